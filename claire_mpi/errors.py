@@ -1,0 +1,13 @@
+"""The exceptions that claire_mpi raises on purpose, on all ranks alike."""
+
+
+class ClaireError(Exception):
+    """A failure whose message is all that the user needs. Commands exit with status 1."""
+
+
+class InputError(ClaireError):
+    """A file or an option cannot be used. Commands exit with status 2."""
+
+
+class Interrupted(ClaireError):
+    """A signal stopped the run after a checkpoint was saved. Commands exit with status 75."""

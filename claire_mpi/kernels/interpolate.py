@@ -1,0 +1,47 @@
+"""Interpolation within one block of a grid."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from claire_mpi.kernels.library import Array, Library, as_3d, integers
+
+_library = Library("interpolate", "interpolation")
+
+GHOST = 3
+"""The least ghost width: the kernel loads rows of four values, whatever the order."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """The nodes start .. start + count of a grid that is periodic, or else repeats its edge."""
+
+    size: tuple[int, ...]
+    start: tuple[int, ...]
+    count: tuple[int, ...]
+    periodic: bool
+
+    def foreign(self, points: Array) -> Array:
+        """Indices of those points (ndim, n) whose cell lies outside the block."""
+        if self.count == self.size:
+            return np.empty(0, np.int64)
+        found = np.empty(points.shape[1], np.int64)
+        n = _library("find_foreign", points.dtype, self._struct(0), found.size, points, found)
+        return found[:n].copy()
+
+    def interpolate(self, padded: Array, points: Array, order: int) -> Array:
+        """Values (fields, n) of padded (fields, ...) at points; meaningless at foreign ones."""
+        out = np.empty((len(padded), points.shape[1]), padded.dtype)
+        ghost = (padded.shape[-1] - self.count[-1]) // 2
+        if prod(self.count):
+            if ghost < GHOST or padded.shape[1:] != tuple(n + 2 * ghost for n in self.count):
+                raise ValueError(f"{padded.shape} is no padding of the block {self.count}")
+            arguments = (self._struct(ghost), order, len(padded), padded, out.shape[1], points, out)
+            _library("interpolate", padded.dtype, *arguments)
+        return out
+
+    def _struct(self, ghost: int) -> Array:
+        ndim = len(self.size)
+        axes = (as_3d(self.size), as_3d(self.start, 0), as_3d(self.count), as_3d([ghost] * ndim, 0))
+        return np.concatenate([integers([ndim, self.periodic]), *axes])

@@ -1,0 +1,64 @@
+"""Calls into the compiled kernels."""
+
+import ctypes
+from collections.abc import Iterable
+from functools import cached_property
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from claire_mpi.errors import ClaireError
+from claire_mpi.timing import timed
+
+Array = NDArray[Any]
+
+
+class Library:
+    """The functions of kernels/NAME.c, whose time is charged to one category."""
+
+    def __init__(self, name: str, category: str = "kernels") -> None:
+        self.name, self.category = name, category
+
+    @cached_property
+    def _handle(self) -> ctypes.CDLL:
+        spec = find_spec(f"{__package__}._{self.name}")
+        if spec is None:
+            raise ClaireError(f"the kernel {self.name}.c is not compiled: reinstall claire_mpi")
+        return ctypes.CDLL(spec.origin)
+
+    def __call__(self, function: str, dtype: DTypeLike, *arguments: Any) -> int:
+        """Run a kernel in the given precision; the result means something if it returns INT.
+
+        Arrays go as pointers, None as NULL, integers as INT and floats as double.
+        """
+        real = np.dtype(dtype)
+        kernel = self._handle[f"{function}_float{8 * real.itemsize}"]
+        kernel.restype = ctypes.c_int64
+        converted = [_to_c(argument, real) for argument in arguments]
+        with timed(self.category):
+            return int(kernel(*converted))
+
+
+def integers(values: Iterable[int]) -> Array:
+    """A short sequence as an INT array."""
+    return np.array(list(values), np.int64)
+
+
+def as_3d(values: Iterable[int], fill: int = 1) -> Array:
+    """A 2D shape as that of a volume one plane thick, so that one loop nest serves both."""
+    return integers([fill, fill, *values][-3:])
+
+
+def _to_c(argument: Any, real: np.dtype[Any]) -> Any:
+    if argument is None:
+        return None
+    if isinstance(argument, np.ndarray):
+        mixed = argument.dtype.kind == "f" and argument.dtype != real
+        if mixed or not argument.flags.c_contiguous:
+            raise TypeError(f"kernels take contiguous {real} arrays, not {argument.dtype} views")
+        return ctypes.c_void_p(argument.ctypes.data)
+    if isinstance(argument, float | np.floating):
+        return ctypes.c_double(float(argument))
+    return ctypes.c_int64(int(argument))

@@ -1,0 +1,58 @@
+"""Node-by-node algebra in one pass over memory."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from claire_mpi.kernels.library import Array, Library, as_3d
+
+_library = Library("pointwise")
+
+
+def affine_field(out: Array, affine: Array, mix: Array, field: Array | None) -> Array:
+    """out[:, x] = affine · (x, 1) + mix · field[:, x] at each index x of a block."""
+    rows = np.zeros((len(out), 4), out.dtype)
+    rows[:, -affine.shape[1] :] = affine
+    columns = 0 if field is None else len(field)
+    mix = np.ascontiguousarray(mix, out.dtype)
+    shape = as_3d(out.shape[1:])
+    _library("affine_field", out.dtype, shape, len(out), rows, columns, mix, field, out)
+    return out
+
+
+def apply_symbol(
+    waves: Sequence[Array], a: Array, b: Array, vectors: Array, before: Array, after: Array
+) -> Array:
+    """diag(after) (a I + b k kᵀ) diag(before) applied to complex vectors; `waves` span the k."""
+    out = np.empty_like(vectors)
+    axes = [k.astype(a.dtype).ravel() for k in [np.zeros(1), *waves][-3:]]
+    scales = before.astype(a.dtype), after.astype(a.dtype)
+    arguments = (*axes, a, b, *scales, vectors.view(a.dtype), out)
+    _library("apply_symbol", a.dtype, len(waves), as_3d(a.shape), *arguments)
+    return out
+
+
+def apply_tensor(tensor: Array, vectors: Array) -> Array:
+    """vectors ← T vectors, for a symmetric T given as its upper triangle by rows."""
+    _library("apply_tensor", vectors.dtype, len(vectors), vectors[0].size, tensor, vectors)
+    return vectors
+
+
+def heun_factor(here: Array, there: Array) -> Array:
+    """The growth over one RK2 step of q' = r q, from r Δt at both ends. Overwrites `there`."""
+    _library("heun_factor", here.dtype, here.size, here, there)
+    return there
+
+
+def update(y: Array, a: float = 1.0, x: Array | None = None, factor: Array | None = None) -> Array:
+    """y ← (y + a x) · factor."""
+    if x is not None or factor is not None:
+        _library("update", y.dtype, y.size, y, float(a), x, factor)
+    return y
+
+
+def dot(x: Array, y: Array) -> float:
+    """Σ x y, accumulated in double precision."""
+    result = np.zeros(8, np.uint8)
+    _library("dot", x.dtype, x.size, x, y, result)
+    return float(result.view(np.float64)[0])

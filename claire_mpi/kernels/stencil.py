@@ -1,0 +1,56 @@
+"""Differences and filters on one ghost-padded block. Lengths are in voxels."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from claire_mpi.kernels.library import Array, Library, as_3d, integers
+
+_library = Library("stencil")
+
+GHOST = 4
+"""The ghost width of the eighth-order differences."""
+
+
+def add_gradient(out: Array, scale: float, weight: Array, padded: Array) -> None:
+    """out += scale · weight · ∇f."""
+    _run("add_gradient", weight.shape, padded, GHOST, float(scale), weight, padded, out)
+
+
+def derivative_along(vectors: Array, padded: Array, scale: float) -> Array:
+    """scale · v·∇f."""
+    out = np.empty_like(vectors[0])
+    _run("derivative_along", out.shape, padded, GHOST, float(scale), vectors, padded, out)
+    return out
+
+
+def divergence(shape: tuple[int, ...], padded: Array, scale: float) -> Array:
+    """scale · div v."""
+    out = np.empty(shape, padded.dtype)
+    _run("divergence", shape, padded, GHOST, float(scale), padded, out)
+    return out
+
+
+def determinant(shape: tuple[int, ...], padded: Array) -> Array:
+    """det(I + ∇u), by second-order differences."""
+    out = np.empty(shape, padded.dtype)
+    _run("determinant", shape, padded, 1, padded, out)
+    return out
+
+
+def convolve(padded: Array, filters: Sequence[Array], out: Array) -> None:
+    """Apply one symmetric filter per axis, whose radius is the ghost width along that axis."""
+    taps = np.concatenate([np.ones(3 - out.ndim), *filters]).astype(padded.dtype)
+    work = np.empty(2 * prod(padded.shape[-2:]), padded.dtype)
+    _run("convolve", out.shape, padded, 0, taps, padded, work, out)
+
+
+def _run(name: str, shape: tuple[int, ...], padded: Array, least: int, *arguments: object) -> None:
+    if not prod(shape):
+        return
+    ghost = [(m - n) // 2 for m, n in zip(padded.shape[-len(shape) :], shape, strict=True)]
+    if min(ghost) < least:
+        raise ValueError(f"{name} needs {least} ghost layers, not {ghost}")
+    block = np.concatenate([integers([len(shape)]), as_3d(shape), as_3d(ghost, 0)])
+    _library(name, padded.dtype, block, *arguments)

@@ -1,0 +1,1 @@
+"""Linear operators on distributed fields: interpolation, differences, filters, Fourier."""

@@ -1,0 +1,49 @@
+"""Interpolation of distributed fields at points that may lie on any rank."""
+
+from math import prod
+
+import numpy as np
+
+from claire_mpi.kernels.interpolate import GHOST, Block
+from claire_mpi.kernels.library import Array
+from claire_mpi.parallel.grid import Boundary, Grid, fold_index
+from claire_mpi.parallel.scatter import Scatter
+from claire_mpi.timing import timed
+
+
+class Interpolator:
+    """Lagrange interpolation (order 3, 1, or 0 for the nearest node) at fixed points.
+
+    `points` (ndim, ...) are in the grid's global index units, and are kept, not copied. Those
+    whose cell belongs to another rank go there once. Construction and calls are collective.
+    """
+
+    @timed("interpolation")
+    def __init__(
+        self, grid: Grid, points: Array, order: int = 3, boundary: Boundary = "periodic"
+    ) -> None:
+        self.grid, self.order, self.boundary = grid, order, boundary
+        self.points = np.ascontiguousarray(points, grid.dtype)
+        self._flat = self.points.reshape(grid.ndim, prod(points.shape[1:]))
+        self._block = Block(grid.shape, grid.start, grid.local_shape, boundary == "periodic")
+        foreign = self._block.foreign(self._flat)
+        leaving = self._flat.take(foreign, axis=1)
+        cells = np.floor(np.fmin(np.fmax(leaving, -1e6), 1e6)).astype(np.int32)
+        cells = fold_index(cells, np.array(grid.shape, np.int32)[:, None], boundary)
+        self._scatter = Scatter(grid.comm, leaving, grid.owners(cells))
+        self._foreign = foreign[self._scatter.order]
+
+    def __call__(self, fields: Array) -> Array:
+        """Values (..., *points.shape[1:]) of one field or of several stacked."""
+        return self.of_padded(self.grid.pad(fields, GHOST, self.boundary))
+
+    @timed("interpolation")
+    def of_padded(self, padded: Array) -> Array:
+        """The same for fields that already have three ghost layers or more."""
+        lead = padded.shape[: -self.grid.ndim]
+        stack = padded.reshape(prod(lead), *padded.shape[len(lead) :])
+        values = self._block.interpolate(stack, self._flat, self.order)
+        replies = self._block.interpolate(stack, self._scatter.guests, self.order)
+        for field, reply in zip(values, self._scatter.reply(replies), strict=True):
+            field[self._foreign] = reply
+        return values.reshape(lead + self.points.shape[1:])

@@ -1,0 +1,71 @@
+"""The block partition of an index box over the ranks."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from claire_mpi.kernels.library import Array
+from claire_mpi.parallel.mesh import choose_mesh
+from claire_mpi.timing import timed
+
+
+class Layout:
+    """Rank r holds the block at place r, in C order, of a `mesh` of nearly equal blocks.
+
+    Ranks beyond the mesh hold empty blocks, and still take part in every collective call.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, shape: Sequence[int], mesh: Sequence[int] | None = None
+    ) -> None:
+        self.comm = comm
+        self.shape = tuple(int(n) for n in shape)
+        self.ndim, self.size = len(self.shape), prod(self.shape)
+        self.mesh = choose_mesh(self.shape, comm.size) if mesh is None else tuple(mesh)
+        if len(self.mesh) != self.ndim or prod(self.mesh) > comm.size:
+            raise ValueError(f"no mesh {self.mesh} for {self.shape} on {comm.size} ranks")
+        self.edges = [_edges(n, parts) for n, parts in zip(self.shape, self.mesh, strict=True)]
+        self.place: tuple[int, ...] | None = None
+        self.slices = (slice(0, 0),) * self.ndim
+        if comm.rank < prod(self.mesh):
+            self.place = tuple(int(p) for p in np.unravel_index(comm.rank, self.mesh))
+            self.slices = tuple(
+                slice(int(edges[p]), int(edges[p + 1]))
+                for edges, p in zip(self.edges, self.place, strict=True)
+            )
+        self.start: tuple[int, ...] = tuple(part.start for part in self.slices)
+        self.local_shape: tuple[int, ...] = tuple(part.stop - part.start for part in self.slices)
+
+    def owners(self, indices: Array) -> Array:
+        """The rank that holds each node of `indices` (ndim, n)."""
+        places = [
+            np.searchsorted(edges, index, "right") - 1
+            for edges, index in zip(self.edges, indices, strict=True)
+        ]
+        return np.asarray(np.ravel_multi_index(places, self.mesh))
+
+    def sum(self, values: Any) -> float:
+        """The sum of all ranks' entries, in double precision. Collective, like min and max."""
+        return float(self.total(np.sum(values, dtype=np.float64)))
+
+    def min(self, values: Array) -> float:
+        return float(self.total(values.min() if values.size else np.inf, MPI.MIN))
+
+    def max(self, values: Array) -> float:
+        return float(self.total(values.max() if values.size else -np.inf, MPI.MAX))
+
+    @timed("communication")
+    def total(self, values: Any, operation: MPI.Op = MPI.SUM) -> Array:
+        """A small array combined entry by entry over the ranks. Collective."""
+        result = np.array(values, np.float64, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), operation)
+        return result
+
+
+def _edges(n: int, parts: int) -> Array:
+    """Where the blocks of one axis begin and end. The longer come first, as in mpi4py-fft."""
+    index = np.arange(parts + 1)
+    return np.asarray(index * (n // parts) + np.minimum(index, n % parts))
