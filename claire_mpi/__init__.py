@@ -1,0 +1,33 @@
+"""Diffeomorphic image registration on MPI and PETSc.
+
+Public names are imported on first use, so that importing the package does not initialise MPI.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Each public name and the module that defines it. Type checkers read the imports below.
+_EXPORTS = {
+    "ClaireError": "errors",
+    "InputError": "errors",
+    "Interrupted": "errors",
+}
+
+if TYPE_CHECKING:
+    from claire_mpi.errors import ClaireError as ClaireError
+    from claire_mpi.errors import InputError as InputError
+    from claire_mpi.errors import Interrupted as Interrupted
+
+__all__ = sorted(_EXPORTS)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_EXPORTS[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

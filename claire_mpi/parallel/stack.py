@@ -1,0 +1,104 @@
+"""Checks that the launcher, mpi4py and PETSc share one MPI. Imports without MPI.
+
+When they do not, each process takes itself for a whole job, or crashes in its first MPI call.
+"""
+
+import os
+from functools import cache
+from importlib import import_module
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+from types import ModuleType
+
+from claire_mpi.errors import ClaireError
+
+# How Open MPI, MPICH and its relatives, and srun tell a process its rank and their number.
+_RANK_VARIABLES = (
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("PMI_RANK", "PMI_SIZE"),
+    ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
+    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+)
+
+_REBUILD_PETSC = (
+    "With the mpicc of mpi4py's MPI first on PATH, run "
+    "`pip install --force-reinstall --no-cache-dir --no-deps petsc petsc4py`, "
+    "or load the PETSc module that belongs to that MPI"
+)
+
+
+def assigned_rank() -> tuple[int, int] | None:
+    """Return (rank, ranks) as mpirun or srun gave them to this process, or None if neither did.
+
+    The number of ranks is 0 under a launcher that does not tell it.
+    """
+    for rank, size in _RANK_VARIABLES:
+        # The shell of `srun --pty bash` is a place to work in, not a rank.
+        is_shell = rank == "SLURM_PROCID" and "SLURM_PTY_PORT" in os.environ
+        if rank in os.environ and size in os.environ and not is_shell:
+            return int(os.environ[rank]), int(os.environ[size])
+    for rank in ("PMIX_RANK", "PALS_RANKID", "PMI_RANK"):
+        if rank in os.environ and "SLURM_PTY_PORT" not in os.environ:
+            return int(os.environ[rank]), 0
+    return None
+
+
+def require(name: str) -> ModuleType:
+    """Import a compiled part of the stack, or raise ClaireError with the remedy."""
+    try:
+        return import_module(name)
+    except (ImportError, RuntimeError, ValueError) as error:
+        raise ClaireError(
+            f"{name} does not load ({error}). Load the modules that it was built with, "
+            "or install it again as docs/install.md describes"
+        ) from error
+
+
+def mpi_name() -> str:
+    """Return the name and version of mpi4py's MPI."""
+    vendor, version = require("mpi4py.MPI").get_vendor()
+    return f"{vendor} {'.'.join(map(str, version))}"
+
+
+def check_launcher(world_size: int) -> None:
+    """Raise ClaireError if the launcher started several ranks but MPI sees only this one."""
+    rank, size = assigned_rank() or (0, 1)
+    if world_size == 1 and (size > 1 or rank > 0):
+        raise ClaireError(
+            f"{size or 'several'} processes were started, but each is alone in its MPI world: the "
+            f"launcher does not belong to mpi4py's MPI ({mpi_name()}). Use that MPI's own mpiexec "
+            "(for -j, name it in CLAIRE_MPIEXEC). With srun, add --mpi=pmix for Open MPI or "
+            "--mpi=pmi2 for MPICH"
+        )
+
+
+@cache
+def check_petsc() -> None:
+    """Raise ClaireError unless PETSc calls the same MPI library as mpi4py. Initialises no PETSc."""
+    # Only the shared library is loaded: after an import, `from petsc4py import PETSc` would
+    # find the module present and leave it uninitialised.
+    folder = Path(*require("petsc4py.lib").getPathArchPETSc())
+    for suffix in EXTENSION_SUFFIXES:
+        if (library := folder / f"PETSc{suffix}").exists():
+            check_same_mpi("PETSc", str(library), _REBUILD_PETSC)
+
+
+def check_same_mpi(name: str, library: str, remedy: str) -> None:
+    """Raise ClaireError unless this shared library is linked to the MPI that mpi4py uses."""
+    try:
+        ours, theirs = _mpi_address(require("mpi4py.MPI").__file__), _mpi_address(library)
+    except OSError as error:
+        raise ClaireError(f"{name} does not load ({error}). {remedy}") from error
+    # An MPI that is preloaded or linked statically has no address to compare with.
+    if ours is None or theirs == ours:
+        return
+    fault = "without MPI" if theirs is None else f"against another MPI than mpi4py's {mpi_name()}"
+    raise ClaireError(f"{name} was built {fault}. {remedy}")
+
+
+def _mpi_address(library: str | None) -> int | None:
+    """Return where MPI's code lies among this library's own dependencies, if it does."""
+    import ctypes
+
+    function = getattr(ctypes.CDLL(library), "PMPI_Comm_size", None)
+    return None if function is None else ctypes.cast(function, ctypes.c_void_p).value

@@ -1,0 +1,66 @@
+"""Text as people bring it: any common encoding and line ending, and misspelt names."""
+
+import codecs
+import os
+from collections.abc import Iterable
+
+from claire_mpi.errors import InputError
+
+MAX_TEXT_BYTES = 2**30
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """Return a text file's content with "\\n" line ends and no byte-order mark.
+
+    Reads UTF-8, UTF-16 with or without a mark, UTF-32 with one, and Windows-1252.
+    A file that is unreadable or is not text raises InputError.
+    """
+    try:
+        with open(path, "rb") as file:
+            data = bytearray()
+            while chunk := file.read(2**20):
+                data += chunk
+                if max(len(data), os.fstat(file.fileno()).st_size) > MAX_TEXT_BYTES:
+                    raise InputError(f"{path}: a text file may hold at most 1 GiB")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    for encoding in _likely_encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(f"{path}: not a text file (UTF-8, UTF-16 or Windows-1252)")
+
+
+def _likely_encodings(data: bytearray) -> tuple[str, ...]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return (encoding,)
+    # Mostly-ASCII text in UTF-16 has a zero in every other byte.
+    if data[1::2].count(0) > len(data) / 4:
+        return ("utf-16-le",)
+    if data[0::2].count(0) > len(data) / 4:
+        return ("utf-16-be",)
+    return ("utf-8-sig", "cp1252")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Return "; did you mean X?" for the known word nearest to `word`, or "" if none is near."""
+    from difflib import get_close_matches
+
+    bare = {name.lstrip("-").lower(): name for name in known}
+    word = word.lstrip("-").lower()
+    nearest = get_close_matches(word, bare, n=1, cutoff=0.7)
+    nearest += [name for name in bare if word and name.startswith(word)]
+    nearest += get_close_matches(word, bare, n=1)
+    return f"; did you mean {bare[nearest[0]]}?" if nearest else ""
