@@ -1,0 +1,128 @@
+"""The bridge between NumPy callables and PETSc: start-up, options, lifetimes and exceptions."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+from claire_mpi.optimize.problem import Operator, Vector
+from claire_mpi.timing import timed
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+def library(comm: MPI.Comm) -> Any:
+    """petsc4py's `PETSc`, started on `comm` unless it is running already. Collective.
+
+    A plain import would start it on the whole world, and wait for ranks that may never come. It
+    would also replace the program's signal handlers.
+    """
+    import petsc4py
+
+    if "petsc4py.PETSc" not in sys.modules:
+        petsc4py.init(["claire", "-no_signal_handler"], comm=comm.Dup())
+    from petsc4py import PETSc
+
+    return PETSc
+
+
+class Bridge:
+    """Owns the PETSc objects of one solve, whose vectors have `like`'s local size.
+
+    Callables given to PETSc see arrays of `like`'s precision, whatever PETSc's own.
+    """
+
+    def __init__(self, comm: MPI.Comm, like: Vector) -> None:
+        self.petsc, self.comm = library(comm), comm
+        self.dtype = like.dtype
+        self._sizes = (like.size, self.petsc.DECIDE)
+        self._owned: list[Any] = []
+        self._raised: BaseException | None = None
+
+    def own(self, thing: Any) -> Any:
+        self._owned.append(thing)
+        return thing
+
+    def vector(self, values: Vector | None = None) -> Any:
+        vector = self.own(self.petsc.Vec().createMPI(self._sizes, comm=self.comm))
+        vector.array[...] = 0 if values is None else values
+        return vector
+
+    def matrix(self, operator: Operator) -> Any:
+        context = SimpleNamespace(mult=self._action(operator))
+        matrix = self.petsc.Mat().createPython((self._sizes,) * 2, context, comm=self.comm)
+        self.own(matrix).setUp()
+        return matrix
+
+    def configure(self, ksp: Any, method: str, preconditioner: Operator | None) -> None:
+        """Make `ksp` a Krylov method that measures the unpreconditioned residual.
+
+        A preconditioner may hold an inner solve and so be nonlinear: it gets the flexible variant.
+        """
+        pc = self.own(ksp.getPC())
+        pc.setType("none" if preconditioner is None else "python")
+        if preconditioner is not None:
+            pc.setPythonContext(SimpleNamespace(apply=self._action(preconditioner)))
+            method = {"cg": "fcg", "gmres": "fgmres"}.get(method, method)
+        ksp.setType(method)
+        ksp.setNormType(self.petsc.KSP.NormType.UNPRECONDITIONED)
+        short = {"ksp_fcg_mmax": 1, "ksp_fcg_nprealloc": 1, "ksp_fcg_truncation_type": "standard"}
+        self.read_options(ksp, short)
+
+    def read_options(self, solver: Any, defaults: Mapping[str, object]) -> None:
+        """Apply the user's PETSc options over `defaults`, for which petsc4py has no setters."""
+        options = self.petsc.Options(solver.getOptionsPrefix())
+        added = [name for name in defaults if not options.hasName(name)]
+        for name in added:
+            options.setValue(name, defaults[name])
+        try:
+            solver.setFromOptions()
+        finally:
+            for name in added:
+                options.delValue(name)
+
+    def callback(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Wrap a function that PETSc will call, to note its time and what it raises."""
+
+        def guarded(*arguments: Any) -> Any:
+            try:
+                with timed("other"):
+                    return function(*arguments)
+            except BaseException as error:
+                self._raised = error
+                raise
+
+        return guarded
+
+    def _action(self, operator: Operator) -> Callable[..., None]:
+        apply = self.callback(operator)
+
+        def action(_: Any, x: Any, y: Any) -> None:
+            y.array[...] = apply(x.array_r.astype(self.dtype, copy=False))
+
+        return action
+
+
+@contextmanager
+def bridge(comm: MPI.Comm, like: Vector) -> Iterator[Bridge]:
+    """A `Bridge` whose objects are destroyed on leaving. Collective.
+
+    An exception in a callback comes out as itself. Leaving needs no communication, so one raised
+    on a single rank reaches the caller too.
+    """
+    with timed("petsc"):
+        link = Bridge(comm, like)
+        try:
+            yield link
+        except link.petsc.Error:
+            if link._raised is None:
+                raise
+        finally:
+            while link._owned:
+                link._owned.pop().destroy()
+        if link._raised is not None:
+            raise link._raised

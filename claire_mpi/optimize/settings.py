@@ -1,0 +1,48 @@
+"""The options of `minimize`."""
+
+from dataclasses import dataclass
+
+from claire_mpi.options import option
+
+SOLVERS = (
+    "gauss-newton",
+    "newton",
+    "lbfgs",
+    "nonlinear-cg",
+    "ga-ngmres",
+    "anderson",
+    "gradient-descent",
+    "gogn",
+    "gogn-hybrid",
+)
+KRYLOV_METHODS = ("cg", "fcg", "gmres", "fgmres")
+FORCING_TERMS = ("linear", "superlinear", "quadratic")
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: str = option("lbfgs", "the driver", choices=SOLVERS)
+
+    tolerance: float = option(1e-3, "stop at this gradient norm over the reference", minimum=0)
+    reference_norm: float | None = option(None, "by default the first gradient's norm", minimum=0)
+    absolute_tolerance: float = option(0.0, "stop at this gradient norm", minimum=0)
+    objective_tolerance: float = option(0.0, "stop at this relative fall per iteration", minimum=0)
+    min_iterations: int = option(0, "iterations before a relative tolerance may stop", minimum=0)
+    max_iterations: int = option(100, "stop after this many iterations", minimum=0)
+
+    initial_step: float | None = option(None, "first step along the negative gradient", above=0)
+    max_trials: int = option(6, "evaluations before a line search gives up", minimum=1)
+
+    krylov: str = option("cg", "solver of the Newton system", choices=KRYLOV_METHODS)
+    forcing: str = option("superlinear", "rule for its tolerance", choices=FORCING_TERMS)
+    krylov_tolerance: float = option(0.1, "the linear rule's tolerance", above=0, maximum=0.99)
+    max_krylov_iterations: int = option(50, "Krylov iterations per Newton step", minimum=1)
+
+    history: int = option(5, "pairs of vectors that L-BFGS keeps", minimum=1)
+
+    window: int = option(10, "past iterates that acceleration combines (w)", minimum=1)
+    accelerated_steps: int = option(1, "accelerated iterations in a period (sigma)", minimum=1)
+    plain_steps: int = option(0, "plain iterations in a period (tau)", minimum=0)
+    safeguard: bool = option(True, "if false, keep the first step and accept every point")
+
+    gogn_iterations: int = option(10, "GOGN iterations before the hybrid switches", minimum=0)
