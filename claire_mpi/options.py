@@ -17,7 +17,6 @@ import numbers
 import os
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from functools import cache
 from types import NoneType, UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -123,7 +122,6 @@ def from_flags(args: argparse.Namespace, cls: type) -> dict[str, Any]:
     return {name: value for name, value in vars(args).items() if name in names}
 
 
-@cache
 def _fields(cls: Any) -> dict[str, tuple[Any, _Rules]]:
     kinds = get_type_hints(cls)
     return {

@@ -88,6 +88,12 @@ def plain_environment():
 
 
 @pytest.fixture(scope="session")
+def run():
+    """`run(program, *arguments)`: run any program as the `claire` fixture runs ours."""
+    return lambda *command, **how: _run(command, **how)
+
+
+@pytest.fixture(scope="session")
 def mpiexec():
     """`mpiexec(3, sys.executable, script)`: run a program on that many ranks, as `claire` does."""
 

@@ -27,7 +27,6 @@ MAX_RANKS_PER_CORE = 64
 # With these variables mpiexec would spread over a batch job's nodes, and count its slots.
 _SCHEDULER_PREFIXES = ("SLURM_", "PBS_", "LSB_", "PE_HOSTFILE", "HYDRA_BOOTSTRAP")
 
-# mpiexec reads ":" and drops quotes and empty words, so arguments travel in percent encoding.
 _RANK_PROGRAM = "from claire_mpi.cli.launcher import enter; enter()"
 
 
@@ -94,6 +93,11 @@ def find_mpiexec() -> str:
     )
 
 
+def python() -> list[str]:
+    """Return a Python command that imports from the working folder only if this one does."""
+    return [sys.executable] if sys.path[0] in ("", os.getcwd()) else [sys.executable, "-P"]
+
+
 def one_node_settings(ranks: int) -> dict[str, str]:
     """Return the variables that make Open MPI start quickly on one node, and allow any rank count.
 
@@ -145,14 +149,13 @@ def _launch(ranks: int, entry: Callable[..., int], words: Sequence[str], resumab
     environment[TERMINAL_VARIABLE] = str(terminal_width())
     # The ranks say what went wrong; Open MPI's banners would bury it.
     environment.setdefault("OMPI_MCA_orte_execute_quiet", "1")
-    # Ranks import from the working folder only if this process does.
-    safe_path = [] if sys.path[0] in ("", os.getcwd()) else ["-P"]
-    program = [sys.executable, *safe_path, "-c", _RANK_PROGRAM, entry.__module__, entry.__name__]
+    program = [*python(), "-c", _RANK_PROGRAM, entry.__module__, entry.__name__]
     command = [find_mpiexec(), "-n", str(ranks), *program, *map(_encode, words)]
     return lifeline.supervise(command, environment, ranks, resumable)
 
 
 def _encode(word: str) -> str:
+    """Percent-encode an argument: mpiexec acts on ":", and may drop quotes and empty words."""
     from urllib.parse import quote
 
     return quote(os.fsencode(word) or b"\0", safe="/=,")

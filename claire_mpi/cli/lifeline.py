@@ -1,7 +1,7 @@
 """The tie between the launcher and the ranks that it starts.
 
 mpiexec kills its ranks a second after SIGTERM or Ctrl-C, too soon to save a checkpoint. So it runs
-in a session of its own, out of the reach of signals to the launcher's process group, and the
+in a process group of its own, out of the reach of signals to the launcher's group, and the
 launcher talks to each rank through a named pipe. A byte is a signal for the rank to raise; the end
 of the pipe means that the launcher is dead, and the rank follows. A file returns the exit status.
 """
@@ -25,7 +25,6 @@ GRACE_SECONDS = 5
 
 def supervise(command: list[str], environment: dict[str, str], ranks: int, resumable: bool) -> int:
     """Run mpiexec, pass stop signals on to its ranks, and return their exit status."""
-    import subprocess
     import tempfile
 
     pipes: list[int] = []
@@ -49,12 +48,7 @@ def supervise(command: list[str], environment: dict[str, str], ranks: int, resum
         handlers = dict.fromkeys(STOP_SIGNALS, forward) | {signal.SIGALRM: cut}
         previous = {number: signal.signal(number, handler) for number, handler in handlers.items()}
         try:
-            code = subprocess.call(
-                command,
-                env=environment | {FOLDER_VARIABLE: folder},
-                stdin=subprocess.DEVNULL,
-                start_new_session=True,
-            )
+            code = _run_shielded(command, environment | {FOLDER_VARIABLE: folder})
         finally:
             signal.alarm(0)
             for number, handler in previous.items():
@@ -94,6 +88,29 @@ def send_status(status: int) -> bool:
         Path(os.environ[FOLDER_VARIABLE], "status").write_text(str(status))
         return True
     return False
+
+
+def _run_shielded(command: list[str], environment: dict[str, str]) -> int:
+    """Run mpiexec and copy its output, which it could not write to a closed pipe and live.
+
+    That happens to `claire ... | tee log`, since Ctrl-C ends tee before the checkpoint is saved.
+    """
+    import select
+    from subprocess import DEVNULL, PIPE, Popen
+
+    with Popen(
+        command, env=environment, stdin=DEVNULL, stdout=PIPE, stderr=PIPE, process_group=0
+    ) as process:
+        assert process.stdout and process.stderr
+        targets = {process.stdout.fileno(): 1, process.stderr.fileno(): 2}
+        while targets:
+            for source in select.select(targets, [], [])[0]:
+                if not (data := os.read(source, 2**16)):
+                    del targets[source]
+                with suppress(OSError):
+                    while data:
+                        data = data[os.write(targets[source], data) :]
+    return process.returncode
 
 
 def _explain(mpiexec: str, code: int) -> str:

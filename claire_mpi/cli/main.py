@@ -2,9 +2,10 @@
 
 A command is a module of this package that imports without NumPy or MPI, and gives
 
-    configure(parser)      add its arguments; -j is added for it
-    run(args, comm)        do the work on every rank; may return an exit status
-    useful_ranks(args)     optional: the most ranks worth starting when -j is not given
+    configure(parser)        add its arguments; -j is added for it
+    run(args, comm)          do the work on every rank; may return an exit status
+    useful_ranks(args)       optional: the most ranks worth starting when -j is not given
+    instead_of_launch(args)  optional: what to do, without MPI, if no launcher started the command
 
 `args.ranks` is the number of ranks. With `args.dry_run` none are started, and it is the number that
 would be. A command that has `args.resume` gets the stop signals only through `StopRequest`.
@@ -17,6 +18,7 @@ from importlib import import_module
 from claire_mpi import __version__
 from claire_mpi.cli import launcher
 from claire_mpi.cli.parser import Parser
+from claire_mpi.parallel.stack import assigned_rank
 
 COMMANDS = {
     "register": "find the map that aligns a moving image with a fixed one",
@@ -43,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     command.configure(parser)
     launcher.add_ranks_flag(parser)
     args = parser.parse_command(words[1:])
+    if hasattr(command, "instead_of_launch") and not assigned_rank():
+        return command.instead_of_launch(args)
     return launcher.execute(command.run, args, main, words, getattr(command, "useful_ranks", None))
 
 

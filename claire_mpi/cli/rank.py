@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
 from claire_mpi.cli import lifeline
 from claire_mpi.errors import ClaireError, InputError, Interrupted
@@ -42,7 +42,11 @@ def live(work: Callable[[MPI.Intracomm], int | None], resumable: bool) -> int:
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
 
     try:
-        comm = _start_mpi()
+        comm = stack.start_mpi()
+        stack.check_petsc()
+        if "-log_view" in os.environ["PETSC_OPTIONS"]:
+            # It should print, and cover the whole run, whether or not the solver needs PETSc.
+            stack.require("petsc4py.PETSc")
     except (ClaireError, KeyboardInterrupt) as error:
         # The ranks cannot talk. The first speaks for all, and must not be killed before it has.
         return _deliver(report(error)) if assigned == 0 else 0
@@ -56,6 +60,8 @@ def live(work: Callable[[MPI.Intracomm], int | None], resumable: bool) -> int:
         failure, status = error, _exit_status(error)
     for number in signals.STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
+    for stream in (sys.stdout, sys.stderr):
+        _write(stream, "")
     return _end_together(ending, status, failure)
 
 
@@ -90,10 +96,16 @@ def report(error: BaseException) -> int:
         import traceback
 
         text = "".join(traceback.format_exception(error)) + "claire: error: unexpected failure"
-    for stream, ending in ((sys.stdout, ""), (sys.stderr, text + "\n")):
-        with suppress(OSError):
-            print(ending, end="", file=stream, flush=True)
+    _write(sys.stderr, text + "\n")
     return _exit_status(error)
+
+
+def _write(stream: TextIO, text: str) -> None:
+    try:
+        print(text, end="", file=stream, flush=True)
+    except OSError:
+        # Python would try again as it exits, and change the exit status on failing.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _exit_status(error: BaseException) -> int:
@@ -110,17 +122,7 @@ def _stop_at_once(number: int, frame: object) -> None:
     raise _Signalled(number)
 
 
-def _start_mpi() -> MPI.Intracomm:
-    stack.require("mpi4py.MPI")
-    from claire_mpi.parallel.communicator import communicator
-
-    comm = communicator()
-    stack.check_launcher(comm.size)
-    stack.check_petsc()
-    return comm
-
-
-def _end_together(comm: MPI.Intracomm, status: int, failure: BaseException | None) -> int:
+def _end_together(comm: MPI.Comm, status: int, failure: BaseException | None) -> int:
     """Agree on the status, the first failed rank telling why; abort ranks that never arrive."""
     statuses = bytearray(comm.size)
     request = comm.Iallgather(bytes([status]), statuses)

@@ -3,14 +3,20 @@
 When they do not, each process takes itself for a whole job, or crashes in its first MPI call.
 """
 
+from __future__ import annotations
+
 import os
 from functools import cache
 from importlib import import_module
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from claire_mpi.errors import ClaireError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 # How Open MPI, MPICH and its relatives, and srun tell a process its rank and their number.
 _RANK_VARIABLES = (
@@ -60,16 +66,21 @@ def mpi_name() -> str:
     return f"{vendor} {'.'.join(map(str, version))}"
 
 
-def check_launcher(world_size: int) -> None:
-    """Raise ClaireError if the launcher started several ranks but MPI sees only this one."""
+def start_mpi() -> MPI.Intracomm:
+    """Initialise MPI and return all ranks. Raise ClaireError if some that started are missing."""
+    require("mpi4py.MPI")
+    from claire_mpi.parallel.communicator import communicator
+
+    comm = communicator()
     rank, size = assigned_rank() or (0, 1)
-    if world_size == 1 and (size > 1 or rank > 0):
+    if comm.size == 1 and (size > 1 or rank > 0):
         raise ClaireError(
             f"{size or 'several'} processes were started, but each is alone in its MPI world: the "
             f"launcher does not belong to mpi4py's MPI ({mpi_name()}). Use that MPI's own mpiexec "
             "(for -j, name it in CLAIRE_MPIEXEC). With srun, add --mpi=pmix for Open MPI or "
             "--mpi=pmi2 for MPICH"
         )
+    return comm
 
 
 @cache

@@ -1,0 +1,54 @@
+# `make demo`, `make test` and `make lint` each do all the set-up that they need.
+VENV ?= .venv
+RANKS ?= 1 3 4
+PYTEST = "$(VENV)/bin/python" -m pytest -q
+SOURCES = pyproject.toml setup.py scripts/setup $(wildcard claire_mpi/kernels/*.[ch])
+
+.PHONY: demo install test test-serial test-mpi lint test-source test-install clean
+.NOTPARALLEL:
+
+demo: install
+	"$(VENV)/bin/claire" demo -o demo --overwrite
+
+install: $(VENV)/.ready
+
+test: test-serial test-mpi
+
+test-serial: $(VENV)/.ready-test
+	$(PYTEST) -m "not mpi"
+
+test-mpi: $(VENV)/.ready-test
+	for ranks in $(RANKS); do \
+	  "$(VENV)/bin/python" tests/on_ranks.py $$ranks -q --with-mpi -m mpi || exit; \
+	done
+
+lint: $(VENV)/.ready-lint
+	"$(VENV)/bin/ruff" check .
+	"$(VENV)/bin/ruff" format --check .
+	"$(VENV)/bin/mypy"
+	"$(VENV)/bin/lint-imports"
+
+# The whole suite on the other end of what is supported: MPICH, the current PETSc built from source
+# in single precision, and NumPy 2.
+SOURCE_VENV ?= .venv-source
+test-source:
+	ROUTE=source MPI=mpich PRECISION=single $(MAKE) test VENV="$(SOURCE_VENV)"
+
+# `claire demo` from a wheel, an sdist and a git URL, each installed outside the checkout.
+test-install:
+	scripts/try-install
+
+clean:
+	rm -rf build dist demo *.egg-info claire_mpi/kernels/*.so "$(VENV)"/.ready*
+
+$(VENV)/.ready: $(SOURCES)
+	scripts/setup "$(VENV)"
+	touch "$@"
+
+$(VENV)/.ready-test: $(SOURCES)
+	scripts/setup "$(VENV)" test
+	touch "$@" "$(VENV)/.ready"
+
+$(VENV)/.ready-lint: $(SOURCES)
+	scripts/setup "$(VENV)" test,lint
+	touch "$@" "$(VENV)/.ready" "$(VENV)/.ready-test"
