@@ -1,0 +1,106 @@
+"""Where an image's voxels lie in the world. Imports without MPI."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from claire_mpi.kernels.library import Array
+
+LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+"""Takes ITK's frame to RAS, and back."""
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """A grid of voxels in RAS millimetres.
+
+    `file_shape` and `affine` are in the file's axis order (i, j, k). Everything else is in the
+    internal order, which is the reverse, without the axes of length one.
+
+    `unit` (the file's length unit in mm) and `space` (its NIfTI code; 0 if it states no
+    orientation) only serve to write images that overlay the file in any viewer. `itk_affine` is
+    where ITK puts the voxels, for the few files on which it disagrees with `affine`.
+    """
+
+    file_shape: tuple[int, ...]
+    affine: Array = field(default_factory=lambda: np.eye(4))
+    kind: Literal["volume", "picture", "array"] = "volume"
+    unit: float = 1.0
+    space: int = 1
+    itk_affine: Array | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "file_shape", tuple(int(n) for n in self.file_shape))
+        object.__setattr__(self, "affine", np.array(self.affine, np.float64))
+        if self.itk_affine is not None:
+            other = np.array(self.itk_affine, np.float64)
+            object.__setattr__(self, "itk_affine", None if self._places_as(other) else other)
+
+    @property
+    def file_axes(self) -> list[int]:
+        """The file's axis behind each internal axis."""
+        return [axis for axis, n in enumerate(self.file_shape) if n > 1][::-1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.file_shape[axis] for axis in self.file_axes)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def to_world(self) -> Array:
+        """4 x (ndim + 1): homogeneous internal index to homogeneous RAS mm."""
+        return self.affine[:, [*self.file_axes, 3]]
+
+    @property
+    def to_index(self) -> Array:
+        """(ndim + 1) x 4: the inverse of `to_world`; in 2D, after projecting on the plane."""
+        matrix = np.zeros((self.ndim + 1, 4))
+        matrix[:-1, :3] = np.linalg.pinv(self.to_world[:3, :-1])
+        matrix[:, 3] = [*(-matrix[:-1, :3] @ self.affine[:3, 3]), 1]
+        return matrix
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(np.linalg.norm(self.to_world[:3, :-1], axis=0).tolist())
+
+    @property
+    def itk_ndim(self) -> int:
+        """2 for a picture or a two-dimensional file in the x-y plane; 3 for all else."""
+        level = np.abs(self.affine[2, :2]).max() <= 1e-6 * np.abs(self.affine[:2, :2]).max()
+        return 2 if len(self.file_shape) == 2 and level else 3
+
+    def same_grid(self, other: "Geometry") -> bool:
+        """Whether both have the same voxels at the same places, to a hundredth of a voxel."""
+        return self.shape == other.shape and self._gap(other.to_world) < 1e-2
+
+    def _places_as(self, affine: Array) -> bool:
+        return self._gap(affine[:, [*self.file_axes, 3]]) < 1e-2
+
+    def _gap(self, to_world: Array) -> float:
+        """A bound, in voxels, on how far another index-to-world map moves any voxel."""
+        moves = np.abs(to_world - self.to_world) @ [*self.shape, 1]
+        return float(moves.max() / min(self.spacing))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Geometry) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash((self.file_shape, self.kind))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON."""
+        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "Geometry":
+        return cls(**values)
+
+
+def is_sheared(affine: Array) -> bool:
+    """Whether the voxel axes are further from right angles than ITK and a qform allow."""
+    directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    return bool(np.abs(directions @ directions.T - np.eye(3)).max() > 1e-4)

@@ -1,0 +1,209 @@
+"""What a header says about an image, and how boxes of its voxels are fetched. No MPI here."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from math import prod
+from typing import Any, Protocol
+
+import numpy as np
+
+from claire_mpi.errors import ClaireError, InputError
+from claire_mpi.io.geometry import Geometry
+from claire_mpi.kernels.library import Array
+
+Box = tuple[slice, ...]
+
+MAX_VOXELS = 2**38
+"""Of one volume: 6500³."""
+
+_BEST_DEFLATE_RATIO = 1032
+_PIECE_BYTES = 2**22
+
+
+class Voxels(Protocol):
+    @property
+    def sequential(self) -> bool:
+        """True if one rank should read for all, in order; false if each can read its own box."""
+
+    def read(self, frame: int, box: Box) -> Array:
+        """The stored values in a box of the internal shape, with colours along a last axis."""
+
+
+@dataclass
+class Header:
+    """All that is known of an image before its voxels are read.
+
+    Values are `slope * stored + intercept`, or `palette[stored]`. `colour` is the number of colour
+    channels, 0 for grey. `frames` counts the volumes of a series, `time_step` seconds apart.
+    """
+
+    geometry: Geometry
+    stored: np.dtype[Any]
+    voxels: Voxels
+    frames: int = 1
+    colour: int = 0
+    slope: float = 1.0
+    intercept: float = 0.0
+    palette: Array | None = None
+    time_step: float = 1.0
+    notices: list[str] = field(default_factory=list)
+
+
+class Unusable(ValueError):
+    """Why a file cannot be used; `reading` adds its name."""
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Turn whatever a reader raises on a damaged file into one message that names the file."""
+    try:
+        yield
+    except ClaireError:
+        raise
+    except Unusable as error:
+        raise InputError(f"{name}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{name}: too large for the memory of a rank") from None
+    except EOFError:
+        raise InputError(f"{name}: the file is truncated; copy it again") from None
+    except Exception as error:  # Libraries raise all kinds on bytes that they did not expect.
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"{name}: cannot be read: {os.strerror(error.errno)}") from None
+        detail = " ".join(str(error).split())[-200:] or type(error).__name__
+        raise InputError(f"{name}: the file is damaged or truncated ({detail})") from None
+
+
+def check_shape(shape: Sequence[int], frames: int = 1) -> None:
+    text = " x ".join(str(n) for n in shape) or "1"
+    if min(shape, default=1) < 1 or frames < 1:
+        raise Unusable(f"holds no voxels: its size is {text}, {frames} times")
+    if prod(shape) > MAX_VOXELS:
+        raise Unusable(f"claims {text} voxels; the limit is 2^38, about 6500 cubed")
+    if sum(n > 1 for n in shape) < 2:
+        raise Unusable(f"has {text} voxels, which is not a 2D or 3D image")
+
+
+def is_gzip(path: str) -> bool:
+    with open(path, "rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def open_stream(path: str) -> Any:
+    """A binary file, unpacked on the fly if it is gzip, whatever its name says."""
+    from isal import igzip
+
+    return igzip.open(path, "rb") if is_gzip(path) else open(path, "rb")
+
+
+def runs(shape: Sequence[int], box: Box) -> Iterator[tuple[int, tuple[int, ...]]]:
+    """The contiguous runs of a box in a C-ordered array: (first element, index in the box)."""
+    cut = [axis for axis, part in enumerate(box) if part.stop - part.start < shape[axis]]
+    strides = [prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    corner = sum(part.start * stride for part, stride in zip(box, strides, strict=True))
+    if all(part.stop > part.start for part in box):
+        for index in product(*(range(p.stop - p.start) for p in box[: max(cut, default=0)])):
+            yield corner + sum(i * s for i, s in zip(index, strides, strict=False)), index
+
+
+class RawVoxels:
+    """Frames that follow one another in a file, plain or gzip, from `offset` on."""
+
+    def __init__(
+        self, path: str, offset: int, dtype: np.dtype[Any], shape: tuple[int, ...], frames: int = 1
+    ) -> None:
+        self.path, self.offset, self.dtype = os.path.abspath(path), offset, dtype
+        self.shape = shape
+        self.sequential = is_gzip(path)
+        self._end = offset + frames * prod(shape) * dtype.itemsize
+        self._stream: Any = None
+        size = os.path.getsize(path)
+        if offset < 0 or self._end > size * (_BEST_DEFLATE_RATIO if self.sequential else 1):
+            raise Unusable(
+                f"the file is truncated or its header is wrong: the header promises"
+                f" {self._end:,} bytes, which a file of {size:,} cannot hold"
+            )
+
+    def read(self, frame: int, box: Box) -> Array:
+        block = np.empty([part.stop - part.start for part in box], self.dtype)
+        # A gzip stream stays open until its end, so that a series is unpacked only once.
+        stream, self._stream = self._stream or open_stream(self.path), None
+        try:
+            for first, index in runs(self.shape, box):
+                stream.seek(self.offset + (frame * prod(self.shape) + first) * self.dtype.itemsize)
+                rest = block[index].reshape(-1).view(np.uint8).data
+                while rest:
+                    count = stream.readinto(rest[:_PIECE_BYTES])
+                    if not count:
+                        raise EOFError
+                    rest = rest[count:]
+            if self.sequential and stream.tell() < self._end:
+                self._stream = stream
+            elif self.sequential:
+                stream.read(_PIECE_BYTES)  # Reaching the end verifies the checksum.
+        finally:
+            if self._stream is None:
+                stream.close()
+        return block
+
+    def __del__(self) -> None:
+        if getattr(self, "_stream", None) is not None:
+            self._stream.close()
+
+
+@dataclass
+class SlicedVoxels:
+    """An array, or a library's stand-in for one, which `load` opens on first use.
+
+    `axes` has a letter for each axis: i, j, k in space, t for frames, c for colour.
+    """
+
+    load: Callable[[], Any]
+    axes: str
+    shape: tuple[int, ...]
+    sequential: bool = False
+
+    @property
+    def file_shape(self) -> tuple[int, ...]:
+        return tuple(self.shape[self.axes.index(axis)] for axis in "ijk" if axis in self.axes)
+
+    @property
+    def frames(self) -> int:
+        return prod(n for axis, n in zip(self.axes, self.shape, strict=True) if axis == "t")
+
+    @cached_property
+    def _array(self) -> Any:
+        return self.load()
+
+    def read(self, frame: int, box: Box) -> Array:
+        order = [a for a in "kji" if a in self.axes and self.shape[self.axes.index(a)] > 1]
+        parts = dict(zip(order, box, strict=True)) | {"c": slice(None)}
+        index: list[int | slice] = []
+        for axis, n in zip(self.axes, self.shape, strict=True):
+            index.append(frame % n if axis == "t" else parts.get(axis, 0))
+            frame //= n if axis == "t" else 1
+        kept = [axis for axis in self.axes if axis in parts]
+        block = np.asarray(self._array[tuple(index)])
+        return np.array(block.transpose([kept.index(a) for a in parts if a in kept]), order="C")
+
+
+@dataclass
+class Reopened:
+    """Stands in for an array inside a file that is open only while a part is read."""
+
+    opened: Callable[[], Any]
+
+    def __call__(self) -> "Reopened":
+        return self
+
+    def __getitem__(self, index: Any) -> Array:
+        with self.opened() as array:
+            return np.array(array[index])
+
+
+def c_axes(ndim: int) -> str:
+    """The axes of a dataset that is stored with frames first and the fastest axis last."""
+    return ("t" * ndim + "kji")[-ndim:] if ndim else ""

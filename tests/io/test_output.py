@@ -1,0 +1,103 @@
+"""Result folders: checked first, and replaced only by a whole result."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from samples import on_first
+
+from claire_mpi.errors import InputError
+from claire_mpi.io.output import ResultFolder, check_output, to_json, write_text
+
+NAMES = ["warp.nii.gz", "report.html"]
+
+
+def publish(folder, **files):
+    with folder.staging() as stage:
+        for name, text in files.items() if folder.comm.rank == 0 else ():
+            write_text(stage / name, text)
+
+
+def contents(path):
+    return {file.name: file.is_file() and file.read_text() for file in path.iterdir()}
+
+
+OLD = {"warp.nii.gz": "old", "report.html": "old", "summary.json": "old"}
+NEW = {"warp.nii.gz": "new", "summary.json": "new"}
+
+
+@pytest.mark.mpi
+def test_a_result_is_replaced_only_on_request_and_whole(comm, shared_tmp):
+    path = shared_tmp / "a b" / "ü$'"
+    folder = ResultFolder(path, comm, NAMES)
+    assert not comm.allreduce(path.parent.exists())
+    publish(folder, **OLD)
+    on_first(comm, lambda: (path / "notes.txt").write_text("mine"))
+    with pytest.raises(InputError, match="already holds a result.*--overwrite"):
+        ResultFolder(path, comm, NAMES)
+    folder = ResultFolder(path, comm, NAMES, overwrite=True)
+    with pytest.raises(KeyError), folder.staging() as stage:
+        on_first(comm, lambda: write_text(stage / "warp.nii.gz", "half"))
+        raise KeyError
+    assert comm.bcast(comm.rank or contents(path)) == OLD | {"notes.txt": "mine"}
+    publish(folder, **NEW)
+    assert contents(path) == NEW | {"notes.txt": "mine"}
+
+
+@pytest.mark.parametrize("moves", range(3))
+def test_a_run_that_dies_while_publishing_leaves_no_false_summary(
+    comm, tmp_path, monkeypatch, moves
+):
+    publish(ResultFolder(tmp_path, comm, NAMES), **OLD)
+    folder, allowed, replace = (
+        ResultFolder(tmp_path, comm, NAMES, overwrite=True),
+        [moves],
+        Path.replace,
+    )
+
+    def die(source, target):
+        allowed[0] -= 1
+        if allowed[0] < 0:
+            raise KeyboardInterrupt
+        replace(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "replace", die)
+        publish(folder, **NEW, **{"report.html": "new"})
+    assert "summary.json" not in contents(tmp_path)
+    ResultFolder(tmp_path, comm, NAMES, overwrite=True)
+    assert contents(tmp_path) == NEW | {"report.html": "new"}
+
+
+def test_staging_of_a_killed_run_is_cleaned(comm, tmp_path):
+    unfinished = ResultFolder(tmp_path, comm, NAMES).staging()
+    write_text(unfinished.__enter__() / "warp.nii.gz", "half")
+    assert contents(tmp_path)
+    ResultFolder(tmp_path, comm, NAMES)
+    assert not contents(tmp_path)
+
+
+@pytest.mark.mpi
+def test_bad_places_are_refused_first(comm, shared_tmp):
+    scan, link = shared_tmp / "warp.nii.gz", shared_tmp / "link.nii.gz"
+    on_first(comm, lambda: (scan.write_text("scan"), link.symlink_to(scan)))
+    with pytest.raises(InputError, match="is an input"):
+        ResultFolder(shared_tmp, comm, NAMES, inputs=[np.eye(2), None, link], overwrite=True)
+    with pytest.raises(InputError, match="is an input"):
+        check_output(link, comm, [scan])
+    with pytest.raises(InputError, match="must be a folder"):
+        ResultFolder(scan, comm, NAMES)
+    for path in (scan / "below", shared_tmp / ("x" * 300)):
+        with pytest.raises(InputError, match="cannot be written"):
+            ResultFolder(path, comm, NAMES)
+    with pytest.raises(InputError, match="is a folder"):
+        check_output(shared_tmp, comm)
+    with pytest.raises(InputError, match="device"):
+        check_output(os.devnull, comm)
+
+
+def test_json_is_strict():
+    content = {"a": [np.float32(0.5), np.nan, np.array([np.inf, 1])], "b": Path("x"), 3: np.True_}
+    assert json.loads(to_json(content)) == {"a": [0.5, None, [None, 1]], "b": "x", "3": True}
