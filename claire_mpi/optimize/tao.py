@@ -29,10 +29,15 @@ def lbfgs(run: Run) -> None:
 
 
 def nonlinear_cg(run: Run) -> None:
-    """Polak-Ribière-plus conjugate gradients with Powell's restarts."""
-    options = {"tao_cg_type": "prp", "tao_cg_eta": 0.9}
+    """Dai and Kou's conjugate gradients, which unlike the classical ones need no exact search."""
+    options = {
+        "tao_bncg_type": "dk",
+        "tao_bncg_diag_scaling": False,
+        "tao_bncg_delta_min": 1,
+        "tao_bncg_delta_max": 1,
+    }
     with bridge(run.comm, run.current.x) as link:
-        Adapter(run, link, "cg", ARMIJO | options, first_step(run)).solve()
+        Adapter(run, link, "bncg", ARMIJO | options, first_step(run)).solve()
 
 
 class Adapter:

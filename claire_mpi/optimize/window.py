@@ -50,7 +50,8 @@ class Window:
         """The c that minimises |g + Σ cᵢ Δgᵢ|. Collective.
 
         The columns are scaled to unit length, and directions in which they are dependent to
-        within their rounding error are left out.
+        within their rounding error are left out. The normal equations square the condition number:
+        where that costs digits, one step of refinement, and a second reduction, wins them back.
         """
         known = len(self._gram)
         products = inner_products(
@@ -65,7 +66,12 @@ class Window:
         lengths[lengths == 0] = 1
         cutoff = max(1e-14, (100 * float(np.finfo(self._gradient.dtype).eps)) ** 2)
         scaled = gram / np.outer(lengths, lengths)
-        return -np.linalg.lstsq(scaled, products[:, -1] / lengths, rcond=cutoff)[0] / lengths
+        inverse = np.linalg.pinv(scaled, cutoff, hermitian=True) / np.outer(lengths, lengths)
+        weights = -inverse @ products[:, -1]
+        if self._gradient.dtype == np.float64 and np.linalg.cond(scaled) > 1e6:
+            left = inner_products(self._comm, self._changes, [self.gradient(weights)])
+            weights -= inverse @ left[:, 0]
+        return weights
 
     def point(self, weights: Vector) -> Vector:
         """x + Σ cᵢ Δxᵢ."""

@@ -92,10 +92,11 @@ def test_lbfgs_follows_the_dense_bfgs_formula(comm):
         assert x[k + 1] == pytest.approx(x[k] - seen[k + 1].step * inverse @ g[k], abs=1e-5)
 
 
+@pytest.mark.parametrize("solver", ["lbfgs", "nonlinear-cg"])
 @pytest.mark.parametrize("gain", [0.1, 1, 1000])
-def test_lbfgs_scales_its_first_step(comm, gain):
+def test_first_step_is_scaled(comm, solver, gain):
     problem = Fit(comm, bend=0, gain=gain)
-    outcome, seen = history(problem, solver="lbfgs", max_iterations=1)
+    outcome = minimize(problem, problem.zeros(), solver=solver, max_iterations=1)
     assert outcome.counters.evaluations <= 3
     g = problem.a.T @ problem.b
     exact = g @ g / (g @ g + np.sum((problem.a @ g) ** 2))
