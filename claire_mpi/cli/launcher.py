@@ -62,6 +62,10 @@ def execute(
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     resumable, dry_run = hasattr(args, "resume"), getattr(args, "dry_run", False)
+    if assigned_rank() == (0, 1) and not any(name.startswith("PMI") for name in os.environ):
+        # One task of an srun without --mpi: Open MPI would look for the others through SLURM.
+        _forget_scheduler()
+        args.ranks = args.ranks if dry_run and args.ranks else 1
     if assigned_rank():
         args.ranks = args.ranks if dry_run and args.ranks else None
     else:
@@ -132,6 +136,11 @@ def enter() -> None:
     sys.exit(entry(sys.argv[1:]))
 
 
+def _forget_scheduler() -> None:
+    for name in [name for name in os.environ if name.startswith(_SCHEDULER_PREFIXES)]:
+        del os.environ[name]
+
+
 def _default_ranks(args: argparse.Namespace, useful_ranks: Callable[[Any], int] | None) -> int:
     cores = available_cores()
     return max(1, min(cores, useful_ranks(args))) if useful_ranks and cores > 1 else cores
@@ -140,12 +149,8 @@ def _default_ranks(args: argparse.Namespace, useful_ranks: Callable[[Any], int] 
 def _launch(ranks: int, entry: Callable[..., int], words: Sequence[str], resumable: bool) -> int:
     if ranks > (most := MAX_RANKS_PER_CORE * available_cores()):
         raise InputError(f"-j {ranks}: this machine can start at most {most} ranks")
-    environment = {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(_SCHEDULER_PREFIXES)
-    }
-    environment |= one_node_settings(ranks)
+    _forget_scheduler()
+    environment = os.environ | one_node_settings(ranks)
     environment[TERMINAL_VARIABLE] = str(terminal_width())
     # The ranks say what went wrong; Open MPI's banners would bury it.
     environment.setdefault("OMPI_MCA_orte_execute_quiet", "1")
