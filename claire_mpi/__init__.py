@@ -13,12 +13,16 @@ _EXPORTS = {
     "ClaireError": "errors",
     "InputError": "errors",
     "Interrupted": "errors",
+    "transport": "optimal_transport.api",
+    "flow": "optical_flow.api",
 }
 
 if TYPE_CHECKING:
     from claire_mpi.errors import ClaireError as ClaireError
     from claire_mpi.errors import InputError as InputError
     from claire_mpi.errors import Interrupted as Interrupted
+    from claire_mpi.optimal_transport.api import transport as transport
+    from claire_mpi.optical_flow.api import flow as flow
 
 __all__ = sorted(_EXPORTS)
 

@@ -1,0 +1,36 @@
+"""The options of optical flow, and their presets."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from claire_mpi.options import option
+
+SOLVERS = ("wave", "mass-flow", "constant-density", "gradient-descent", "linearized")
+FORMATS = ("flo", "nii.gz", "nii", "png", "json")
+
+
+@dataclass(frozen=True)
+class FlowSettings:
+    solver: str = option("wave", "how the energy is minimised", choices=SOLVERS)
+    alpha: float = option(0.015, "weight of smoothness", minimum=1e-6, maximum=1e6)
+    penalty: str = option(
+        "robust", "robust lets the flow jump and ignores outliers", choices=("robust", "quadratic")
+    )
+    lighting: bool = option(True, "compare local contrast, so that the lighting may change")
+    median: bool = option(True, "filter the flow by a median between warps")
+    levels: int | None = option(None, "most levels of the pyramid (default: all)", minimum=1)
+    boundary: str = option("edge", "what lies beyond the image", choices=("edge", "periodic"))
+    literal: bool = option(
+        False, "take the paper's steps as printed: one mass, one damping and a warp at every step"
+    )
+    tolerance: float = option(
+        0.02, "a level ends when flow (in pixels) or energy (as a share) changes less", above=0
+    )
+    max_iterations: int = option(2000, "most steps on one level", minimum=1)
+    precision: str = option("single", "of the fields in the solve", choices=("single", "double"))
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "paper": {"alpha": 0.04, "penalty": "quadratic", "lighting": False, "median": False},
+}
