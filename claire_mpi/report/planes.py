@@ -1,0 +1,142 @@
+"""The planes that a report shows, cut from distributed volumes."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+
+from claire_mpi.io.geometry import Geometry
+from claire_mpi.kernels.library import Array
+from claire_mpi.parallel.layout import Layout
+
+_MOST_PIXELS = {2: 800, 3: 400}  # along a side, by the image's dimension
+_TITLES = ("Sagittal", "Coronal", "Axial")
+_ENDS = ("LR", "PA", "IS")
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Arrays (rows, columns), as they are to be seen.
+
+    `aspect` is width over height in the world. `sides` names the left, right, top and bottom, if
+    the image has an orientation. `shift` (2, rows, columns) is the map without its affine part,
+    in rows and columns.
+    """
+
+    title: str
+    aspect: float
+    sides: str
+    fixed: Array
+    before: Array
+    warped: Array
+    determinant: Array
+    shift: Array
+
+
+def take_planes(
+    layout: Layout,
+    geometry: Geometry,
+    fixed: Array,
+    before: Callable[[Array], Array],
+    warped: Array,
+    displacement: Iterable[Array],
+    determinant: Array,
+) -> list[Plane]:
+    """The grid's planes through the centre of the foreground, on rank 0; one in 2D. Collective.
+
+    `before(points)` gives the unregistered moving image, in the units of `warped`, at this rank's
+    points (ndim, n) in indices of the fixed grid; it is called once. `displacement` is in RAS mm.
+    """
+    ndim, centre = layout.ndim, _centre(layout, fixed)
+    steps = [-(-n // _MOST_PIXELS[ndim]) for n in layout.shape]
+    nodes = [np.arange(0, n, step) for n, step in zip(layout.shape, steps, strict=True)]
+    views = _views(geometry)
+    cuts = [
+        [nodes[a] if a in (view.down, view.across) else centre[a : a + 1] for a in range(ndim)]
+        for view in views
+    ]
+    points = np.hstack([np.reshape(np.meshgrid(*cut, indexing="ij"), (ndim, -1)) for cut in cuts])
+    mine = np.flatnonzero(layout.owners(points) == layout.comm.rank)
+    local = tuple(points[:, mine] - np.reshape(layout.start, (ndim, 1)))
+    values = [
+        fixed[local],
+        np.ravel(before(points[:, mine].astype(np.result_type(fixed, np.float32)))),
+    ]
+    values += [warped[local], determinant[local], *(block[local] for block in displacement)]
+    parts = layout.comm.gather((mine, np.array(values, np.float64)))
+    if parts is None:
+        return []
+
+    samples = np.empty((len(values), points.shape[1]))
+    for places, part in parts:
+        samples[:, places] = np.nan_to_num(part, posinf=0, neginf=0)
+    shift = _without_affine(geometry, points, samples[4:]) / np.reshape(steps, (ndim, 1))
+    planes, first = [], 0
+    for view, cut in zip(views, cuts, strict=True):
+        shape = [len(indices) for indices in cut]
+        part = slice(first, first := first + int(np.prod(shape)))
+        shifts = shift[[view.down, view.across], part] * np.reshape(view.signs, (2, 1))
+        fields = np.vstack([samples[:4, part], shifts]).reshape(-1, *shape)
+        fields = np.moveaxis(fields, (1 + view.down, 1 + view.across), (1, 2))
+        fields = fields.reshape(fields.shape[:3])[:, :: view.signs[0], :: view.signs[1]]
+        height, width = (layout.shape[a] * geometry.spacing[a] for a in (view.down, view.across))
+        images = (fields[0], fields[1], fields[2], fields[3])
+        planes.append(Plane(view.title, width / height, view.sides, *images, fields[4:]))
+    return planes
+
+
+@dataclass(frozen=True)
+class _View:
+    """Which axes of the grid run down and across the page, forwards (1) or backwards (-1)."""
+
+    title: str
+    down: int
+    across: int
+    signs: tuple[int, int] = (1, 1)
+    sides: str = ""
+
+
+def _views(geometry: Geometry) -> list[_View]:
+    """Right is on the right, and superior or else anterior at the top."""
+    if geometry.ndim == 2 and geometry.kind != "volume":
+        return [_View("", 0, 1) if geometry.kind == "picture" else _View("", 1, 0)]
+    directions = geometry.to_world[:3, :-1] / geometry.spacing
+    axes = range(geometry.ndim)
+    nearest = max(
+        permutations(range(3), len(axes)), key=lambda w: np.abs(directions[w, axes]).sum()
+    )
+    oriented = geometry.kind == "volume" and geometry.space > 0
+    views = []
+    for right, up in ((0, 1), (0, 2), (1, 2)):
+        if right in nearest and up in nearest:
+            down, across = nearest.index(up), nearest.index(right)
+            signs = (
+                -1 if directions[up, down] > 0 else 1,
+                1 if directions[right, across] > 0 else -1,
+            )
+            title = _TITLES[3 - right - up] if oriented else f"{'xyz'[right]}-{'xyz'[up]} plane"
+            sides = (_ENDS[right] + _ENDS[up][::-1]) * oriented
+            views.append(_View(title, down, across, signs, sides))
+    return views
+
+
+def _centre(layout: Layout, image: Array) -> Array:
+    """The node nearest to the centroid of the voxels that are brighter than the mean."""
+    bright = image > layout.sum(image) / layout.size
+    count, axes = layout.sum(np.count_nonzero(bright)), range(layout.ndim)
+    if not count:
+        return np.array(layout.shape) // 2
+    rows = bright.sum(axis=-1, dtype=np.int32)
+    profiles = [rows.sum(axis=tuple(set(axes[:-1]) - {axis})) for axis in axes[:-1]]
+    profiles.append(bright.sum(axis=tuple(axes[:-1]), dtype=np.int32))
+    moments = [p @ np.arange(s.start, s.stop) for p, s in zip(profiles, layout.slices, strict=True)]
+    return np.asarray(np.rint(layout.total(moments) / count).astype(int))
+
+
+def _without_affine(geometry: Geometry, points: Array, displacement: Array) -> Array:
+    """In indices: A⁻¹(y(x)) - x, where A is the affine map nearest to y on these points."""
+    homogeneous = np.vstack([points, np.ones(points.shape[1])])
+    targets = geometry.to_world[:3] @ homogeneous + displacement
+    affine = targets @ homogeneous.T @ np.linalg.pinv(homogeneous @ homogeneous.T)
+    return np.asarray(np.linalg.pinv(affine[:, :-1]) @ (targets - affine @ homogeneous))
