@@ -10,6 +10,10 @@ __version__ = "0.1.0"
 
 # Each public name and the module that defines it. Type checkers read the imports below.
 _EXPORTS = {
+    "register": "pipeline.register",
+    "load": "pipeline.result",
+    "Result": "pipeline.result",
+    "Settings": "registration.settings",
     "ClaireError": "errors",
     "InputError": "errors",
     "Interrupted": "errors",
@@ -21,8 +25,12 @@ if TYPE_CHECKING:
     from claire_mpi.errors import ClaireError as ClaireError
     from claire_mpi.errors import InputError as InputError
     from claire_mpi.errors import Interrupted as Interrupted
-    from claire_mpi.optimal_transport.api import transport as transport
     from claire_mpi.optical_flow.api import flow as flow
+    from claire_mpi.optimal_transport.api import transport as transport
+    from claire_mpi.pipeline.register import register as register
+    from claire_mpi.pipeline.result import Result as Result
+    from claire_mpi.pipeline.result import load as load
+    from claire_mpi.registration.settings import Settings as Settings
 
 __all__ = sorted(_EXPORTS)
 

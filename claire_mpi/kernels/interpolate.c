@@ -2,13 +2,38 @@
 #ifndef REAL
 #define SOURCE "interpolate.c"
 #define BATCH 64
+#define LINE (64 / sizeof(REAL))
 
 /* The block's place in the grid. A 2D block has a first axis of one plane and no ghosts there. */
 typedef struct {
     long long ndim, periodic, size[3], start[3], count[3], ghost[3];
 } Block;
 
+/* Dimension and order become constants, so that the loops over the stencil unroll. */
+#define CASE(NDIM, ORDER, function, ...)                                                          \
+    if (block->ndim == NDIM && order == ORDER)                                                    \
+    function(NDIM, ORDER, __VA_ARGS__, fields, padded, total, points, out)
+#define SPECIALISED(...)                                                                          \
+    CASE(3, 3, __VA_ARGS__); CASE(3, 1, __VA_ARGS__); CASE(3, 0, __VA_ARGS__);                    \
+    CASE(2, 3, __VA_ARGS__); CASE(2, 1, __VA_ARGS__); CASE(2, 0, __VA_ARGS__)
+
 #include "precisions.h"
+
+#if defined(__x86_64__)
+#include "interpolate_avx512.h"
+#endif
+
+/* As interpolate, by the fastest code that this processor runs. */
+void fastest_float32(const Block *block, INT order, INT fields, const float *padded, INT total,
+                     const float *points, float *out)
+{
+#if defined(__x86_64__)
+    if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw"))
+        return wide_interpolate(block, order, fields, padded, total, points, out);
+#endif
+    interpolate_float32(block, order, fields, padded, total, points, out);
+}
+
 #else
 
 typedef REAL NAME(Quad) __attribute__((vector_size(4 * sizeof(REAL)), aligned(sizeof(REAL))));
@@ -66,9 +91,37 @@ INLINE void NAME(weigh)(int order, int n, const REAL *restrict fraction, REAL w[
     }
 }
 
+/* Their derivatives. */
+INLINE void NAME(weigh_slopes)(int order, int n, const REAL *restrict fraction,
+                               REAL w[restrict 4][BATCH])
+{
+    SIMD for (int p = 0; p < n; p++) {
+        const REAL t = fraction[p], square = t * t / 2;
+        if (order == 3) {
+            w[0][p] = t - square - (REAL)(1. / 3);
+            w[1][p] = 3 * square - 2 * t - (REAL)0.5;
+            w[2][p] = t - 3 * square + 1;
+            w[3][p] = square - (REAL)(1. / 6);
+        } else {
+            w[0][p] = -1;
+            w[1][p] = 1;
+        }
+    }
+}
+
+/* out[p] = the sum along the last axis, which the rows have left open. */
+INLINE void NAME(contract)(int taps, int n, REAL w[4][BATCH], REAL sums[BATCH][4], REAL *out)
+{
+    SIMD for (int p = 0; p < n; p++) {
+        REAL value = 0;
+        UNROLL for (int k = 0; k < taps; k++) value += w[k][p] * sums[p][k];
+        out[p] = value;
+    }
+}
+
 /* Weights are found for a batch of points at once; each point then sums rows of four values. */
-INLINE void NAME(evaluate)(const int ndim, const int order, const Block *block, INT fields,
-                           const REAL *padded, INT total, const REAL *points, REAL *out)
+INLINE void NAME(evaluate)(const int ndim, const int order, const int slopes, const Block *block,
+                           INT fields, const REAL *padded, INT total, const REAL *points, REAL *out)
 {
     const int taps = order == 3 ? 4 : 2, planes = ndim == 3 ? taps : 1;
     const INT row = block->count[2] + 2 * block->ghost[2];
@@ -78,12 +131,15 @@ INLINE void NAME(evaluate)(const int ndim, const int order, const Block *block, 
 
     for (INT first = 0; first < total; first += BATCH) {
         const int n = MIN(BATCH, total - first);
-        REAL w[3][4][BATCH], fraction[BATCH], sums[BATCH][4];
+        REAL w[3][4][BATCH], dw[3][4][BATCH], fraction[BATCH], sums[3][BATCH][4];
         int32_t cell[BATCH];
         INT corner[BATCH] = {0};
         for (int axis = 3 - ndim, c = 0; axis < 3; axis++, c++) {
+            for (int p = 0; p < n; p += LINE)
+                __builtin_prefetch(points + c * total + first + p + 4 * BATCH);
             NAME(find_cells)(block, axis, n, points + c * total + first, cell, fraction);
             NAME(weigh)(order, n, fraction, w[axis]);
+            if (slopes) NAME(weigh_slopes)(order, n, fraction, dw[axis]);
             /* Foreign points read the nearest cell here; their owner supplies the true value. */
             const int32_t last = block->count[axis] - 1, shift = block->ghost[axis] - (order == 3);
             SIMD for (int p = 0; p < n; p++) {
@@ -92,23 +148,29 @@ INLINE void NAME(evaluate)(const int ndim, const int order, const Block *block, 
             }
         }
         for (INT f = 0; f < fields; f++) {
+            REAL *result = out + f * (slopes ? 1 + ndim : 1) * total + first;
             for (int p = 0; p < n; p++) {
                 const REAL *values = padded + f * volume + corner[p];
-                Quad sum = {0};
+                __builtin_prefetch(values + (p & (planes - 1)) * plane + (taps + 2) * row);
+                __builtin_prefetch(result + (slopes ? p % (1 + ndim) * total : 0) + p + 4 * BATCH, 1);
+                Quad sum = {0}, slope0 = {0}, slope1 = {0};
                 UNROLL for (int i = 0; i < planes; i++) {
-                    Quad rows = w[1][0][p] * *(const Quad *)(values + i * plane);
-                    UNROLL for (int j = 1; j < taps; j++)
-                        rows += w[1][j][p] * *(const Quad *)(values + i * plane + j * row);
+                    Quad rows = {0}, rows_slope = {0};
+                    UNROLL for (int j = 0; j < taps; j++) {
+                        const Quad four = *(const Quad *)(values + i * plane + j * row);
+                        rows += w[1][j][p] * four;
+                        if (slopes) rows_slope += dw[1][j][p] * four;
+                    }
                     sum += ndim == 3 ? w[0][i][p] * rows : rows;
+                    if (slopes) slope1 += ndim == 3 ? w[0][i][p] * rows_slope : rows_slope;
+                    if (slopes && ndim == 3) slope0 += dw[0][i][p] * rows;
                 }
-                *(Quad *)sums[p] = sum;
+                *(Quad *)sums[2][p] = sum;
+                if (slopes) *(Quad *)sums[0][p] = slope0, *(Quad *)sums[1][p] = slope1;
             }
-            REAL *result = out + f * total + first;
-            SIMD for (int p = 0; p < n; p++) {
-                REAL value = 0;
-                UNROLL for (int k = 0; k < taps; k++) value += w[2][k][p] * sums[p][k];
-                result[p] = value;
-            }
+            NAME(contract)(taps, n, w[2], sums[2], result);
+            for (int axis = 3 - ndim, c = 1; slopes && axis < 3; axis++, c++)
+                NAME(contract)(taps, n, axis == 2 ? dw[2] : w[2], sums[axis], result + c * total);
         }
     }
 }
@@ -117,11 +179,14 @@ INLINE void NAME(evaluate)(const int ndim, const int order, const Block *block, 
 KERNEL void NAME(interpolate)(const Block *block, INT order, INT fields, const REAL *padded,
                               INT total, const REAL *points, REAL *out)
 {
-#define CASE(NDIM, ORDER)                                                                         \
-    if (block->ndim == NDIM && order == ORDER)                                                    \
-    NAME(evaluate)(NDIM, ORDER, block, fields, padded, total, points, out)
-    CASE(3, 3); CASE(3, 1); CASE(3, 0); CASE(2, 3); CASE(2, 1); CASE(2, 0);
-#undef CASE
+    SPECIALISED(NAME(evaluate), 0, block);
+}
+
+/* The same, each field followed by the interpolant's derivatives along the axes. */
+KERNEL void NAME(with_slopes)(const Block *block, INT order, INT fields, const REAL *padded,
+                              INT total, const REAL *points, REAL *out)
+{
+    SPECIALISED(NAME(evaluate), 1, block);
 }
 
 #undef Quad

@@ -30,15 +30,19 @@ class Block:
         n = _library("find_foreign", points.dtype, self._struct(0), found.size, points, found)
         return found[:n].copy()
 
-    def interpolate(self, padded: Array, points: Array, order: int) -> Array:
-        """Values (fields, n) of padded (fields, ...) at points; meaningless at foreign ones."""
-        out = np.empty((len(padded), points.shape[1]), padded.dtype)
+    def interpolate(self, padded: Array, points: Array, order: int, slopes: bool = False) -> Array:
+        """Values (fields, n) of padded (fields, ...) at points; meaningless at foreign ones.
+
+        With `slopes`, each field's row is followed by its interpolant's derivatives per voxel.
+        """
+        out = np.empty((len(padded) * (1 + slopes * len(points)), points.shape[1]), padded.dtype)
         ghost = (padded.shape[-1] - self.count[-1]) // 2
         if prod(self.count):
             if ghost < GHOST or padded.shape[1:] != tuple(n + 2 * ghost for n in self.count):
                 raise ValueError(f"{padded.shape} is no padding of the block {self.count}")
+            kernel = "fastest" if padded.dtype == np.float32 else "interpolate"
             arguments = (self._struct(ghost), order, len(padded), padded, out.shape[1], points, out)
-            _library("interpolate", padded.dtype, *arguments)
+            _library("with_slopes" if slopes else kernel, padded.dtype, *arguments)
         return out
 
     def _struct(self, ghost: int) -> Array:

@@ -80,6 +80,26 @@ KERNEL void NAME(update)(INT n, REAL *y, double a, const REAL *x, const REAL *fa
     SIMD for (INT p = 0; p < n; p++) y[p] = (x ? y[p] + scale * x[p] : y[p]) * (factor ? factor[p] : 1);
 }
 
+/* out = whether each point lies beyond the faces of a grid's outer voxels. */
+KERNEL void NAME(outside)(INT ndim, const INT *size, INT n, const REAL *points, uint8_t *out)
+{
+    const REAL *x = points, *y = points + (ndim - 2) * n, *z = points + (ndim - 1) * n;
+    const REAL low = -0.5, a = size[0] + low, b = size[ndim - 2] + low, c = size[ndim - 1] + low;
+    SIMD for (INT p = 0; p < n; p++)
+        out[p] = (x[p] < low) | (x[p] >= a) | (y[p] < low) | (y[p] >= b) | (z[p] < low) | (z[p] >= c);
+}
+
+/* counts[b] += 1 for each float whose ordered bits are `prefix`, then the 16 bits b at `shift`. */
+void NAME(count_bits)(INT n, const uint32_t *values, INT shift, INT prefix, INT *counts)
+{
+    /* Runs of equal values, as in a background, would each wait for the same counter. */
+    for (INT p = 0, end; p < n; p = end) {
+        for (end = p + 1; end < n && values[end] == values[p];) end++;
+        const uint64_t key = values[p] ^ (values[p] >> 31 ? 0xffffffffu : 0x80000000u);
+        if (key >> (shift + 16) == (uint64_t)prefix) counts[(key >> shift) & 0xffff] += end - p;
+    }
+}
+
 /* The inner product, summed in double precision so that it hardly depends on the partition. */
 KERNEL void NAME(dot)(INT n, const REAL *x, const REAL *y, void *result)
 {

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from claire_mpi.kernels.library import Array, Library, as_3d
+from claire_mpi.kernels.library import Array, Library, as_3d, integers
 
 _library = Library("pointwise")
 
@@ -49,6 +49,24 @@ def update(y: Array, a: float = 1.0, x: Array | None = None, factor: Array | Non
     if x is not None or factor is not None:
         _library("update", y.dtype, y.size, y, float(a), x, factor)
     return y
+
+
+def outside(points: Array, shape: Sequence[int]) -> Array:
+    """Whether each point (ndim, ...) lies beyond the faces of a grid's outer voxels."""
+    out = np.empty(points.shape[1:], bool)
+    _library("outside", points.dtype, len(shape), integers(shape), out.size, points, out)
+    return out
+
+
+def count_bits(values: Array, prefix: int | None) -> Array:
+    """A histogram of float32 values by the upper half of their bits, ordered as the values are.
+
+    With a `prefix`, it is that of the lower half among the values whose upper half it is.
+    """
+    counts = np.zeros(2**16, np.int64)
+    shift = 16 if prefix is None else 0
+    _library("count_bits", np.float32, values.size, values, shift, prefix or 0, counts)
+    return counts
 
 
 def dot(x: Array, y: Array) -> float:

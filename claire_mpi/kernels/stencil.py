@@ -14,8 +14,8 @@ GHOST = 4
 
 
 def add_gradient(out: Array, scale: float, weight: Array, padded: Array) -> None:
-    """out += scale · weight · ∇f."""
-    _run("add_gradient", weight.shape, padded, GHOST, float(scale), weight, padded, out)
+    """out += scale · weight · ∇f, with the weight padded like f."""
+    _run("add_gradient", out.shape[1:], padded, GHOST, float(scale), weight, padded, out)
 
 
 def derivative_along(vectors: Array, padded: Array, scale: float) -> Array:
@@ -44,6 +44,15 @@ def convolve(padded: Array, filters: Sequence[Array], out: Array) -> None:
     taps = np.concatenate([np.ones(3 - out.ndim), *filters]).astype(padded.dtype)
     work = np.empty(2 * prod(padded.shape[-2:]), padded.dtype)
     _run("convolve", out.shape, padded, 0, taps, padded, work, out)
+
+
+def resample_axis(values: Array, axis: int, first: Array, weights: Array) -> Array:
+    """out[i] = Σ_t weights[i, t] · values[first[i] + t] along an axis; t runs to a multiple of 4."""
+    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    out = np.empty((*before, len(first), *after), values.dtype)
+    sizes = (prod(before), values.shape[axis], len(first), prod(after), weights.shape[1])
+    _library("resample_axis", values.dtype, *sizes, first, weights, values, out)
+    return out
 
 
 def _run(name: str, shape: tuple[int, ...], padded: Array, least: int, *arguments: object) -> None:

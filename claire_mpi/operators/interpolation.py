@@ -38,12 +38,15 @@ class Interpolator:
         return self.of_padded(self.grid.pad(fields, GHOST, self.boundary))
 
     @timed("interpolation")
-    def of_padded(self, padded: Array) -> Array:
-        """The same for fields that already have three ghost layers or more."""
+    def of_padded(self, padded: Array, slopes: bool = False) -> Array:
+        """The same for fields that already have three ghost layers or more.
+
+        With `slopes`, each field gives 1 + ndim: the interpolant and its exact gradient per voxel.
+        """
         lead = padded.shape[: -self.grid.ndim]
         stack = padded.reshape(prod(lead), *padded.shape[len(lead) :])
-        values = self._block.interpolate(stack, self._flat, self.order)
-        replies = self._block.interpolate(stack, self._scatter.guests, self.order)
+        values = self._block.interpolate(stack, self._flat, self.order, slopes)
+        replies = self._block.interpolate(stack, self._scatter.guests, self.order, slopes)
         for field, reply in zip(values, self._scatter.reply(replies), strict=True):
             field[self._foreign] = reply
-        return values.reshape(lead + self.points.shape[1:])
+        return values.reshape(lead + (1 + self.grid.ndim,) * slopes + self.points.shape[1:])

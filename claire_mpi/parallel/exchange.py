@@ -33,7 +33,8 @@ class Exchange:
     """The plan for target[i, j, ...] = source[maps[0](i), maps[1](j), ...], in global indices.
 
     Each target block is widened by `ghost` nodes on both sides. Nodes that map outside the source
-    get a fill value. Making the plan needs no communication.
+    get a fill value. A map sees one block's indices at a time, and may answer with more or fewer.
+    Making the plan needs no communication.
     """
 
     def __init__(
@@ -46,12 +47,12 @@ class Exchange:
     ) -> None:
         self.comm, self.ndim, self.purpose = source.comm, source.ndim, purpose
         widths = [int(width) for width in np.broadcast_to(ghost, self.ndim)]
-        held = prod(target.local_shape) > 0
-        self.shape = tuple(
-            n + 2 * w * held for n, w in zip(target.local_shape, widths, strict=True)
-        )
-        axes = zip(source.edges, target.edges, maps or [None] * self.ndim, widths, strict=True)
-        runs = [_runs(*axis) for axis in axes]
+        axes = zip(target.edges, maps or [None] * self.ndim, widths, strict=True)
+        wanted = [_wanted(*axis) for axis in axes]
+        self.shape = target.local_shape
+        if target.place is not None and prod(self.shape):
+            self.shape = tuple(len(nodes[p]) for nodes, p in zip(wanted, target.place, strict=True))
+        runs = [_runs(*axis) for axis in zip(source.edges, wanted, strict=True)]
         self._sends = _boxes(runs, source.place, "sender", "receiver", target.mesh)
         self._receives = _boxes(runs, target.place, "receiver", "sender", source.mesh)
         self._kept = self._sends.pop(self.comm.rank, [])
@@ -121,12 +122,17 @@ def _shape(box: Box) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
 
-def _runs(source: Array, target: Array, index_map: IndexMap | None, ghost: int) -> list[_Run]:
-    """All runs along one axis, from the block edges of both layouts."""
+def _wanted(edges: Array, index_map: IndexMap | None, ghost: int) -> dict[int, Array]:
+    """The source nodes that each non-empty target block wants along one axis."""
+    blocks = np.flatnonzero(np.diff(edges)).tolist()
+    nodes = {p: np.arange(edges[p] - ghost, edges[p + 1] + ghost) for p in blocks}
+    return nodes if index_map is None else {p: index_map(block) for p, block in nodes.items()}
+
+
+def _runs(source: Array, receivers: dict[int, Array]) -> list[_Run]:
+    """All runs along one axis, from the edges of the source's blocks."""
     runs = []
-    for receiver in np.flatnonzero(np.diff(target)).tolist():
-        nodes = np.arange(target[receiver] - ghost, target[receiver + 1] + ghost)
-        nodes = nodes if index_map is None else index_map(nodes)
+    for receiver, nodes in receivers.items():
         senders = (np.searchsorted(source, nodes, "right") - 1).tolist()
         wanted, first = nodes.tolist(), 0
         while first < len(wanted):

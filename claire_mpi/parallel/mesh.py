@@ -30,6 +30,6 @@ def choose_mesh(
 
 
 def _limits(shape: Sequence[int]) -> list[int]:
-    """Blocks are two planes thick at least, and the FFT also spreads each next axis this way."""
-    following = [*shape[1:-1], shape[-1] // 2 + 1]
-    return [max(1, min(n // 2, m)) for n, m in zip(shape, following, strict=False)]
+    """Blocks are two planes thick at least, and the FFT spreads the later axes in their place."""
+    spectrum = [*shape[:-1], shape[-1] // 2 + 1]
+    return [max(1, min(n // 2, *spectrum[axis + 1 :])) for axis, n in enumerate(shape[:-1])]

@@ -1,0 +1,51 @@
+"""`claire apply`."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from claire_mpi.pipeline.choices import INTERPOLATIONS, POINT_SUFFIXES
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_KEYWORDS = ("labels", "inverse", "interpolation", "smoothing", "reference", "fill", "modulate")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("result", metavar="DIR", help="the folder that register wrote, or its registration.h5")
+    add("input", metavar="INPUT", help="an image, series, label map or .csv in the moving space")
+    add("-o", "--output", metavar="OUTPUT", required=True, help="the file to write")
+    add("--inverse", action="store_true", help="go from the fixed space to the moving one")
+    add("--labels", action="store_true", help="INPUT holds label ids, which are never mixed")
+    add("--interpolation", choices=INTERPOLATIONS, help="default: linear, or nearest for labels")
+    add("--smoothing", type=float, default=0.0, metavar="VOXELS", help="of each label's outline")
+    add("--reference", metavar="IMAGE", help="write on this image's grid")
+    add("--fill", type=float, help="the value beyond INPUT (default: its background)")
+    add("--modulate", action="store_true", help="multiply by the determinant, to preserve mass")
+    add(
+        "--space",
+        type=str.lower,
+        choices=("ras", "lps"),
+        default="ras",
+        help="the frame of points (default: ras)",
+    )
+
+
+def useful_ranks(args: argparse.Namespace) -> int:
+    from claire_mpi.io.headers import read_header
+    from claire_mpi.pipeline.plan import ranks_for_one_pass
+
+    if Path(args.input).suffix.lower() in POINT_SUFFIXES:
+        return 1
+    return ranks_for_one_pass(read_header(args.input).geometry)
+
+
+def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
+    from claire_mpi.pipeline.result import load
+
+    keywords = {name: getattr(args, name) for name in _KEYWORDS}
+    load(args.result, comm=comm).apply(args.input, args.output, space=args.space, **keywords)

@@ -1,0 +1,68 @@
+"""`claire register`."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from claire_mpi import options
+from claire_mpi.registration.settings import PRESETS, Settings, resolve
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from claire_mpi.pipeline.plan import Plan
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fixed", metavar="FIXED", help="the image that stays")
+    add("moving", metavar="MOVING", help="the image that is aligned with it")
+    add("-o", "--output", metavar="DIR", required=True, help="the folder for the result")
+    add("--overwrite", action="store_true", help="replace a result, once the new one is whole")
+    add("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one")
+    add("--dry-run", action="store_true", help="print the grid, schedule and memory, and stop")
+    add("--no-report", action="store_true", help="write no report.html")
+    add("--quiet", action="store_true", help="print warnings and errors only")
+    add(
+        "--checkpoint-interval",
+        type=float,
+        default=120.0,
+        metavar="SECONDS",
+        help="the time between checkpoints (default: 120)",
+    )
+    options.add_flags(parser, Settings, PRESETS)
+
+
+def useful_ranks(args: argparse.Namespace) -> int:
+    return _plan(args).useful_ranks()
+
+
+def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
+    from claire_mpi.parallel.failure import on_root
+
+    if args.dry_run:
+        on_root(comm, lambda: print("\n".join(_plan(args).lines(args.ranks))))
+        return
+    from claire_mpi.pipeline.register import register
+
+    register(
+        args.fixed,
+        args.moving,
+        args.output,
+        comm=comm,
+        resume=args.resume,
+        overwrite=args.overwrite,
+        report=not args.no_report,
+        quiet=args.quiet,
+        checkpoint_interval=args.checkpoint_interval,
+        **options.from_flags(args, Settings),
+    )
+
+
+def _plan(args: argparse.Namespace) -> Plan:
+    from claire_mpi.io.headers import read_header
+    from claire_mpi.pipeline.plan import Plan
+
+    settings = resolve(**options.from_flags(args, Settings))
+    return Plan(read_header(args.fixed).geometry, read_header(args.moving).geometry, settings)

@@ -1,0 +1,33 @@
+"""The deformation map y = x + u, for which the advected image is m(y(x)). All is collective."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from claire_mpi.kernels import pointwise, stencil
+from claire_mpi.kernels.library import Array
+from claire_mpi.pde.characteristics import Characteristics
+from claire_mpi.pde.equations import Continuity
+
+
+def displacements(characteristics: Characteristics) -> Iterator[Array]:
+    """Yield u, padded and in voxels, at t = Δt, ..., 1, by y(x, t + Δt) = y(X(x), t)."""
+    grid, step = characteristics.grid, characteristics.step()
+    padded = grid.pad(step, stencil.GHOST)
+    yield padded
+    for _ in range(characteristics.steps - 1):
+        moved = pointwise.update(characteristics.interpolate.of_padded(padded), 1.0, step)
+        padded = grid.pad(moved, stencil.GHOST)
+        yield padded
+
+
+def displacement(characteristics: Characteristics) -> Array:
+    """u at t = 1, in voxels."""
+    for padded in displacements(characteristics):
+        last = padded
+    return np.ascontiguousarray(characteristics.grid.interior(last))
+
+
+def transported_determinant(characteristics: Characteristics) -> Array:
+    """det ∇y without differences of y: it is the density that starts as 1."""
+    return Continuity(characteristics).final(characteristics.grid.zeros() + 1)

@@ -1,0 +1,133 @@
+"""The files that can be made from a result. All is collective."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from claire_mpi.errors import InputError
+from claire_mpi.io import itk
+from claire_mpi.io.images import Image
+from claire_mpi.io.output import write_json, write_text
+from claire_mpi.io.writers import write_image
+from claire_mpi.kernels.library import Array
+from claire_mpi.operators.statistics import distinct
+from claire_mpi.parallel.failure import on_root
+from claire_mpi.parallel.grid import Grid
+from claire_mpi.pipeline.warping import Sampler, Warp, placed_like
+from claire_mpi.registration.volumes import Volume
+
+if TYPE_CHECKING:
+    from claire_mpi.pipeline.result import Result
+
+
+class Products:
+    """One method for each product. `fixed` and `moving` open the images that some of them need."""
+
+    def __init__(
+        self, result: Result, fixed: Callable[[], Image], moving: Callable[[], Image]
+    ) -> None:
+        self._map, self._fixed, self._moving = result._transformation, fixed, moving
+        self._here, self._there = result._fixed, result._moving
+        self._comm = self._map.grid.comm
+
+    def warp(self, path: Path) -> None:
+        warp = Warp(self._map, self._here)
+        itk.write_displacement(path, warp.grid, warp.displacement, self._here, self._there)
+
+    def inverse_warp(self, path: Path) -> None:
+        warp = Warp(self._map, self._there, inverse=True)
+        itk.write_displacement(path, warp.grid, warp.displacement, self._there, self._here)
+
+    def velocity(self, path: Path) -> None:
+        grid = Grid(self._comm, self._here.shape, self._map.grid.dtype)
+        velocity = self._map.velocity_on(grid, self._here)
+        itk.write_displacement(path, grid, velocity, self._here, self._here)
+
+    def affine(self, path: Path) -> None:
+        transform = self._map.affine, self._here.itk_ndim, self._here, self._there
+        on_root(self._comm, lambda: itk.write_transform(path, *transform))
+
+    def jacobian(self, path: Path) -> None:
+        warp = Warp(self._map, self._here)
+        write_image(path, warp.grid, warp.determinant(), self._here)
+
+    def log_jacobian(self, path: Path) -> None:
+        """NaN where the map folds."""
+        warp = Warp(self._map, self._here)
+        values = warp.determinant()
+        write_image(path, warp.grid, np.log(np.where(values > 0, values, np.nan)), self._here)
+
+    def deformation_gradient(self, path: Path) -> None:
+        """The entries by rows, as a series."""
+        warp, ndim = Warp(self._map, self._here), self._here.itk_ndim
+        tensor = warp.jacobian()
+        write_image(path, warp.grid, (tensor[i] for i in np.ndindex(ndim, ndim)), self._here)
+
+    def ravens(self, path: Path) -> None:
+        """A series with one density for each label but 0, whose integral is the label's volume."""
+        warp, image = Warp(self._map, self._here), self._moving()
+        sampler = Sampler(warp, placed_like(image, self._there))
+        labels, determinant = image.read_labels(sampler.grid), warp.determinant()
+        ids = [label for label in distinct(sampler.grid, labels) if label]
+        if not ids:
+            raise InputError(f"{image.name}: holds no label but 0")
+        maps = (sampler.indicator(labels, label) * determinant for label in ids)
+        write_image(path, warp.grid, maps, self._here)
+
+    def residual(self, path: Path) -> None:
+        """Warped less fixed, each image first scaled to [0, 1]."""
+        fixed, moving = self._fixed(), self._moving()
+        warp = Warp(self._map, placed_like(fixed, self._here))
+        sampler = Sampler(warp, placed_like(moving, self._there))
+        target, source = (
+            Volume(grid, image.geometry, image.read(grid, grid.dtype)).normalized(0).values
+            for grid, image in ((warp.grid, fixed), (sampler.grid, moving))
+        )
+        write_image(path, warp.grid, sampler(source) - target, warp.geometry)
+
+    def overlap(self, path: Path) -> None:
+        fixed, moving = self._fixed(), self._moving()
+        warp = Warp(self._map, placed_like(fixed, self._here))
+        sampler = Sampler(warp, placed_like(moving, self._there), "nearest")
+        moved = sampler.labels(moving.read_labels(sampler.grid))
+        rows = overlap(warp.grid, fixed.read_labels(warp.grid), moved)
+        if path.suffix.lower() == ".json":
+            on_root(self._comm, lambda: write_json(path, rows))
+        else:
+            lines = [rows[0].keys(), *(row.values() for row in rows)]
+            text = "".join(
+                ",".join("" if v is None else str(v) for v in line) + "\n" for line in lines
+            )
+            on_root(self._comm, lambda: write_text(path, text))
+
+
+def overlap(grid: Grid, fixed: Array, moved: Array) -> list[dict[str, Any]]:
+    """Dice and the false positive and negative rates, for each label but 0 and for their union.
+
+    The false positive rate is a share of the moved label, the false negative one of the fixed.
+    """
+    ids = np.union1d(distinct(grid, fixed), distinct(grid, moved)).astype(np.int64)
+    sizes = [
+        grid.total(np.bincount(np.searchsorted(ids, labels.ravel()), minlength=len(ids)))
+        for labels in (fixed, moved, fixed[fixed == moved])
+    ]
+    counts = {str(label): row for label, *row in zip(ids, *sizes, strict=True) if label}
+    masks = fixed != 0, moved != 0
+    counts["union"] = [grid.sum(mask) for mask in (*masks, masks[0] & masks[1])]
+
+    def share(part: float, whole: float) -> float | None:
+        return round(float(part / whole), 6) if whole else None
+
+    return [
+        {
+            "label": label,
+            "dice": share(2 * both, target + source),
+            "false_positive_rate": share(source - both, source),
+            "false_negative_rate": share(target - both, target),
+        }
+        for label, (target, source, both) in counts.items()
+    ]

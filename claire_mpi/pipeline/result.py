@@ -1,0 +1,284 @@
+"""A finished registration, and what can be done with it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from claire_mpi import report as reporting
+from claire_mpi.errors import InputError
+from claire_mpi.io import itk, writers
+from claire_mpi.io.geometry import LPS, Geometry
+from claire_mpi.io.headers import Source, is_path
+from claire_mpi.io.images import Image, open_image
+from claire_mpi.io.output import SUMMARY, PathLike, ResultFolder, check_output, write_json
+from claire_mpi.io.points import read_points, write_points
+from claire_mpi.kernels import pointwise
+from claire_mpi.kernels.library import Array
+from claire_mpi.operators.interpolation import Interpolator
+from claire_mpi.parallel.communicator import communicator
+from claire_mpi.parallel.failure import on_root
+from claire_mpi.parallel.grid import Grid
+from claire_mpi.parallel.resources import peak_mb
+from claire_mpi.pipeline import stored
+from claire_mpi.pipeline.choices import INTERPOLATIONS, POINT_SUFFIXES, PRODUCTS
+from claire_mpi.pipeline.products import Products
+from claire_mpi.pipeline.warping import Sampler, Warp, background, placed_like
+from claire_mpi.progress import Progress
+from claire_mpi.registration.domain import transformed
+from claire_mpi.registration.transformation import Transformation
+from claire_mpi.text import suggestion
+
+WARP, REPORT = "warp.nii.gz", "report.html"
+FILES = (stored.RESULT, WARP, REPORT, "warped.nii.gz", "warped.png", "warped.tif")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The main pair of a run, as its caller gave it and as it was opened."""
+
+    sources: list[Source]
+    fixed: Image
+    moving: Image
+
+
+class Result:
+    """The map that `register` found or `load` read. Every method is collective.
+
+    `summary` holds the figures of summary.json.
+    """
+
+    def __init__(
+        self, transformation: Transformation, notes: dict[str, Any], inputs: Inputs | None = None
+    ) -> None:
+        self._transformation, self._notes, self._inputs = transformation, notes, inputs
+        self._fixed, self._moving = (Geometry.from_dict(notes[s]) for s in ("fixed", "moving"))
+        self._comm = transformation.grid.comm
+        self.summary: dict[str, Any] = notes["summary"]
+
+    def __repr__(self) -> str:
+        return f"<claire_mpi.Result: {self.summary['verdict']}>"
+
+    @property
+    def affine(self) -> Array:
+        """The initial alignment: a 4 x 4 matrix from fixed to moving RAS millimetres."""
+        return self._transformation.affine.copy()
+
+    def apply(
+        self,
+        image: Source,
+        output: PathLike | None = None,
+        *,
+        labels: bool = False,
+        inverse: bool = False,
+        interpolation: str | None = None,
+        smoothing: float = 0.0,
+        reference: Source | None = None,
+        fill: float | None = None,
+        modulate: bool = False,
+        space: str = "ras",
+    ) -> Any:
+        """Carry an image, a series, a label map or a table of points from moving to fixed space.
+
+        `inverse` goes the other way. The result lies on the grid of `reference`, by default the
+        fixed (or moving) image's. `interpolation` is "linear" for images and "nearest" for
+        `labels`; otherwise, or with `smoothing` (voxels), the label with the largest interpolated
+        indicator wins. `fill` is the value beyond the image, by default its background.
+        `modulate` multiplies by the determinant, which preserves a density's mass.
+
+        With `output` the result is written in parts and nothing is returned. Without, every rank
+        gets all of it: an array for an array or for points, else a nibabel image.
+        """
+        if output is not None:
+            check_output(output, self._comm, [image, reference])
+        if is_path(image) and Path(image).suffix.lower() in POINT_SUFFIXES:
+            return self._apply_to_table(image, output, inverse, space)
+        interpolation = interpolation or ("nearest" if labels else "linear")
+        _choose("interpolation", interpolation, INTERPOLATIONS)
+        if not 0 <= smoothing <= 100 or (smoothing and not labels) or (labels and modulate):
+            raise InputError("smoothing (0 to 100 voxels) is for labels, and modulate for images")
+
+        here, there = (self._moving, self._fixed) if inverse else (self._fixed, self._moving)
+        source = self._open(image)
+        if reference is not None:
+            here = placed_like(self._open(reference, "the reference"), here)
+        if output is not None:
+            writers.check_format(output, here)
+        warp = Warp(self._transformation, here, inverse)
+        sampler = Sampler(warp, placed_like(source, there), interpolation)
+        frames: Iterable[Array] = sampler.frames(source, fill)
+        if labels:
+            maps = (source.read_labels(sampler.grid, frame) for frame in range(source.frames))
+            frames = map(partial(sampler.labels, smoothing=smoothing), maps)
+        elif modulate:
+            frames = map(warp.determinant().__mul__, frames)
+        dtype = None if labels or modulate else _stored_type(source, output)
+
+        moved = None
+        if output is not None:
+            writers.write_image(output, warp.grid, frames, here, dtype, source.time_step)
+        elif isinstance(image, np.ndarray):
+            moved = writers.to_array(warp.grid, frames, here, dtype)
+        else:
+            moved = writers.to_nibabel(warp.grid, frames, here, dtype, source.time_step)
+        for notice in source.notices:
+            Progress(self._comm).warn(notice)
+        return moved
+
+    def apply_points(
+        self, points: ArrayLike, *, inverse: bool = False, space: str = "ras"
+    ) -> Array:
+        """Carry points (n, 3), or (n, 2) in 2D, from moving to fixed space, or back if `inverse`.
+
+        `space` names their frame, "ras" or "lps". Every rank passes all the points.
+        """
+        _choose("space", space, ("ras", "lps"))
+        given = np.array(points, float, ndmin=2)
+        if given.ndim != 2 or not self._fixed.itk_ndim <= given.shape[1] <= 3:
+            raise InputError(f"points must be rows of x, y, z, not an array of {given.shape}")
+        if not np.isfinite(given).all():
+            raise InputError("points must be finite")
+        signs = np.diag(LPS)[:3, None] if space == "lps" else 1.0
+        world = np.vstack([given.T, np.zeros(len(given))])[:3] * signs
+        mine = np.array_split(world, self._comm.size, axis=1)[self._comm.rank]
+        # An image is pulled back by the map, so its points travel with the inverse.
+        moved = np.hstack(self._comm.allgather(self._transformation.points(mine, not inverse)))
+        return np.asarray((moved * signs).T[:, : given.shape[1]])
+
+    def export(
+        self,
+        what: str,
+        output: PathLike,
+        *,
+        fixed: Source | None = None,
+        moving: Source | None = None,
+    ) -> None:
+        """Write "warp", "inverse-warp", "affine", "velocity", "jacobian", "log-jacobian",
+        "deformation-gradient", "ravens", "residual" or "overlap".
+
+        `fixed` and `moving` are the label maps for "overlap" and "ravens", or the images for
+        "residual", which by default are the registered ones.
+        """
+        _choose("what", what, PRODUCTS)
+        given = {"fixed": fixed, "moving": moving}
+        if what == "residual":
+            given = {s: self._notes["files"][s] if v is None else v for s, v in given.items()}
+        check_output(output, self._comm, given.values())
+
+        def opened(side: str) -> Image:
+            if given[side] is None:
+                kind = "image" if what == "residual" else "label map"
+                raise InputError(f"{what} needs the {side} {kind}: pass --{side} FILE")
+            return self._open(given[side], f"the {side} image")
+
+        products = Products(self, partial(opened, "fixed"), partial(opened, "moving"))
+        getattr(products, what.replace("-", "_"))(Path(output))
+
+    def save(self, folder: PathLike, *, overwrite: bool = False, report: bool = True) -> None:
+        """Write the result's files, all or none. A loaded result has no images to warp or show."""
+        sources = [] if self._inputs is None else self._inputs.sources
+        target = ResultFolder(folder, self._comm, FILES, sources, overwrite)
+        self._write(target, Warp(self._transformation, self._fixed), None, report)
+
+    def _write(
+        self, folder: ResultFolder, warp: Warp, determinant: Array | None, report: bool
+    ) -> None:
+        began = perf_counter()
+        with folder.staging() as stage:
+            itk.write_displacement(
+                stage / WARP, warp.grid, warp.displacement, self._fixed, self._moving
+            )
+            if self._inputs is not None:
+                self._write_pictures(stage, self._inputs, warp, determinant, report)
+                self.summary["seconds"] += perf_counter() - began
+                self.summary["peak_mb_per_rank"] = peak_mb(self._comm)
+            stored.write_result(stage / stored.RESULT, self._transformation, self._notes)
+            on_root(self._comm, lambda: write_json(stage / SUMMARY, self.summary))
+
+    def _write_pictures(
+        self, stage: Path, inputs: Inputs, warp: Warp, determinant: Array | None, report: bool
+    ) -> None:
+        moving, sampler = inputs.moving, Sampler(warp, self._moving)
+        frames = list(sampler.frames(moving))
+        determinant = warp.determinant() if determinant is None else determinant
+        if self.summary["settings"]["model"] == "continuity":
+            frames = [frame * determinant for frame in frames]
+        dtype = _stored_type(moving, None) if self._fixed.kind == "picture" else warp.grid.dtype
+        name = "warped" + writers.natural_suffix(self._fixed, dtype, len(frames))
+        writers.write_image(stage / name, warp.grid, frames, self._fixed, dtype)
+        if not report:
+            return
+        grid, nodes = sampler.grid, self._moving.to_index @ self._fixed.to_world
+        del sampler
+        values = moving.read(grid, grid.dtype)
+        reporting.write(
+            stage / REPORT,
+            warp.grid,
+            self._fixed,
+            fixed=inputs.fixed.read(warp.grid),
+            before=partial(_unregistered, grid, values, nodes),
+            warped=frames[0] if len(frames) == 1 else sum(frames[1:], frames[0]) / len(frames),
+            displacement=warp.displacement,
+            determinant=determinant,
+            summary=self.summary,
+            history=self._notes["history"],
+            names=[inputs.fixed.name, moving.name],
+        )
+
+    def _apply_to_table(
+        self, path: PathLike, output: PathLike | None, inverse: bool, space: str
+    ) -> Array | None:
+        _choose("space", space, ("ras", "lps"))
+        table = on_root(self._comm, lambda: read_points(path, space, self._fixed.itk_ndim))
+        moved = self.apply_points(table.points.T, inverse=inverse)
+        if output is None:
+            return (moved * np.diag(LPS)[:3] if space == "lps" else moved)[:, : table.ndim]
+        on_root(self._comm, lambda: write_points(output, table, moved.T))
+        return None
+
+    def _open(self, source: Source, name: str = "the image") -> Image:
+        image = open_image(source, self._comm, name)
+        if image.geometry.ndim != self._fixed.ndim:
+            raise InputError(
+                f"{image.name}: is {image.geometry.ndim}D, but the result is {self._fixed.ndim}D"
+            )
+        return image
+
+
+def load(folder: PathLike, *, comm: MPI.Comm | None = None) -> Result:
+    """Read a result from its folder, or from its registration.h5 alone. Collective."""
+    comm, path = communicator(comm), Path(folder)
+    if on_root(comm, path.is_dir):
+        path /= stored.RESULT
+        if not on_root(comm, path.exists):
+            raise InputError(
+                f"{folder}: holds no finished registration ({stored.RESULT} is missing)"
+            )
+    transformation, notes = stored.read_result(path, comm)
+    kept = {name: notes[name] for name in ("fixed", "moving", "files", "summary", "history")}
+    return Result(transformation, kept)
+
+
+def _unregistered(grid: Grid, values: Array, nodes: Array, points: Array) -> Array:
+    """The moving image at nodes of the fixed one, as the headers alone place it."""
+    indices = transformed(nodes, points).astype(grid.dtype)
+    sampled = Interpolator(grid, indices, 1, "edge")(values)
+    return np.where(pointwise.outside(indices, grid.shape), background(grid, values), sampled)
+
+
+def _stored_type(image: Image, output: PathLike | None) -> Any:
+    """Pictures keep their integers; everything else is interpolated to reals."""
+    named = output is not None and Path(output).suffix.lower() in (".png", ".jpg", ".jpeg", ".bmp")
+    return image.dtype if image.geometry.kind == "picture" or named else None
+
+
+def _choose(name: str, value: str, choices: Iterable[str]) -> None:
+    if value not in choices:
+        hint = suggestion(str(value), list(choices))
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}{hint}")

@@ -1,0 +1,74 @@
+"""The figures of a run, and whether to trust its result."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from claire_mpi.io.headers import name_of
+from claire_mpi.kernels.library import Array
+from claire_mpi.registration.continuation import Record
+from claire_mpi.registration.settings import Settings
+
+COUNTERS = ("iterations", "gradients", "hessian_products", "coarse_hessian_products", "pde_solves")
+INPUT_OPTIONS = ("fixed_mask", "moving_mask", "channel", "warm_start")
+
+
+def plain_settings(settings: Settings) -> dict[str, Any]:
+    """The settings with each image replaced by its name."""
+    plain = {name: list(v) if isinstance(v, tuple) else v for name, v in vars(settings).items()}
+    for name in ("fixed_mask", "moving_mask", "warm_start"):
+        plain[name] = None if plain[name] is None else name_of(plain[name], "in memory")
+    plain["channel"] = [[name_of(s, "in memory") for s in pair] for pair in settings.channel]
+    return plain
+
+
+def solver_figures(record: Record, unaligned_mismatch: float) -> dict[str, Any]:
+    figures = record.figures
+    before = max(figures["initial_mismatch"], unaligned_mismatch)
+    return {
+        **{name: figures[name] for name in ("converged", "stop_reason", "objective")},
+        "relative_mismatch": max(figures["mismatch"], 0) / before if before > 1e-7 else 0.0,
+        **{name: record.work[name] for name in COUNTERS},
+        "beta": figures["beta"],
+    }
+
+
+def doubts(summary: Mapping[str, Any], affine: Array) -> Iterator[str]:
+    """Reasons to look at the result before using it."""
+    if summary["folded_voxels"]:
+        yield (
+            f"the map folds at {summary['folded_voxels']:,} voxels;"
+            " raise --beta, or set a --det-bound"
+        )
+    if not summary["converged"]:
+        yield f"the solver stopped before it converged ({summary['stop_reason']})"
+    if summary["relative_mismatch"] > 0.95:
+        yield "the images match hardly better than before; do they show the same thing?"
+    stretches = np.linalg.svd(affine[:3, :3], compute_uv=False)
+    if stretches.max() > 2 or stretches.min() < 0.5:
+        yield (
+            f"the initial alignment scales lengths by {stretches.min():.2g} to"
+            f" {stretches.max():.2g}; check the headers' voxel sizes, or try --initial rigid"
+        )
+
+
+def verdict(reasons: list[str]) -> str:
+    if reasons:
+        return "Check this result: " + "; ".join(reason.split(";")[0] for reason in reasons) + "."
+    return "The solver converged, and the map has no folds."
+
+
+def closing_lines(summary: Mapping[str, Any]) -> list[str]:
+    spent = {name: seconds for name, seconds in summary["time"].items() if seconds >= 0.05}
+    ranks = f"{summary['ranks']} rank" + "s" * (summary["ranks"] > 1)
+    return [
+        summary["verdict"],
+        f"  mismatch     {summary['relative_mismatch']:.4f} of the initial one,"
+        f" after {summary['iterations']} iterations",
+        f"  determinant  {summary['det_min']:.3g} to {summary['det_max']:.3g}",
+        f"  time         {summary['seconds']:.1f} s on {ranks},"
+        f" at most {summary['peak_mb_per_rank']:.0f} MB each",
+        "               "
+        + ", ".join(f"{name} {spent[name]:.1f}" for name in sorted(spent, key=lambda n: -spent[n])),
+    ]

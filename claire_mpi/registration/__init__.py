@@ -1,0 +1,1 @@
+"""CLAIRE: registration by a stationary velocity, after an initial affine alignment."""

@@ -1,0 +1,211 @@
+"""Runs the stages of a schedule, watches the determinant, and offers points to restart from."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import count
+from typing import Any
+
+from claire_mpi.kernels.library import Array
+from claire_mpi.optimize import Iterate, minimize
+from claire_mpi.progress import Progress
+from claire_mpi.registration import schedule
+from claire_mpi.registration.levels import Level
+from claire_mpi.registration.objective import Evaluation, Objective
+from claire_mpi.registration.schedule import Stage, Verdict
+from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.velocities import Series
+
+ROUND = 30
+"""L-BFGS drops its memory after this many iterations, so that a restart there changes nothing."""
+STAGNATED, WINDOW = "objective stagnated", 4
+
+_MEMORYLESS = ("gauss-newton", "newton")
+_SOLVER_OPTIONS = ("solver", "absolute_tolerance", "krylov", "forcing", "krylov_tolerance")
+_SOLVER_OPTIONS += ("max_krylov_iterations",)
+
+
+@dataclass
+class Record:
+    """All of a run's state but its velocities, in values that JSON can hold."""
+
+    verdicts: list[Verdict] = field(default_factory=list)
+    history: list[dict[str, Any]] = field(default_factory=list)
+    work: Counter[str] = field(default_factory=Counter)
+    iteration: int = 0
+    step: float | None = None
+    origin: dict[str, Any] = field(default_factory=dict)
+    """The mismatch and the gradient norm at v = 0, to which the present stage's are relative."""
+    figures: dict[str, Any] = field(default_factory=dict)
+    """Those of the stage that gave the anchor."""
+
+    def __post_init__(self) -> None:
+        self.verdicts, self.work = [Verdict(*v) for v in self.verdicts], Counter(self.work)
+
+
+@dataclass(frozen=True)
+class State:
+    """A point to restart from. The `anchor` is the last stage's end that kept within the bound."""
+
+    record: Record = field(default_factory=Record)
+    velocity: Series | None = None
+    anchor: Series | None = None
+
+
+class Continuation:
+    """One run on the `finest` level, from `state`. All is collective.
+
+    `watch` is called at every iteration with a function that gives the latest restart point.
+    """
+
+    def __init__(
+        self,
+        finest: Level,
+        settings: Settings,
+        progress: Progress,
+        state: State,
+        watch: Callable[[Callable[[], State]], None] = lambda restart: None,
+    ) -> None:
+        self._finest, self._settings, self._progress = finest, settings, progress
+        self._record, self._velocity, self._anchor = state.record, state.velocity, state.anchor
+        self._watch, self._restart = watch, lambda: state
+        self._level: tuple[tuple[Any, ...], Level] | None = None
+
+    def run(self) -> tuple[Series, Record]:
+        """The velocity at the end of the schedule, and how it was reached."""
+        planner = schedule.stages(self._finest.grid.shape, self._settings)
+        stage, verdicts = next(planner), self._record.verdicts
+        for index in count():
+            if index == len(verdicts):
+                self._progress.stage(f"stage {index + 1}: {stage}")
+                with self._objective(stage) as objective:
+                    self._solve(stage, objective)
+            try:
+                stage = planner.send(verdicts[index])
+            except StopIteration:
+                break
+        if self._anchor is None or (verdicts[-1].excess > 1 and not stage.from_anchor):
+            with self._objective(stage) as objective:
+                self._retreat(objective)
+        assert self._anchor is not None
+        return self._anchor, self._record
+
+    def _objective(self, stage: Stage) -> Objective:
+        if self._level is None or self._level[0] != (stage.shape, stage.sigma):
+            self._level = None
+            level = self._finest.resized(stage.shape).smoothed(stage.sigma)
+            self._level = (stage.shape, stage.sigma), level
+        problem = self._level[1], self._settings, stage.beta, stage.velocity_shape
+        return Objective(*problem, self._anchor, self._record.work)
+
+    def _solve(self, stage: Stage, objective: Objective) -> None:
+        record, settings, space = self._record, self._settings, objective.space
+        start = self._anchor if stage.from_anchor and not record.iteration else self._velocity
+        x = space.zero() if start is None else space.unknown(start)
+        # The paper's norm hardly depends on β, and keeps its first reference.
+        problem = [*stage.shape, stage.sigma, stage.beta * (settings.gradient_norm != "paper")]
+        if record.origin.get("problem") != problem:
+            record.origin = {"problem": problem}
+            if start is not None:
+                self._note_origin(objective.evaluate(space.zero()))
+        self._velocity, warm, start = None, start is not None, None
+        while True:
+            left = settings.max_iterations - record.iteration
+            outcome = minimize(
+                objective,
+                x,
+                callback=partial(self._see, objective),
+                tolerance=stage.tolerance,
+                reference_norm=record.origin.get("gradient"),
+                min_iterations=int(warm and not record.iteration),
+                max_iterations=min(left, ROUND) if settings.solver == "lbfgs" else left,
+                initial_step=record.step,
+                **{name: getattr(settings, name) for name in _SOLVER_OPTIONS},
+            )
+            x, record.step, reason = outcome.x, outcome.step_hint, outcome.stop_reason
+            if reason != "iteration limit" or record.iteration >= settings.max_iterations:
+                break
+            del outcome
+
+        # A step that cannot lower the objective at all is the plainest kind of stagnation.
+        if reason == "line search failed" and settings.objective_tolerance:
+            reason = STAGNATED
+        converged = outcome.converged or reason == STAGNATED
+        figures = self._figures(outcome.evaluation) | {
+            "converged": converged,
+            "stop_reason": reason,
+        }
+        del outcome
+        verdict = Verdict(self._excess(objective, x), converged)
+        self._velocity = space.series(x)
+        if verdict.excess > 1:
+            self._progress.line("  the determinant left its bound")
+        elif converged or not stage.from_anchor:
+            self._anchor, record.figures = self._velocity, figures
+        record.verdicts.append(verdict)
+        record.iteration = 0
+
+    def _see(self, objective: Objective, iterate: Iterate) -> str | None:
+        """Record and show an iterate, offer a restart point, and notice stagnation."""
+        record, stage = self._record, len(self._record.verdicts) + 1
+        if "mismatch" not in record.origin:
+            self._note_origin(iterate.evaluation)
+        if iterate.iteration or not record.history or record.history[-1]["stage"] != stage:
+            record.iteration += bool(iterate.iteration)
+            record.work["iterations"] += bool(iterate.iteration)
+            entry = {
+                "stage": stage,
+                "iteration": record.iteration,
+                "objective": iterate.value,
+                "mismatch": iterate.evaluation.mismatch / (record.origin["mismatch"] or 1.0),
+                "gradient": iterate.relative_gradient_norm,
+            }
+            record.history.append(entry)
+            self._progress.step(_line(entry, iterate.krylov_iterations))
+        if self._settings.solver in _MEMORYLESS or not iterate.iteration:
+            saved = replace(record, verdicts=[*record.verdicts], history=[*record.history])
+            space, x, anchor = objective.space, iterate.x, self._anchor
+            self._restart = lambda: State(saved, space.series(x), anchor)
+        self._watch(self._restart)
+
+        values = [entry["objective"] for entry in record.history[-WINDOW - 1 :]]
+        gained = record.origin["mismatch"] - iterate.value
+        slow = values[0] - values[-1] < WINDOW * self._settings.objective_tolerance * gained
+        return STAGNATED if record.iteration >= WINDOW and slow else None
+
+    def _retreat(self, objective: Objective) -> None:
+        """Go back towards the anchor, or towards v = 0, until the determinant is within bounds."""
+        assert self._velocity is not None
+        space, outside = objective.space, objective.space.unknown(self._velocity)
+        inside = space.zero() if self._anchor is None else space.unknown(self._anchor)
+        for _ in range(7):
+            middle = (inside + outside) / 2
+            within = self._excess(objective, middle) <= 1
+            inside, outside = (middle, outside) if within else (inside, middle)
+        self._anchor = space.series(inside)
+        ending = {"converged": False, "stop_reason": "determinant bound"}
+        self._record.figures = self._figures(objective.evaluate(inside)) | ending
+
+    def _note_origin(self, origin: Evaluation) -> None:
+        figures = {"mismatch": origin.mismatch, "gradient": origin.gradient_norm()}
+        self._record.origin = self._record.origin | figures
+
+    def _figures(self, evaluation: Evaluation) -> dict[str, Any]:
+        return {
+            "objective": evaluation.value,
+            "mismatch": evaluation.mismatch,
+            "initial_mismatch": self._record.origin["mismatch"],
+            "beta": evaluation.objective.space.beta,
+        }
+
+    def _excess(self, objective: Objective, x: Array) -> float:
+        if not self._settings.det_bound:
+            return 0.0
+        grid, values = objective.level.grid, objective.determinant(x)
+        return schedule.excess(grid.min(values), grid.max(values), self._settings.det_bound)
+
+
+def _line(entry: dict[str, Any], krylov_iterations: int) -> str:
+    text = "{iteration:5d}  objective {objective:.5e}  mismatch {mismatch:.4f}  gradient {gradient:.2e}"
+    return text.format(**entry) + f"  Krylov {krylov_iterations}" * bool(krylov_iterations)

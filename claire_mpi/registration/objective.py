@@ -1,0 +1,166 @@
+"""The reduced objective J(x) = Σ share · D(m(1), f) + ½ |x|², its gradient and its Hessian."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from math import sqrt
+
+import numpy as np
+
+from claire_mpi.kernels import pointwise
+from claire_mpi.kernels.library import Array
+from claire_mpi.operators.differences import determinant
+from claire_mpi.operators.fourier import Fourier
+from claire_mpi.operators.interpolation import Interpolator
+from claire_mpi.optimize.problem import Operator
+from claire_mpi.pde import maps
+from claire_mpi.pde.characteristics import Characteristics
+from claire_mpi.pde.equations import EQUATIONS
+from claire_mpi.registration import preconditioners
+from claire_mpi.registration.distances import DISTANCES, Target
+from claire_mpi.registration.levels import Level
+from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.transport import ImageTransport, MapTransport, Transfer, Transport
+from claire_mpi.registration.velocities import Series, VelocitySpace
+
+
+class Objective:
+    """One stage's problem, for any driver of `optimize`. Use it in a `with` block. Collective.
+
+    The velocity has the modes of a grid of `velocity_shape`. The level's moving weight is taken
+    along by the velocity `anchor` and then held still, so that the gradient stays exact.
+    """
+
+    def __init__(
+        self,
+        level: Level,
+        settings: Settings,
+        beta: float,
+        velocity_shape: tuple[int, ...],
+        anchor: Series | None = None,
+        work: Counter[str] | None = None,
+    ) -> None:
+        self.settings, self.velocity_shape, self.comm = settings, velocity_shape, level.grid.comm
+        self.work: Counter[str] = Counter() if work is None else work
+        grid = level.grid if settings.transported == "image" else level.grid.resized(velocity_shape)
+        self.space = VelocitySpace(Fourier(grid, velocity_shape), settings, beta)
+        self.transfer = Transfer(grid, level.grid)
+        self.level = self._with_one_weight(level, anchor)
+        self.targets = [
+            Target(level.grid, fixed, _scaled(self.level.weight, share), settings.window_radius)
+            for fixed, share in zip(level.fixed, level.shares, strict=True)
+        ]
+        self._coarse: Objective | None = None
+
+    def __enter__(self) -> "Objective":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.space.fourier.close()
+        if self._coarse is not None:
+            self._coarse.__exit__()
+
+    def evaluate(self, x: Array) -> "Evaluation":
+        return Evaluation(self, x)
+
+    def characteristics(self, x: Array) -> Characteristics:
+        velocity, settings = self.space.velocity(x), self.settings
+        return Characteristics(self.space.grid, velocity, settings.time_steps, 1, settings.order)
+
+    def transport(self, x: Array) -> Transport:
+        characteristics = self.characteristics(x)
+        if self.settings.transported == "map":
+            return MapTransport(characteristics, self.level, self.transfer, self.work)
+        equation = EQUATIONS[self.settings.model](characteristics)
+        return ImageTransport(equation, self.level, self.work)
+
+    def determinant(self, x: Array) -> Array:
+        """det ∇y on the grid of the images."""
+        return determinant(self.level.grid, self._displacement(x))
+
+    def coarse(self) -> "Objective":
+        """The same problem discretised on a grid half as fine."""
+        if self._coarse is None:
+            shape, modes = (
+                tuple(min(n, max((n + 1) // 2, 4)) for n in sizes)
+                for sizes in (self.level.grid.shape, self.velocity_shape)
+            )
+            level = self.level.resized(shape, sharp=self.settings.smoothing >= 1)
+            self._coarse = Objective(level, self.settings, self.space.beta, modes)
+        return self._coarse
+
+    def _displacement(self, x: Array) -> Array:
+        return self.transfer.refined(maps.displacement(self.characteristics(x)))
+
+    def _with_one_weight(self, level: Level, anchor: Series | None) -> Level:
+        weight = level.moving_weight
+        if weight is None:
+            return level
+        if anchor is not None:
+            points = level.grid.displaced(self._displacement(self.space.unknown(anchor)))
+            weight = Interpolator(level.grid, points, 1)(weight)
+        return replace(level, weight=level.weight * weight, moving_weight=None)
+
+
+class Evaluation:
+    """The state at one velocity, which the gradient and the Hessian product read. Collective."""
+
+    def __init__(self, objective: Objective, x: Array) -> None:
+        self.objective, self.x, self._space = objective, x, objective.space
+        self.transport = objective.transport(x)
+        pairs = zip(objective.targets, self.transport.warped, strict=True)
+        self.distances = [DISTANCES[objective.settings.distance](*pair) for pair in pairs]
+        self.mismatch = sum(distance.value for distance in self.distances)
+        self.value = self.mismatch + self._space.grid.dot(x, x) / 2
+
+    def gradient(self) -> Array:
+        """Equation (5): x + R^(-1/2) b."""
+        return self._gradient
+
+    def gradient_norm(self) -> float:
+        if self.objective.settings.gradient_norm == "paper":
+            return self._space.paper_norm(self._gradient)
+        return sqrt(self._space.grid.dot(self._gradient, self._gradient))
+
+    def hessian_product(self, direction: Array, exact: bool = False) -> Array:
+        """Equation (7), without the terms in λ unless `exact`."""
+        self.objective.work["hessian_products"] += 1
+        velocity = self._space.velocity(direction)
+        pairs = zip(self.distances, self.transport.increments(velocity), strict=True)
+        force = self.transport.force([distance.curvature(change) for distance, change in pairs])
+        if exact:
+            assert isinstance(self.transport, ImageTransport)
+            force += self.transport.second_order_force(list(self._residuals()), velocity)
+        del velocity
+        return pointwise.update(self._space.pull_back(force), 1.0, direction)
+
+    def preconditioner(self, tolerance: float) -> Operator | None:
+        return preconditioners.build(self, tolerance)
+
+    def terms(self) -> tuple[list[float], list[Array]]:
+        """Each channel's distance, and its gradient."""
+        return [distance.value for distance in self.distances], self._term_gradients
+
+    @cached_property
+    def _gradient(self) -> Array:
+        self.objective.work["gradients"] += 1
+        if self.objective.settings.solver.startswith("gogn"):
+            return np.asarray(sum(self._term_gradients, self.x))
+        force = self.transport.force(list(self._residuals()))
+        return pointwise.update(self._space.pull_back(force), 1.0, self.x)
+
+    @cached_property
+    def _term_gradients(self) -> list[Array]:
+        channels = range(len(self.distances))
+        return [
+            self._space.pull_back(self.transport.force([r if c == own else None for c in channels]))
+            for own, r in enumerate(self._residuals())
+        ]
+
+    def _residuals(self) -> Iterable[Array]:
+        return (distance.derivative() for distance in self.distances)
+
+
+def _scaled(weight: Array, share: float) -> Array:
+    return weight if share == 1 else weight * share

@@ -1,0 +1,172 @@
+"""What is to be registered: channels and masks, read, checked and normalised. Collective."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+
+from claire_mpi.errors import InputError
+from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.headers import Source
+from claire_mpi.io.images import Image, open_image
+from claire_mpi.kernels.library import Array
+from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.domain import Domain, choose_domain, transformed
+from claire_mpi.registration.levels import Level
+from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.volumes import IDENTITY, Volume
+
+
+@dataclass(frozen=True)
+class Files:
+    """The headers of one side: its channels, the main one first, and its mask."""
+
+    channels: list[Image]
+    mask: Image | None
+
+    @property
+    def all(self) -> list[Image]:
+        return self.channels + ([] if self.mask is None else [self.mask])
+
+
+def open_files(
+    fixed: Source, moving: Source, settings: Settings, comm: MPI.Comm
+) -> tuple[Files, Files]:
+    """Read the headers, and refuse what cannot be registered."""
+    pairs, masks = [(fixed, moving), *settings.channel], (settings.fixed_mask, settings.moving_mask)
+    sides = []
+    for side, (name, mask) in enumerate(zip(("fixed", "moving"), masks, strict=True)):
+        channels = [
+            open_image(pair[side], comm, f"{name} channel {n}" if n else f"the {name} image")
+            for n, pair in enumerate(pairs)
+        ]
+        sides.append(
+            Files(channels, None if mask is None else open_image(mask, comm, f"the {name} mask"))
+        )
+    first = sides[0].channels[0]
+    for image in sides[0].all + sides[1].all:
+        if image.frames > 1:
+            raise InputError(
+                f"{image.name}: is a series of {image.frames} images; register one of them,"
+                " and move the whole series with apply"
+            )
+        if image.geometry.ndim != first.geometry.ndim:
+            raise InputError(
+                f"{image.name}: is {image.geometry.ndim}D, but {first.name} is"
+                f" {first.geometry.ndim}D"
+            )
+    return sides[0], sides[1]
+
+
+def read_volume(image: Image, settings: Settings, comm: MPI.Comm) -> Volume:
+    grid = Grid(comm, image.geometry.shape, settings.dtype, mesh=process_grid(settings, comm))
+    return Volume(grid, image.geometry, image.read(grid, grid.dtype))
+
+
+def process_grid(settings: Settings, comm: MPI.Comm) -> tuple[int, ...] | None:
+    if np.prod(settings.process_grid) > comm.size:
+        raise InputError(f"process_grid {settings.process_grid} needs more than {comm.size} ranks")
+    return settings.process_grid or None
+
+
+@dataclass(frozen=True)
+class Side:
+    """The fixed or the moving channels, with intensities in [0, 1], and their mask."""
+
+    channels: list[Volume]
+    mask: Volume | None = None
+    fingerprints: tuple[str, ...] = ()
+    """One for each file as it was read, by which a checkpoint knows its inputs."""
+
+    @classmethod
+    def read(cls, files: Files, settings: Settings, comm: MPI.Comm) -> "Side":
+        channels, prints = [], []
+        for image in files.channels:
+            volume = read_volume(image, settings, comm)
+            if volume.grid.min(volume.values) == volume.grid.max(volume.values):
+                raise InputError(f"{image.name}: is constant, so there is nothing to align")
+            prints.append(volume.fingerprint())
+            channels.append(volume.normalized(settings.clip) if settings.rescale else volume)
+        main = channels[0].geometry
+        mask = None if files.mask is None else _read_mask(files.mask, main, settings, comm)
+        prints += [] if mask is None else [f"mask {mask.fingerprint()}"]
+        return cls([_placed_like(volume, main) for volume in channels], mask, tuple(prints))
+
+    def foreground(self) -> Array:
+        volumes = self.channels if self.mask is None else [self.mask]
+        return np.hstack([volume.foreground() for volume in volumes])
+
+    def blurred_for(self, geometry: Geometry, affine: Array = IDENTITY) -> "Side":
+        mask = None if self.mask is None else self.mask.blurred_for(geometry, affine)
+        return Side([volume.blurred_for(geometry, affine) for volume in self.channels], mask)
+
+    def sampled(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
+        return np.stack([volume.sampled(grid, geometry, affine) for volume in self.channels])
+
+    def weight(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
+        """Where there is data to compare: within the images' field of view and the mask."""
+        weight = self.channels[0].coverage(grid, geometry, affine)
+        if self.mask is not None:
+            weight *= self.mask.coverage(grid, geometry, affine)
+            weight *= self.mask.sampled(grid, geometry, affine).clip(0, 1)
+        return weight
+
+
+@dataclass(frozen=True)
+class Pair:
+    fixed: Side
+    moving: Side
+    settings: Settings
+
+    @property
+    def shares(self) -> list[float]:
+        weights = self.settings.channel_weights or [1.0] * len(self.fixed.channels)
+        return [weight / sum(weights) for weight in weights]
+
+    def domain(self, affine: Array | None = None) -> Domain:
+        """A box round the fixed foreground, and round the moving one once it is aligned."""
+        content: Array | None = self.fixed.foreground()
+        if affine is not None:
+            moved = transformed(np.linalg.inv(affine), self.moving.foreground())
+            content = np.hstack([self.fixed.foreground(), moved])
+        # Beyond the box the velocity fades out, which would change volumes there.
+        if self.settings.regularizer == "incompressible":
+            content = None
+        return choose_domain(self.fixed.channels[0].geometry, self.settings, content)
+
+    def grid(self, domain: Domain, shape: tuple[int, ...] | None = None) -> Grid:
+        comm = self.fixed.channels[0].grid.comm
+        mesh = process_grid(self.settings, comm)
+        return Grid(comm, shape or domain.geometry.shape, self.settings.dtype, domain.lengths, mesh)
+
+    def level(self, domain: Domain, affine: Array) -> Level:
+        """The images on the domain's finest grid, the moving ones aligned by `affine`."""
+        grid, geometry = self.grid(domain), domain.geometry
+        fixed = self.fixed.sampled(grid, geometry)
+        moving = self.moving.sampled(grid, geometry, affine)
+        weight = self.fixed.weight(grid, geometry)
+        moving_weight = self.moving.weight(grid, geometry, affine)
+        if self.settings.model == "continuity" and self.settings.rescale:
+            for source, target in zip(moving, fixed, strict=True):
+                source *= grid.dot(weight, target) / max(grid.dot(moving_weight, source), 1e-30)
+        everywhere = grid.min(moving_weight) > 0.999
+        return Level(
+            grid, fixed, moving, self.shares, weight, None if everywhere else moving_weight
+        )
+
+
+def _read_mask(image: Image, main: Geometry, settings: Settings, comm: MPI.Comm) -> Volume:
+    """Values within [0, 1] are weights. In any other mask, all that is not zero counts fully."""
+    volume = _placed_like(read_volume(image, settings, comm), main)
+    low, high = volume.grid.min(volume.values), volume.grid.max(volume.values)
+    if low == high == 0:
+        raise InputError(f"{image.name}: the mask is empty")
+    if low >= 0 and high <= 1:
+        return volume
+    return replace(volume, values=(volume.values != 0).astype(volume.grid.dtype))
+
+
+def _placed_like(volume: Volume, main: Geometry) -> Volume:
+    """A bare array has no place of its own, and takes that of an image of its shape."""
+    bare = volume.geometry.kind == "array" and volume.geometry.shape == main.shape
+    return replace(volume, geometry=main) if bare else volume

@@ -1,0 +1,124 @@
+"""The stages of a run: continuation in the grid, in β and in the scale. Imports without MPI."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+from math import log, prod
+from typing import NamedTuple
+
+from claire_mpi.registration.domain import fast_size
+from claire_mpi.registration.settings import Settings
+
+COARSEST_NODES = 24
+"""Grid continuation halves the grid while it keeps this many nodes along a mean axis."""
+BETA_PER_LEVEL = 4.0
+LOOSE_TOLERANCE = 0.1
+RETRIES = 5
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One minimisation. With `from_anchor` it starts at the last velocity within the bound."""
+
+    shape: tuple[int, ...]
+    velocity_shape: tuple[int, ...]
+    beta: float
+    sigma: float
+    tolerance: float
+    from_anchor: bool = False
+
+    def __str__(self) -> str:
+        grid = " x ".join(map(str, self.shape[::-1]))
+        return f"grid {grid}, beta {self.beta:.3g}" + f", smoothing {self.sigma:g}" * (
+            self.sigma > 0
+        )
+
+
+class Verdict(NamedTuple):
+    """How a stage ended. `excess` is above 1 if the determinant broke its bound."""
+
+    excess: float
+    converged: bool
+
+
+def excess(low: float, high: float, bound: float) -> float:
+    """The largest |log det| over the bound's."""
+    return max(-log(max(low, 1e-9)), log(high)) / -log(bound) if bound else 0.0
+
+
+def ladder(shape: tuple[int, ...], settings: Settings) -> list[Stage]:
+    """The planned stages, each kind of continuation reaching its goal in the last."""
+    shapes, betas, sigmas = [shape], [settings.beta], [settings.smoothing]
+    nodes = prod(shape) ** (1 / len(shape))
+    while "grid" in settings.continuation and nodes / 2 ** len(shapes) >= COARSEST_NODES:
+        shapes.append(_coarser(shape, 2 ** len(shapes)))
+    if "beta" in settings.continuation and settings.search_beta == "none":
+        if "grid" in settings.continuation:
+            betas = [settings.beta * BETA_PER_LEVEL**n for n in range(max(len(shapes), 2))]
+        else:
+            betas += [10.0**-n for n in range(12, -1, -1) if 10.0**-n > 1.001 * settings.beta]
+    if "scale" in settings.continuation:
+        sigmas += [s for s in (1, 2, 4, 8, 16, 32) if settings.smoothing < s <= nodes / 8]
+
+    stages = []
+    for back in reversed(range(max(len(shapes), len(betas), len(sigmas)))):
+        grid, beta, sigma = (v[min(back, len(v) - 1)] for v in (shapes, betas, sigmas))
+        # The scale is in finest voxels; the images' own smoothing in those of each grid.
+        sigma = max(settings.smoothing, sigma * (prod(grid) / prod(shape)) ** (1 / len(shape)))
+        loose = back > 0 and settings.gradient_norm == "paper"
+        tolerance = max(settings.tolerance, LOOSE_TOLERANCE * loose)
+        stages.append(
+            Stage(grid, _coarser(grid, settings.velocity_spacing), beta, sigma, tolerance)
+        )
+    return stages
+
+
+def stages(shape: tuple[int, ...], settings: Settings) -> Generator[Stage, Verdict, None]:
+    """The ladder, amended by each stage's verdict. Replaying the verdicts restores its state."""
+    *early, last = ladder(shape, settings)
+    if settings.search_beta == "none":
+        yield from _monitored([*early, last])
+    else:
+        yield from _monitored(early)
+        yield from _search(last, settings)
+
+
+def _monitored(planned: list[Stage]) -> Generator[Stage, Verdict, None]:
+    """Repeat a stage that breaks the bound with a larger β, and never go below that again."""
+    floor = 0.0
+    for stage in planned:
+        for _ in range(RETRIES + 1):
+            beta = max(stage.beta, floor)
+            verdict = yield replace(stage, beta=beta)
+            if verdict.excess <= 1:
+                break
+            # The extremes of log det fall roughly as the cube root of β.
+            floor = beta * min(max(verdict.excess**3, 1.5), 8.0)
+
+
+def _search(stage: Stage, settings: Settings) -> Generator[Stage, Verdict, None]:
+    """Section 4.6: divide β by ten until the bound breaks, then bisect the last interval."""
+
+    def passes(beta: float) -> Generator[Stage, Verdict, bool]:
+        verdict = yield replace(stage, beta=beta, from_anchor=True)
+        return verdict.excess <= 1 and verdict.converged
+
+    first_order = settings.regularizer in ("h1-div", "h1", "h1-norm", "incompressible", "l2")
+    good, lowest = stage.beta, 1e-4 if first_order else 1e-7
+    for raised in range(10):
+        if (yield from passes(good)):
+            break
+        good *= 10
+    while not raised:
+        if good / 10 < 0.999 * lowest:
+            return
+        if not (yield from passes(good / 10)):
+            break
+        good /= 10
+    bad, resolution = good / 10, good / 100
+    while settings.search_beta == "binary" and (good - bad) / 2 >= resolution:
+        middle = (good + bad) / 2
+        good, bad = (middle, bad) if (yield from passes(middle)) else (good, middle)
+
+
+def _coarser(shape: tuple[int, ...], factor: float) -> tuple[int, ...]:
+    return shape if factor == 1 else tuple(min(n, fast_size(max(n / factor, 8))) for n in shape)

@@ -1,0 +1,167 @@
+"""The options of `register`, and the presets. Imports without NumPy or MPI."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from claire_mpi import options
+from claire_mpi.errors import InputError
+from claire_mpi.optimize.settings import FORCING_TERMS, KRYLOV_METHODS, SOLVERS
+from claire_mpi.options import option
+
+STARTS = ("none", "center", "rigid", "affine")
+DISTANCES = ("ssd", "ncc", "lncc", "mi")
+REGULARIZERS = ("h1-div", "h1", "h2", "h3", "helmholtz", "incompressible")
+REGULARIZERS += ("l2", "h1-norm", "h2-norm", "h3-norm")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that decides the map. The defaults are the preset "default"."""
+
+    preset: str = option("default", "the preset that the other values started from")
+
+    fixed_mask: Any = option(None, "compare only where this image is not zero", metavar="FILE")
+    moving_mask: Any = option(None, "the same in the moving image's space", metavar="FILE")
+    channel: tuple[tuple[Any, Any], ...] = option(
+        (), "a further pair of images to match; repeatable", metavar=("FIXED", "MOVING")
+    )
+    channel_weights: tuple[float, ...] = option(
+        (), "one weight per pair, the main pair first", minimum=0, metavar="W"
+    )
+    initial: str = option("affine", "the first alignment", metavar="none|center|rigid|affine|FILE")
+    warm_start: Any = option(None, "start from the result in this folder", metavar="DIR")
+
+    distance: str = option("lncc", "what is matched", choices=DISTANCES)
+    window_radius: int = option(2, "radius of lncc's window, in voxels", minimum=1, maximum=16)
+    regularizer: str = option("h1-div", "what keeps the velocity smooth", choices=REGULARIZERS)
+    beta: float = option(5e-4, "weight of the regularizer", above=0)
+    beta_div: float = option(1e-5, "weight of h1-div's penalty on the divergence", minimum=0)
+    gamma: float = option(1.0, "zeroth-order term of helmholtz and the norms", above=0)
+    model: str = option("advection", "how intensities move", choices=("advection", "continuity"))
+    det_bound: float = option(
+        0.01, "keep the determinant above this and below its inverse", minimum=0, maximum=0.99
+    )
+
+    domain: str = option("padded", "or the paper's (0, 2 pi) box", choices=("padded", "periodic"))
+    clip: float = option(1e-3, "fraction of voxels cut at both ends", minimum=0, maximum=0.2)
+    rescale: bool = option(True, "map each image's intensities to [0, 1]")
+    smoothing: float = option(0.0, "Gaussian applied to the images, in voxels", minimum=0)
+    max_voxels: float = option(3e6, "coarsen larger images down to this many voxels", minimum=1e3)
+    max_coarsening: float = option(2.0, "but by this factor at most", minimum=1)
+    velocity_spacing: float = option(2.0, "the velocity's resolution, in voxels", minimum=1)
+    transported: str = option("map", "the state equation's unknown", choices=("map", "image"))
+    time_steps: int = option(4, "semi-Lagrangian steps", minimum=1, maximum=1000)
+    interpolation: str = option("cubic", "within the solver", choices=("cubic", "linear"))
+    precision: str = option("single", "of all fields", choices=("single", "double"))
+
+    continuation: tuple[str, ...] = option(
+        ("grid", "beta"), "what is refined in stages", choices=("none", "grid", "beta", "scale")
+    )
+    search_beta: str = option(
+        "none", "lower beta from its value until det-bound", choices=("none", "reduce", "binary")
+    )
+
+    solver: str = option("lbfgs", "the optimiser", choices=SOLVERS)
+    tolerance: float = option(5e-2, "stop a stage at this relative gradient", minimum=0)
+    absolute_tolerance: float = option(1e-9, "or at this gradient norm", minimum=0)
+    objective_tolerance: float = option(1e-3, "or at this relative fall per iteration", minimum=0)
+    max_iterations: int = option(100, "or after this many iterations", minimum=0)
+    gradient_norm: str = option("dual", "the norm in these rules", choices=("dual", "paper"))
+
+    krylov: str = option("cg", "solver of the Newton system", choices=KRYLOV_METHODS)
+    forcing: str = option("superlinear", "rule for its tolerance", choices=FORCING_TERMS)
+    krylov_tolerance: float = option(0.1, "the linear rule's tolerance", above=0, maximum=0.99)
+    max_krylov_iterations: int = option(10, "Krylov iterations per Newton step", minimum=1)
+    preconditioner: str = option(
+        "spectral", "of the Newton system", choices=("spectral", "two-level", "h0")
+    )
+    inner_solver: str = option("cg", "of two-level and h0", choices=("cg", "chebyshev"))
+    inner_tolerance: float = option(0.5, "inner cg's tolerance over the outer one", above=0)
+    chebyshev_steps: int = option(10, "steps of the inner chebyshev", minimum=1)
+
+    process_grid: tuple[int, ...] = option(
+        (), "ranks along the two slowest axes (default: chosen)", minimum=1, metavar="N"
+    )
+
+    @property
+    def order(self) -> int:
+        return 3 if self.interpolation == "cubic" else 1
+
+    @property
+    def dtype(self) -> str:
+        return "float32" if self.precision == "single" else "float64"
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "fast": {"max_voxels": 1e6, "max_coarsening": 3.0, "objective_tolerance": 3e-3},
+    "accurate": {"max_voxels": 2e7, "objective_tolerance": 5e-4},
+    "claire": {
+        "initial": "none",
+        "distance": "ssd",
+        "beta": 1e-2,
+        "beta_div": 1e-4,
+        "det_bound": 0.0,
+        "domain": "periodic",
+        "clip": 0.0,
+        "smoothing": 1.0,
+        "max_coarsening": 1.0,
+        "velocity_spacing": 1.0,
+        "transported": "image",
+        "time_steps": 4,
+        "interpolation": "cubic",
+        "continuation": ("none",),
+        "solver": "gauss-newton",
+        "tolerance": 5e-2,
+        "absolute_tolerance": 1e-6,
+        "objective_tolerance": 0.0,
+        "max_iterations": 50,
+        "gradient_norm": "paper",
+        "max_krylov_iterations": 100,
+        "preconditioner": "two-level",
+    },
+}
+
+# One beta cannot suit every order of derivative: these give the detail of the presets' h1-div.
+_BETA_SCALES = {"l2": 1e2, "h2": 1e-2, "h2-norm": 1e-2, "helmholtz": 1e-2}
+_BETA_SCALES |= {"h3": 1e-4, "h3-norm": 1e-4}
+
+
+def resolve(**given: Any) -> Settings:
+    """Settings from a preset, a config file and keywords, with what each choice implies."""
+    chosen = options.explicit(Settings, PRESETS, **given)
+    settings = options.build(Settings, PRESETS, **chosen)
+    implied: dict[str, Any] = {"beta": settings.beta * _BETA_SCALES.get(settings.regularizer, 1)}
+    if settings.model == "continuity":
+        implied["distance"] = "ssd"
+    if settings.model == "continuity" or settings.solver == "newton":
+        implied["transported"] = "image"
+    if settings.regularizer == "incompressible" and settings.initial == "affine":
+        implied["initial"] = "rigid"
+    if "preconditioner" in chosen and settings.solver == "lbfgs":
+        implied["solver"] = "gauss-newton"
+    if settings.warm_start is not None:
+        implied["continuation"] = ("none",)
+    if settings.search_beta != "none":
+        implied |= {"beta": 1.0, "det_bound": 0.25}
+    settings = replace(settings, **{k: v for k, v in implied.items() if k not in chosen})
+    if settings.initial.lower() in STARTS:
+        settings = replace(settings, initial=settings.initial.lower())
+    _check(settings)
+    return settings
+
+
+def _check(settings: Settings) -> None:
+    pairs, weights = 1 + len(settings.channel), settings.channel_weights
+    if weights and (len(weights) != pairs or not any(weights)):
+        raise InputError(f"channel_weights must be {pairs} numbers, one per pair, not all zero")
+    if settings.transported == "map" and settings.model == "continuity":
+        raise InputError('the continuity model needs transported = "image"')
+    if settings.transported == "map" and settings.solver == "newton":
+        raise InputError('the full Newton solver needs transported = "image"')
+    if settings.search_beta != "none" and not settings.det_bound:
+        raise InputError("search_beta needs a det_bound above 0")
+    if settings.distance == "mi" and not settings.rescale:
+        raise InputError("the distance mi needs rescaled intensities")
+    if len(settings.process_grid) > 2:
+        raise InputError("process_grid must be one or two numbers")

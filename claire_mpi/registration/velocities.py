@@ -1,0 +1,105 @@
+"""The unknown x = R^(1/2) v, held as Fourier coefficients, and the velocity that it stands for.
+
+The coefficients are scaled so that the regularizer is ½ |x|². The Hessian is then the paper's
+split form I + R^(-1/2) H_data R^(-1/2), and every driver has the spectral preconditioner for free.
+"""
+
+from functools import cached_property
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from claire_mpi.kernels import pointwise
+from claire_mpi.kernels.library import Array
+from claire_mpi.operators.fourier import Fourier, Modes
+from claire_mpi.registration.regularizers import eigenvalues
+from claire_mpi.registration.settings import Settings
+
+
+class Series(NamedTuple):
+    """A velocity Σ c(k) exp(i k·x) in the domain's length unit, free of any grid and any β."""
+
+    modes: Modes
+    coefficients: Array
+
+    def on(self, modes: Modes) -> Array:
+        return modes.taken_from(self.modes)(self.coefficients)
+
+
+class VelocitySpace:
+    """Velocities on the modes of `fourier`, for one regularizer. Its transforms are collective."""
+
+    def __init__(self, fourier: Fourier, settings: Settings, beta: float) -> None:
+        self.fourier, self.grid, self.modes = fourier, fourier.grid, fourier.modes
+        self.beta, self._settings = beta, settings
+        self._inverse_root = self._power(-0.5)
+        self._ones = np.ones(self.grid.ndim)
+
+    def zero(self) -> Array:
+        return np.zeros(2 * self.grid.ndim * np.prod(self.modes.local_shape), self.grid.dtype)
+
+    def velocity(self, x: Array) -> Array:
+        """v on the grid, in voxels per unit time."""
+        per_voxel = 1 / (self.grid.spacing * sqrt(self.grid.volume))
+        return self.fourier.synthesize(self._apply(self._inverse_root, self.unpack(x), per_voxel))
+
+    def pull_back(self, force: Array) -> Array:
+        """The adjoint of `velocity`: x·pull_back(b) = ∫ v·b for a body force b per voxel."""
+        scale = 2 * self.grid.cell_volume / (self.grid.spacing * sqrt(self.grid.volume))
+        sums = self._halve_real_plane(self.fourier.analyze(force))
+        return self.pack(
+            pointwise.apply_symbol(self.modes.waves, *self._inverse_root, sums, scale, self._ones)
+        )
+
+    def series(self, x: Array) -> Series:
+        scale = self._ones / sqrt(self.grid.volume)
+        return Series(self.modes, self._apply(self._inverse_root, self.unpack(x), scale))
+
+    def unknown(self, series: Series) -> Array:
+        """The x of a velocity, after dropping what this space cannot hold."""
+        scale = self._ones * sqrt(self.grid.volume)
+        return self.pack(self._apply(self._power(0.5), series.on(self.modes), scale))
+
+    def paper_norm(self, gradient: Array) -> float:
+        """The norm of the paper's gradient β A v + K b, nodal and weighted by the cell volume."""
+        scaled = self._apply(self._to_paper, self.unpack(gradient), self._ones)
+        flat = self.pack(scaled)
+        return sqrt(self.grid.cell_volume * self.grid.dot(flat, flat))
+
+    def unpack(self, x: Array) -> Array:
+        """x as complex vectors on the modes; `pack` is the inverse. Both give views."""
+        return x.view(self.fourier.complex).reshape(self.grid.ndim, *self.modes.local_shape)
+
+    def pack(self, vectors: Array) -> Array:
+        return vectors.reshape(-1).view(self.grid.dtype)
+
+    @cached_property
+    def _to_paper(self) -> tuple[Array, Array]:
+        k2, across, along = self._eigenvalues()
+        return _symbol(k2, np.sqrt(across), across / np.sqrt(along))
+
+    def _eigenvalues(self) -> tuple[Array, Array, Array]:
+        k2, settings = self.modes.squares().astype(self.grid.dtype), self._settings
+        weights = self.beta, settings.beta_div, settings.gamma
+        return k2, *eigenvalues(settings.regularizer, k2, *weights)
+
+    def _power(self, exponent: float) -> tuple[Array, Array]:
+        """R to a power, each mode counted with its mirror image, which the real FFT omits."""
+        k2, across, along = self._eigenvalues()
+        copies = np.where(self.modes.waves[-1] > 0, 2, 1).astype(k2.dtype)
+        powered = np.where(np.isfinite(along), (copies * along) ** exponent, 0)
+        return _symbol(k2, (copies * across) ** exponent, powered)
+
+    def _apply(self, symbol: tuple[Array, Array], vectors: Array, scale: Array) -> Array:
+        return pointwise.apply_symbol(self.modes.waves, *symbol, vectors, self._ones, scale)
+
+    def _halve_real_plane(self, vectors: Array) -> Array:
+        if self.modes.start[-1] == 0:
+            vectors[..., :1] *= 0.5
+        return vectors
+
+
+def _symbol(k2: Array, across: Array, along: Array) -> tuple[Array, Array]:
+    """(a, b) such that a I + b k kᵀ has these eigenvalues."""
+    return across.astype(k2.dtype), ((along - across) / np.where(k2 > 0, k2, 1)).astype(k2.dtype)

@@ -1,0 +1,104 @@
+"""Images on their own grids, and how they are sampled on another. All is collective."""
+
+import zlib
+from dataclasses import dataclass, replace
+from math import ceil
+
+import numpy as np
+from mpi4py import MPI
+
+from claire_mpi.io.geometry import Geometry
+from claire_mpi.kernels.library import Array
+from claire_mpi.operators.interpolation import Interpolator
+from claire_mpi.operators.resampling import Resampler, blurring
+from claire_mpi.operators.statistics import checksum, profiles, quantiles
+from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.domain import corners, placed, transformed
+from claire_mpi.registration.levels import antialiasing
+
+FOREGROUND = 0.05
+IDENTITY = np.eye(4)
+
+
+@dataclass(frozen=True)
+class Volume:
+    """This rank's block of an image, and where the image lies in the world."""
+
+    grid: Grid
+    geometry: Geometry
+    values: Array
+
+    def normalized(self, clip: float) -> "Volume":
+        """With the quantiles `clip` and 1 - `clip` at 0 and 1, and all beyond them cut off."""
+        low = high = 0.0
+        if clip:
+            low, high = quantiles(self.grid, self.values, (clip, 1 - clip))
+        if low == high:
+            low, high = self.grid.min(self.values), self.grid.max(self.values)
+        values = np.clip(self.values, low, high)
+        values -= low
+        values /= high - low or 1.0
+        return replace(self, values=values)
+
+    def fingerprint(self) -> str:
+        place = zlib.crc32(self.geometry.to_world.tobytes())
+        return f"{self.grid.shape} {place:x} {checksum(self.grid, self.values):x}"
+
+    def foreground(self) -> Array:
+        """World corners of the box that holds everything above a normalised image's background."""
+        maxima = profiles(self.grid, self.values, MPI.MAX)
+        found = [np.flatnonzero(profile >= FOREGROUND * profile.max()) for profile in maxima]
+        return corners(self.geometry, [(nodes[0], nodes[-1]) for nodes in found])
+
+    def center_of_mass(self) -> Array:
+        """In the world. Mass is what differs from the background, which may be the bright end."""
+        sums = profiles(self.grid, self.values)
+        rim = np.mean([(s[0] + s[-1]) * len(s) / (2 * self.grid.size) for s in sums])
+        if rim > max(0.5, sums[0].sum() / self.grid.size):
+            sums = [self.grid.size / len(s) - s for s in sums]
+        center = [np.average(np.arange(len(s)), weights=s + 1e-30) for s in sums]
+        return transformed(self.geometry.to_world, np.array(center)[:, None])[:, 0]
+
+    def points(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
+        """Our indices of another grid's nodes, which `affine` takes into our world."""
+        return grid.affine((self.geometry.to_index @ affine @ geometry.to_world)[:-1])
+
+    def sampled(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
+        """The values on that grid, free of aliasing. Beyond the image, its edge is repeated."""
+        source = self.blurred_for(geometry, affine)
+        points = source.points(grid, geometry, affine)
+        return Interpolator(source.grid, points, 3, "edge")(source.values)
+
+    def coverage(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
+        """How much of each cell of that grid lies within the image."""
+        return self.covers(self.points(grid, geometry, affine), self._steps(geometry, affine))
+
+    def covers(self, points: Array, steps: Array) -> Array:
+        """The same for cells of `steps` of our voxels a side, round points in our indices."""
+        share = np.ones(points.shape[1:], points.dtype)
+        for index, n, step in zip(points, self.grid.shape, steps.tolist(), strict=True):
+            share *= np.clip((n / 2 - np.abs(index - (n - 1) / 2)) / max(step, 1) + 0.5, 0, 1)
+        return share
+
+    def blurred_for(self, geometry: Geometry, affine: Array = IDENTITY) -> "Volume":
+        """As blurred as that grid needs, and up to twice as fine, so that it interpolates well."""
+        steps = self._steps(geometry, affine)
+        if steps.max() < 1.4:
+            return self
+        old = np.array(self.grid.shape)
+        shape = [
+            min(n, max(ceil(2 * n / step - 1e-3), 4)) for n, step in zip(old, steps, strict=True)
+        ]
+        strides = old / shape
+        offsets = (strides - 1) / 2
+        sigmas = [min(antialiasing(step), n) for step, n in zip(steps, old, strict=True)]
+        axes = [blurring(*axis) for axis in zip(strides, offsets, sigmas, strict=True)]
+        grid = self.grid.resized(shape)
+        to_old = np.vstack([np.column_stack([np.diag(strides), offsets]), [0] * len(shape) + [1]])
+        values = Resampler(self.grid, grid, axes, "edge")(self.values)
+        return Volume(grid, placed(shape, self.geometry.to_world @ to_old), values)
+
+    def _steps(self, geometry: Geometry, affine: Array) -> Array:
+        """The other grid's spacing along each of our axes, in our voxels."""
+        ours = (self.geometry.to_index @ affine @ geometry.to_world)[:-1, :-1]
+        return np.asarray(np.linalg.norm(ours, axis=1))
