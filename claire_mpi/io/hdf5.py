@@ -25,13 +25,6 @@ from claire_mpi.parallel.layout import Layout
 from claire_mpi.timing import timed
 
 
-class Distributed(NamedTuple):
-    """This rank's block of a dataset. Leading axes, such as components or time, go along."""
-
-    layout: Layout
-    block: Array
-
-
 class Description(NamedTuple):
     """A dataset without its values."""
 
@@ -44,13 +37,13 @@ class Description(NamedTuple):
 def write_file(
     path: PathLike,
     comm: MPI.Comm,
-    datasets: Mapping[str, Distributed | tuple[Layout, Array] | Array],
+    datasets: Mapping[str, Any],
     attributes: Mapping[str, Any] | None = None,
 ) -> None:
     """Write a file atomically, and through to the disk. Collective.
 
-    A dataset is a pair (layout, block) or a small array, of which rank 0's counts. Attributes are
-    text, numbers or small arrays.
+    A dataset is a tuple (layout, block), whose leading axes such as components go along, or a small
+    array, of which rank 0's counts. Attributes are text, numbers or small arrays.
     """
     blocks = {name: item for name, item in datasets.items() if isinstance(item, tuple)}
     content: dict[str, Any] = dict(datasets)

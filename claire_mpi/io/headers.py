@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from claire_mpi.io import netcdf, pictures
+from claire_mpi.io import netcdf, pictures, simpleitk
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.voxels import (
     Header,
@@ -115,7 +115,7 @@ def _from_file(path: str, dataset: str | None) -> Header:
     if start[128:] == b"DICM" or suffix in (".dcm", ".ima"):
         raise Unusable(f"is a DICOM file; {_DICOM_ADVICE}")
     if suffix in (".nrrd", ".nhdr", ".mha", ".mhd"):
-        return _from_itk(path)
+        return simpleitk.read_header(path)
     if dataset or start.startswith((b"\x89HDF", b"MATLAB 7.3")) or suffix in (".h5", ".hdf5"):
         return _from_hdf5(path, dataset)
     if start.startswith(b"CDF"):
@@ -213,7 +213,8 @@ def _from_nibabel(image: Any, path: str | None = None) -> Header:
     elif isinstance(image, nibabel.AnalyzeImage):
         itk = LPS @ np.diag([*np.linalg.norm(affine[:3, :3], axis=0), 1])
         header.geometry = replace(geometry, itk_affine=itk)
-        header.notices.append("Analyze states no orientation; check left and right")
+        if np.allclose(affine, image.header.get_best_affine()):  # so SPM has added none
+            header.notices.append("Analyze states no orientation; check left and right")
     if isinstance(voxels, RawVoxels):
         header.slope, header.intercept = float(data.slope), float(data.inter)
     return header
@@ -251,32 +252,3 @@ def _from_hdf5(path: str, name: str | None) -> Header:
             affine = np.diag([*sizes[:3], 1, 1][:3] + [1])
         affine = np.reshape(dataset.attrs.get("affine", affine), (4, 4))
         return Header(Geometry(voxels.file_shape, affine), dataset.dtype, voxels, voxels.frames)
-
-
-def _itk_array(path: str) -> Any:
-    import SimpleITK
-
-    return SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path))
-
-
-def _from_itk(path: str) -> Header:
-    try:
-        import SimpleITK
-    except ImportError:
-        raise Unusable("NRRD and MetaImage need SimpleITK: pip install SimpleITK") from None
-
-    reader = SimpleITK.ImageFileReader()
-    reader.SetFileName(path)
-    reader.ReadImageInformation()
-    size, components = reader.GetSize(), reader.GetNumberOfComponents()
-    shape = size[::-1] + (components,) * (components > 1)
-    voxels = SlicedVoxels(
-        partial(_itk_array, path), c_axes(len(size)) + "t" * (components > 1), shape, True
-    )
-    check_shape(voxels.file_shape, voxels.frames)
-    n, affine = len(voxels.file_shape), np.eye(4)
-    direction = np.reshape(reader.GetDirection(), (len(size), -1))
-    affine[:n, :n] = (direction * reader.GetSpacing())[:n, :n]
-    affine[:n, 3] = reader.GetOrigin()[:n]
-    dtype = SimpleITK.GetArrayViewFromImage(SimpleITK.Image([1, 1], reader.GetPixelID())).dtype
-    return Header(Geometry(voxels.file_shape, LPS @ affine), dtype, voxels, voxels.frames)

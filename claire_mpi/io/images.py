@@ -18,7 +18,7 @@ from claire_mpi.timing import timed
 
 _STREAM_VOXELS = 2**22  # what the rank that unpacks a stream holds of it at a time
 _TAG = 7
-_LUMA = (0.299, 0.587, 0.114)
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 @timed("io")
@@ -70,7 +70,7 @@ class Image:
         if header.palette is not None:
             block = header.palette.take(block, axis=0, mode="clip")
         if self.colour:
-            block = block[..., :3] @ np.float32(_LUMA) if channel is None else block[..., channel]
+            block = block[..., :3] @ _LUMA if channel is None else block[..., channel]
         with np.errstate(over="ignore", invalid="ignore"):
             if self._scaled:
                 block = block.astype(np.result_type(self.dtype, dtype), copy=False)

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import LPS, Geometry
@@ -59,8 +60,9 @@ def write_displacement(
 
     def components() -> Iterator[Array]:
         if geometry.itk_affine is None and (target is None or target.itk_affine is None):
+            negated = np.empty(layout.local_shape, np.float32)
             for axis, block in enumerate(ras_displacement):
-                yield np.multiply(block, -1, dtype=np.float32) if axis < 2 else _single(block)
+                yield np.negative(block, out=negated) if axis < 2 else _single(block)
             return
         # In ITK's frames the displacement is T (x + d) - S x.
         blocks, indices = list(ras_displacement), np.ogrid[layout.slices]
@@ -73,7 +75,7 @@ def write_displacement(
         write_stream(draft, layout, islice(components(), ndim), header, name.endswith(".gz"))
 
 
-def _single(block: Array) -> Array:
+def _single(block: ArrayLike) -> Array:
     return np.asarray(block, np.float32)
 
 
@@ -226,7 +228,7 @@ def _matrix(name: str, p: Array, fixed: Array) -> Array:
         counts |= {"Similarity3DTransform": 7, "QuaternionRigidTransform": 7}
     if kind not in counts:
         raise Unusable(
-            f"holds a {kind[:60]}; only affine, rigid, similarity, scale and translation"
+            f"holds a {kind[:60]!r}; only affine, rigid, similarity, scale and translation"
             " transforms are read"
         )
     if len(p) != counts[kind]:
@@ -234,7 +236,8 @@ def _matrix(name: str, p: Array, fixed: Array) -> Array:
     if len(fixed) < n and kind not in ("IdentityTransform", "TranslationTransform"):
         raise Unusable(f"its {kind} lacks the {n} fixed parameters that give its centre")
 
-    linear, shift = np.eye(n), np.zeros(n)
+    linear: Array = np.eye(n)
+    shift = np.zeros(n)
     if kind in _MATRICES:
         linear, shift = p[:-n].reshape(n, n), p[-n:]
     elif kind == "TranslationTransform":

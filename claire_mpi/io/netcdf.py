@@ -23,14 +23,11 @@ def _variable(path: str) -> Iterator[Any]:
     with open(path, "rb") as stream:
         if stream.read(4) == b"CDF\x05":
             raise Unusable("CDF-5 files are not read; convert it with `nccopy -k nc4`")
-        stream.seek(0)
-        file = netcdf_file(stream, mmap=True)
+    with netcdf_file(path, mmap=True) as file:
         names = [name for name, variable in file.variables.items() if len(variable.shape) > 1]
         if "data" not in names and len(names) != 1:
             raise Unusable('holds neither a variable "data" nor just one other image')
-        variable = file.variables["data" if "data" in names else names[0]]
-        file._mm_buf = None  # The mapping then lasts as long as the arrays that view it.
-        yield variable
+        yield file.variables["data" if "data" in names else names[0]]
 
 
 def read_header(path: str) -> Header:

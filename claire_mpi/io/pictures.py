@@ -5,14 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.voxels import Box, Header, SlicedVoxels, Unusable, check_shape
+from claire_mpi.io.voxels import Box, Header, RawVoxels, SlicedVoxels, Unusable, Voxels, check_shape
 from claire_mpi.kernels.library import Array
 
 MAX_PIXELS = 2**30
@@ -50,12 +49,18 @@ def read_header(path: str) -> Header:
         axes = "ji" if indexed or grey else "jic"
         shape = (picture.height, picture.width, 3)[: len(axes)]
         stored = np.dtype(_GREY.get(picture.mode, "u1"))
+        if picture.format == "PNG" and picture.mode == "I":  # before Pillow 10.3
+            stored = np.dtype(np.uint16)
         voxels = SlicedVoxels(partial(_pixels, path), axes, shape, sequential=True)
         per_unit = picture.info.get("jfif_density", (0, 0))
         unit = {1: 25.4, 2: 10.0}.get(picture.info.get("jfif_unit"))
         itk = _scaled([unit / n for n in per_unit]) if unit and min(per_unit) > 0 else None
         geometry = Geometry(picture.size, LPS, "picture", itk_affine=itk)
         header = Header(geometry, stored, voxels, colour=0 if axes == "ji" else 3)
+        if header.colour and ";16" in str(picture.tile):
+            header.notices.append("only 8 of its 16 bits per colour are read; TIFF keeps all")
+        if picture.format != "JPEG" and getattr(picture, "is_animated", False):
+            header.notices.append("is animated; only its first picture is read")
         if indexed:
             _set_palette(header, np.reshape(picture.getpalette(), (-1, 3)).astype(np.uint8))
         if picture.format == "JPEG" and picture.getexif().get(_EXIF_ORIENTATION, 1) != 1:
@@ -145,22 +150,35 @@ def read_tiff_header(path: str) -> Header:
             lengths = [len(file.series)]  # written page by page
         if len(lengths) > 2:
             raise Unusable(f"has the axes {series.axes}; save one channel of one time point")
-        if prod(lengths) > len(file.pages):
+        if _ends_early(file):
             raise EOFError
         frames, depth = [1, 1, *lengths][-2:]
         strides = (depth, 1)
-        if "C" in series.get_axes(True)[: len(lengths)][-1:]:  # channels vary fastest
+        # Channels vary fastest. Many with no other axis are slices, which tifffile mislabels so.
+        if series.get_axes(True)[: len(lengths)].endswith("C") and (frames > 1 or depth <= 4):
             frames, depth, strides = depth, frames, (1, depth)
         shape = (page.imagewidth, page.imagelength, depth)[: 3 if depth > 1 else 2]
         check_shape(shape)
         geometry = _tiff_geometry(file, shape)
-        voxels = _TiffPages(path, depth, strides, sequential=depth == 1)
+        voxels: Voxels = _TiffPages(path, depth, strides, sequential=depth == 1)
+        if series.is_truncated and series.dataoffset and strides[1] == 1:
+            # ImageJ lists only the first page of a stack over 4 GB.
+            stored = np.dtype((np.dtype(page.dtype).newbyteorder(file.byteorder), page.shape[2:]))
+            voxels = RawVoxels(path, series.dataoffset, stored, geometry.shape, frames)
+        elif frames * depth > len(file.pages):
+            raise EOFError
         colour = 3 if page.samplesperpixel > 2 else 0
         header = Header(geometry, np.dtype(page.dtype), voxels, frames, colour)
         if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
             colours = page.colormap.T
             _set_palette(header, (colours >> 8 * (colours.max() > 255)).astype(np.uint8))
         return header
+
+
+def _ends_early(file: Any) -> bool:
+    """Whether the last page that is there points to a next one, which tifffile passes over."""
+    file.filehandle.seek(file.pages.next_page_offset)
+    return bool(file.filehandle.read(file.tiff.offsetsize) != bytes(file.tiff.offsetsize))
 
 
 def _tiff_geometry(file: Any, shape: tuple[int, ...]) -> Geometry:

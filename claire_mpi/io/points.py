@@ -122,6 +122,8 @@ def _find_table(text: str) -> tuple[list[str], list[Row]]:
     for delimiter, start in starts.items():
         for at, (_, cells) in enumerate(start):
             if made_up := _made_up_header(cells):
+                # Above the first sound row may stand titles, but no other header or broken row.
+                at = next(n for n, (_, row) in enumerate(start) if _count_numbers(row) > 1)
                 above = [row for _, row in start[:at] if not _is_comment(row)]
                 if any(sum(map(bool, row)) >= sum(map(bool, made_up)) for row in above):
                     break
@@ -132,7 +134,11 @@ def _find_table(text: str) -> tuple[list[str], list[Row]]:
 
 def _is_comment(cells: list[str]) -> bool:
     """A row whose first cell is a name such as #3 still has its coordinates."""
-    return cells[0].startswith("#") and sum(_number(cell) is not None for cell in cells) < 2
+    return cells[0].startswith("#") and _count_numbers(cells) < 2
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(_number(cell) is not None for cell in cells)
 
 
 def _without_empty_columns(header: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:
@@ -193,7 +199,8 @@ def _number(cell: str) -> str | None:
 
 
 def _coordinates(rows: list[Row], columns: list[int]) -> Array:
-    values, marks = [], {}
+    values = []
+    marks: dict[str, str] = {}
     for line, cells in rows:
         for axis, column in zip("xyz", columns, strict=False):
             number = _number(cells[column])

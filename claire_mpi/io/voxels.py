@@ -87,6 +87,15 @@ def check_shape(shape: Sequence[int], frames: int = 1) -> None:
         raise Unusable(f"has {text} voxels, which is not a 2D or 3D image")
 
 
+def check_room(path: str, promised: int, deflated: bool) -> None:
+    size = os.path.getsize(path)
+    if promised > size * (_BEST_DEFLATE_RATIO if deflated else 1):
+        raise Unusable(
+            "the file is truncated or its header is wrong: the header promises"
+            f" {promised:,} bytes, which a file of {size:,} cannot hold"
+        )
+
+
 def is_gzip(path: str) -> bool:
     with open(path, "rb") as file:
         return file.read(2) == b"\x1f\x8b"
@@ -120,12 +129,9 @@ class RawVoxels:
         self.sequential = is_gzip(path)
         self._end = offset + frames * prod(shape) * dtype.itemsize
         self._stream: Any = None
-        size = os.path.getsize(path)
-        if offset < 0 or self._end > size * (_BEST_DEFLATE_RATIO if self.sequential else 1):
-            raise Unusable(
-                f"the file is truncated or its header is wrong: the header promises"
-                f" {self._end:,} bytes, which a file of {size:,} cannot hold"
-            )
+        if offset < 0:
+            raise Unusable("the header is damaged: its voxels begin before the file")
+        check_room(path, self._end, deflated=self.sequential)
 
     def read(self, frame: int, box: Box) -> Array:
         block = np.empty([part.stop - part.start for part in box], self.dtype)
