@@ -49,9 +49,12 @@ def write_displacement(
         raise InputError(f"{path}: the name of a displacement field must end in .nii.gz or .nii")
     ndim = max(geometry.itk_ndim, (target or geometry).itk_ndim)
     source_frame, target_frame = itk_frame(geometry), itk_frame(target or geometry)
-    grid = Geometry(geometry.file_shape, source_frame @ geometry.affine)
+    shape = (*geometry.file_shape, 1)[:3]
+    # ITK takes a field with one slice for a 2D image, and then cannot apply its three components.
+    copies = 2 if ndim == 3 and shape[2] == 1 else 1
+    grid = Geometry((*shape[:2], copies * shape[2]), source_frame @ geometry.affine)
 
-    def header(components: int) -> bytes:
+    def header(frames: int) -> bytes:
         from claire_mpi.io import nifti
 
         fields = nifti.make_header(grid, np.dtype(np.float32), (1, ndim))
@@ -71,8 +74,9 @@ def write_displacement(
             moved = sum(w * block for w, block in zip(weights, blocks, strict=False))
             yield _single(moved + sum(s * i for s, i in zip(shift, [*indices, 1], strict=True)))
 
+    planes = (block for block in islice(components(), ndim) for _ in range(copies))
     with atomic(path, layout.comm) as draft:
-        write_stream(draft, layout, islice(components(), ndim), header, name.endswith(".gz"))
+        write_stream(draft, layout, planes, header, name.endswith(".gz"))
 
 
 def _single(block: ArrayLike) -> Array:

@@ -34,6 +34,8 @@ def save(folder, case, name, affine):
         return path
     if case == "2d":
         image = nifti(noise((7, 9), "f4"), oblique(angles=(0, 0, affine[0, 3]), origin=(3, 4, 0)))
+    if case == "slice":
+        image = nifti(noise((7, 9, 1), "f4"), affine)
     if case == "sheared":
         image.set_sform(affine @ SHEAR, 1)
     if case in ("aligned", "scanner"):
@@ -60,13 +62,13 @@ def save(folder, case, name, affine):
 @pytest.mark.parametrize(
     "case",
     ["plain", "sheared", "aligned", "scanner", "meter", "micron", "no codes", "analyze", "nrrd"]
-    + ["2d", "png", "jpg", "tif", "stack"],
+    + ["2d", "slice", "png", "jpg", "tif", "stack"],
 )
 def test_itk_sends_each_voxel_where_we_do(comm, shared_tmp, case):
     affines = {"fixed": oblique(), "moving": oblique((1.3, 0.9, -1.7), (-5, 40, 0), (4, 9, -20))}
     paths = comm.bcast(comm.rank or [save(shared_tmp, case, *item) for item in affines.items()])
     fixed, moving = (read_header(path).geometry for path in paths)
-    n, layout = fixed.ndim, Layout(comm, fixed.shape)
+    n, layout = fixed.itk_ndim, Layout(comm, fixed.shape)
     matrix = oblique((1.1, 0.9, 1), (5 * (n - 2), 0, 10), (1, -2, 3 * (n - 2)))
     index = np.concatenate([np.indices(fixed.shape), np.ones((1, *fixed.shape))])
     displacement = np.tensordot((matrix - np.eye(4)) @ fixed.to_world, index, 1)[:3]
@@ -81,8 +83,9 @@ def test_itk_sends_each_voxel_where_we_do(comm, shared_tmp, case):
     field = sitk.ReadImage(shared_tmp / "warp.nii.gz", sitk.sitkVectorFloat64)
     transforms = sitk.DisplacementFieldTransform(field), sitk.ReadTransform(shared_tmp / "a.mat")
     source, target, warped = (sitk.ReadImage(p) for p in (*paths, shared_tmp / "warped.nii"))
-    for voxel in ((1, 2, 3)[:n], (5, 6, 4)[:n]):
-        expected = (moving.to_index @ matrix @ fixed.to_world @ [*voxel[::-1], 1])[-2::-1]
+    for voxel in ((1, 2, 0), (5, 6, 4 * (fixed.ndim - 2))):
+        expected = np.linalg.solve(moving.affine, matrix @ fixed.affine @ [*voxel, 1])[:n]
+        voxel = voxel[:n]
         point = source.TransformIndexToPhysicalPoint(voxel)
         np.testing.assert_allclose(warped.TransformIndexToPhysicalPoint(voxel), point, atol=1e-4)
         for transform in transforms:
