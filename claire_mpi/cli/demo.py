@@ -1,0 +1,77 @@
+"""`claire demo`."""
+
+from __future__ import annotations
+
+import argparse
+from math import prod
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+SHAPE, VOXEL = (64, 72, 60), 2.75
+FIXED, MOVING = "demo-fixed.nii.gz", "demo-moving.nii.gz"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", metavar="DIR", default="demo", help="the folder (default: demo)")
+    add("--overwrite", action="store_true", help="replace a result that is not an earlier demo's")
+
+
+def useful_ranks(args: argparse.Namespace) -> int:
+    from claire_mpi.pipeline.plan import VOXELS_PER_RANK
+
+    return max(1, prod(SHAPE) // VOXELS_PER_RANK)
+
+
+def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
+    import numpy as np
+
+    from claire_mpi.io.geometry import Geometry
+    from claire_mpi.io.output import ResultFolder
+    from claire_mpi.io.writers import write_image
+    from claire_mpi.parallel.failure import on_root
+    from claire_mpi.parallel.grid import Grid
+    from claire_mpi.pipeline import phantom
+    from claire_mpi.pipeline.register import register
+    from claire_mpi.pipeline.result import FILES
+    from claire_mpi.progress import Progress
+
+    fixed, moving, progress = Path(args.output, FIXED), Path(args.output, MOVING), Progress(comm)
+    overwrite = args.overwrite or on_root(comm, lambda: _holds_a_demo(Path(args.output)))
+    ResultFolder(args.output, comm, FILES, overwrite=overwrite)
+
+    affine = np.diag([VOXEL, VOXEL, VOXEL, 1])
+    affine[:3, 3] = np.subtract(1, SHAPE) * VOXEL / 2
+    geometry = Geometry(SHAPE, affine)
+    grid = Grid(comm, geometry.shape)
+    nodes = grid.affine(geometry.to_world[:3])
+    truth = phantom.true_map(nodes)
+    write_image(fixed, grid, phantom.head(truth), geometry, grid.dtype)
+    write_image(moving, grid, phantom.head(nodes), geometry, grid.dtype)
+    progress.line(f"wrote a pair of {' x '.join(map(str, SHAPE))} voxels, whose true map is known")
+    progress.line(f"claire register {fixed} {moving} -o {args.output}")
+
+    result = register(fixed, moving, args.output, comm=comm, overwrite=overwrite)
+    found = nodes + result._transformation.displacement(grid, geometry)
+    inside = phantom.radius(truth) < 1
+    progress.stage(f"distance from the true map within the head, whose voxels are {VOXEL} mm wide")
+    for name, points in (("before", nodes), ("after", found)):
+        errors = np.linalg.norm(points - truth, axis=0)[inside]
+        mean, largest = grid.sum(errors) / grid.sum(inside), grid.max(errors)
+        progress.line(f"  {name:<13}{mean:.2f} mm on average, {largest:.2f} mm at most")
+
+
+def _holds_a_demo(folder: Path) -> bool:
+    """Whether the folder's result is that of the demo's pair, and so of no value."""
+    import h5py
+
+    from claire_mpi.pipeline.stored import RESULT
+
+    try:
+        with h5py.File(folder / RESULT) as file:
+            return all(name in file.attrs["files"] for name in (FIXED, MOVING))
+    except (OSError, KeyError):
+        return False
