@@ -41,7 +41,7 @@ def volume_change(determinant: Array, limit: float, anatomy: Array) -> Array:
     colours = np.array([_rgb(colour) for colour in SHRINK_TO_GROW])
     stops = np.linspace(-1, 1, len(colours))
     picture = np.dstack([np.interp(place, stops, channel) for channel in colours.T])
-    picture *= 0.72 + 0.28 / 255 * anatomy[..., None]
+    picture *= 0.8 + 0.2 / 255 * anatomy[..., None]
     picture[determinant <= 0] = _rgb(FOLDED)
     return picture.astype(np.uint8)
 
@@ -77,7 +77,7 @@ def deformed_grid(shift: Array, aspect: float) -> str:
 
 
 def chart(title: str, stages: Sequence[str], values: Sequence[float | None]) -> str:
-    """Values against the step, with a band for each stage; logarithmic if they span a decade."""
+    """Values against the step, a numbered band a stage; logarithmic if they span a decade."""
     known = [value for value in values if value is not None]
     if not known:
         return ""
@@ -102,11 +102,10 @@ def chart(title: str, stages: Sequence[str], values: Sequence[float | None]) -> 
     for number, (stage, group) in enumerate(groupby(range(len(values)), stages.__getitem__)):
         steps = list(group)
         left, width = x(steps[0] - 0.5), x(len(steps)) - x(0)
-        label = stage if 6 * len(stage) < width else str(number + 1) * (width > 12)
         bands.append(
             f'<rect class="band{number % 2}" x="{left:.1f}" y="{_TOP}" width="{width:.1f}"'
             f' height="{_HEIGHT - _BOTTOM - _TOP}"><title>{escape(stage)}</title></rect>'
-            + _label(left + width / 2, _TOP - 8, label)
+            + _label(left + width / 2, _TOP - 8, str(number + 1) * (width > 12))
         )
         points = [f"{x(s):.1f} {y(v):.1f}" for s in steps if (v := values[s]) is not None]
         if points:

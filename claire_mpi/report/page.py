@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from importlib.resources import files
+from itertools import groupby
 from numbers import Integral, Real
 from pathlib import PurePath
 from string import Template
@@ -56,6 +57,7 @@ def write_report(
         warnings="".join(f"<li>{_text(warning)}</li>" for warning in warnings),
         cards=_cards(summary),
         charts="".join(charts) or "<p>No steps were taken.</p>",
+        stages="".join(f"<li>{escape(stage)}</li>" for stage, _ in groupby(stages)),
         steps=_rows([columns, *([entry.get(key) for key in columns] for entry in history)]),
         time=_time_bars(summary.get("time", {})),
         settings=_rows(_flat(summary.get("settings", {}))),
