@@ -1,0 +1,53 @@
+"""`claire transport`: the motion of mass between two densities, and the frames in between."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from claire_mpi import options
+from claire_mpi.optimal_transport.settings import PRESETS, Settings
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SOURCE", help="the density at time 0")
+    parser.add_argument("target", metavar="TARGET", help="the density to reach at time 1")
+    parser.add_argument(
+        "-o", "--output", metavar="DIR", required=True, help="the folder for the result"
+    )
+    parser.add_argument(
+        "--frames",
+        nargs="+",
+        default=[],
+        metavar="FRAME",
+        help="densities to pass through, evenly spaced in time between SOURCE and TARGET",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace a result in DIR")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    options.add_flags(parser, Settings, PRESETS)
+
+
+def useful_ranks(args: argparse.Namespace) -> int:
+    """Ranks share the time steps, but the sweeps through them stay serial."""
+    return 4
+
+
+def run(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
+    from claire_mpi.io.output import ResultFolder
+    from claire_mpi.optimal_transport.api import transport
+    from claire_mpi.optimal_transport.result import FILES
+    from claire_mpi.progress import Progress
+
+    inputs = [args.source, *args.frames, args.target]
+    ResultFolder(args.output, comm, FILES, inputs, args.overwrite)  # Refuses before the solve.
+    given = options.from_flags(args, Settings)
+    result = transport(
+        args.source, args.target, frames=args.frames, comm=comm, quiet=args.quiet, **given
+    )
+    result.save(args.output, args.overwrite)
+    mismatch = result.summary["relative_mismatch"]
+    left = "the images are the same" if mismatch is None else f"{mismatch:.1%} of the mismatch left"
+    Progress(comm, args.quiet).line(f"{left}, {result.summary['seconds']:.1f} s: {args.output}")

@@ -1,0 +1,1 @@
+"""Time-dependent optimal transport, solved all at once in space and time."""

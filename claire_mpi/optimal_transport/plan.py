@@ -1,0 +1,121 @@
+"""The grids and time steps of a run, and the memory that they need. Imports without MPI."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from claire_mpi.errors import InputError
+from claire_mpi.optimal_transport.settings import Settings
+
+Shape = tuple[int, ...]
+
+#: The vectors that GMRES keeps before it restarts.
+RESTART = 100
+_RESOLUTION = {2: 64, 3: 24}
+_COARSEST = 8
+_FEWEST = 4
+
+
+def factors_pay(shape: Sequence[int]) -> bool:
+    """Whether LU beats GMRES for repeated solves: its fill grows with the grid's cross-section."""
+    return math.prod(shape) // max(shape) <= 200
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A run on ``pictures`` images (source, frames and target) of one shape and voxel spacing."""
+
+    shape: Shape
+    spacing: tuple[float, ...]
+    pictures: int
+    settings: Settings
+
+    @property
+    def steps(self) -> int:
+        intervals = self.pictures - 1
+        return intervals * math.ceil(self.settings.time_steps / intervals)
+
+    @property
+    def lengths(self) -> tuple[float, ...]:
+        """The sides of the box; the longest is 1."""
+        sides = [n * h for n, h in zip(self.shape, self.spacing, strict=True)]
+        return tuple(side / max(sides) for side in sides)
+
+    @property
+    def resolution(self) -> int:
+        return min(self.settings.resolution or _RESOLUTION[len(self.shape)], self._finest)
+
+    def grids(self) -> list[Shape]:
+        """The grids to solve on, coarsest first. Their cells are as near square as they can be."""
+        sides = [self.resolution]
+        while self.settings.continuation and sides[0] / 2 > 0.7 * _COARSEST:
+            sides.insert(0, math.ceil(sides[0] / 2))
+        axes = list(zip(self.shape, self.lengths, strict=True))
+        grids = [tuple(min(n, max(round(s * side), _FEWEST)) for n, side in axes) for s in sides]
+        return list(dict.fromkeys(grids))
+
+    def memory(self, ranks: int) -> float:
+        """The bytes that the busiest rank needs, from the sizes of its arrays and matrices."""
+        settings, ndim = self.settings, len(self.shape)
+        pixels, owned = math.prod(self.shape), math.ceil(self.steps / ranks)
+        # Results are gathered on a rank once more to be written; one step's matrices are alive.
+        images = pixels * (16 * self.pictures + 8 * (ndim + 1) * owned + 400 + 200 * ndim)
+        if settings.centres:
+            nodes = min(settings.centres, pixels)
+            return images + 8 * nodes * (nodes * (owned * (14 + 2 * ndim) + 30) + pixels ** (2 / 3))
+        grid = self.grids()[-1]
+        nodes = math.prod(grid)
+        fill = 80 * math.log2(nodes) if factors_pay(grid) else 320
+        # A search holds two iterates. P2 adds a factor with a wider stencil.
+        matrices = 250 * ndim + (5 if settings.preconditioner == "p2" else 2) * (fill + 100 * ndim)
+        method = settings.krylov_method
+        vectors = 16 + 2 * min(RESTART, settings.max_krylov_iterations) * (method == "gmres")
+        return images + nodes * owned * (matrices + 8 * (ndim + 2) * vectors)
+
+    def check_memory(self, name: str, ranks: int, available: float) -> None:
+        """Refuse a run that needs more than ``available`` bytes a rank, and say what would fit."""
+        needed = self.memory(ranks)
+        if needed <= available:
+            return
+
+        def largest(low: int, high: int, change: Callable[[int], Plan]) -> int:
+            """The largest value in [low, high] with which the changed plan fits, or 0."""
+            if low > high or change(low).memory(ranks) > available:
+                return 0
+            while low < high:
+                middle = (low + high + 1) // 2
+                fits = change(middle).memory(ranks) <= available
+                low, high = (middle, high) if fits else (low, middle - 1)
+            return low
+
+        def setting(key: str) -> Callable[[int], Plan]:
+            return lambda value: replace(self, settings=replace(self.settings, **{key: value}))
+
+        key = "centres" if self.settings.centres else "resolution"
+        remedies = []
+        if value := largest(_FEWEST, self.settings.centres or self.resolution, setting(key)):
+            remedies.append(f"--{key} {value}")
+        if value := largest(4, self.steps, setting("time_steps")):
+            remedies.append(f"--time-steps {value}")
+        if value := largest(_FEWEST, max(self.shape), self._shrunk):
+            remedies.append(f"images of {_sides(self._shrunk(value).shape)}")
+        advice = f"{', or '.join(remedies)} would fit" if remedies else "use more nodes"
+        raise InputError(
+            f"{name}: transport on {_sides(self.shape)} voxels in {self.steps} time steps needs"
+            f" {needed / 2**30:,.1f} GB a rank, and {available / 2**30:,.1f} GB are free; {advice}"
+        )
+
+    @property
+    def _finest(self) -> int:
+        """The resolution at which the grid is that of the pictures."""
+        return max(math.ceil(n / side) for n, side in zip(self.shape, self.lengths, strict=True))
+
+    def _shrunk(self, longest: int) -> Plan:
+        shape = tuple(max(n * longest // max(self.shape), min(n, _FEWEST)) for n in self.shape)
+        return replace(self, shape=shape)
+
+
+def _sides(shape: Shape) -> str:
+    return " x ".join(map(str, reversed(shape)))

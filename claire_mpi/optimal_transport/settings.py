@@ -1,0 +1,102 @@
+"""The options of optimal transport."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from claire_mpi.errors import InputError
+from claire_mpi.options import option
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Weights refer to densities scaled to a peak of 1, on a box whose longest side is 1."""
+
+    model: str = option(
+        "continuity",
+        "continuity conserves mass; advection carries values unchanged",
+        choices=("continuity", "advection"),
+    )
+    regularizer: str = option(
+        "h1", "penalise the velocity (l2), or its gradient too (h1)", choices=("h1", "l2")
+    )
+    beta: float = option(1e-3, "weight of the regularizer", minimum=1e-12, maximum=1e12)
+    gamma: float = option(
+        1.0, "the mismatch with the target has weight 1/gamma", minimum=1e-12, maximum=1e12
+    )
+    delta: float | None = option(
+        None,
+        "weight of the mismatch with the frames (default: each counts as much as the target)",
+        minimum=1e-12,
+        maximum=1e12,
+    )
+    time_steps: int = option(
+        16, "time steps; rounded up so that each frame falls on one", minimum=1, maximum=10_000
+    )
+    diffusion: float = option(
+        0.1,
+        "share of a pixel that each step spreads to its neighbours; 1 is Lax-Friedrichs",
+        minimum=0,
+        maximum=1,
+    )
+    resolution: int | None = option(
+        None,
+        "most points a side of the grid that holds the velocity (default: 64, and 24 in 3D)",
+        minimum=4,
+    )
+    centres: int | None = option(
+        None,
+        "use radial basis functions at about this many superpixels, in place of a grid",
+        minimum=4,
+    )
+    continuation: bool = option(True, "solve on coarser grids first")
+    solver: str = option("gauss-newton", "the outer iteration", choices=("gauss-newton", "newton"))
+    preconditioner: str = option(
+        "reduced", "of the saddle-point systems", choices=("reduced", "p1", "p2")
+    )
+    krylov: str | None = option(
+        None,
+        "solver of the saddle-point systems (default: cg where it applies, else gmres)",
+        choices=("cg", "gmres", "cgs"),
+    )
+    tolerance: float = option(
+        0.1, "stop when a step would gain less than its square times the objective", above=0
+    )
+    max_iterations: int = option(30, "most outer iterations on each grid", minimum=1)
+    krylov_tolerance: float | None = option(
+        None,
+        "relative residual of the saddle-point systems (default: 0.1 with cg, else 1e-4)",
+        above=0,
+        maximum=0.9,
+    )
+    max_krylov_iterations: int = option(
+        200, "most iterations for each saddle-point system", minimum=1, maximum=1_000_000
+    )
+
+    def __post_init__(self) -> None:
+        if self.krylov == "cg" and not self._definite:
+            raise InputError("krylov cg needs the preconditioner reduced, and no centres")
+
+    @property
+    def krylov_method(self) -> str:
+        return self.krylov or ("cg" if self._definite else "gmres")
+
+    @property
+    def _definite(self) -> bool:
+        """Whether the Krylov method stays where the system is symmetric and positive."""
+        return self.preconditioner == "reduced" and self.centres is None
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    # The first experiment of the paper's section 6.1.
+    "paper": {
+        "regularizer": "l2",
+        "beta": 1e-2,
+        "diffusion": 1.0,
+        "continuation": False,
+        "preconditioner": "p2",
+        "krylov": "cgs",
+        "krylov_tolerance": 1e-6,
+        "tolerance": 1e-4,
+    },
+}

@@ -1,0 +1,43 @@
+"""Small transport problems for the tests."""
+
+import numpy as np
+from mpi4py import MPI
+
+from claire_mpi import options
+from claire_mpi.optimal_transport.plan import Plan
+from claire_mpi.optimal_transport.problem import Iterate
+from claire_mpi.optimal_transport.settings import PRESETS, Settings
+from claire_mpi.optimal_transport.solve import discretize, spaces
+
+
+def blob(shape, shift=0.0, width=0.12):
+    """A Gaussian on the unit box, `shift` from its centre along the last axis."""
+    x = np.meshgrid(*((np.arange(n) + 0.5) / n - 0.5 for n in shape), indexing="ij")
+    x[-1] = x[-1] - shift
+    return np.exp(-sum(axis**2 for axis in x) / (2 * width**2))
+
+
+def make(shape=(6, 7), frames=0, comm=MPI.COMM_SELF, **given):
+    """A problem in which a blob moves by a fifth of the box, and its settings."""
+    given = {"preset": "paper", "time_steps": 4, "beta": 0.1} | given
+    settings = options.build(Settings, PRESETS, **given)
+    pictures = [0.1 + blob(shape, shift) for shift in np.linspace(-0.1, 0.1, frames + 2)]
+    plan = Plan(shape, (1.0,) * len(shape), len(pictures), settings)
+    *_, space = spaces(plan, pictures[0])
+    return discretize(comm, plan, space, pictures), settings
+
+
+def noise(problem, seed, scale=0.2):
+    """A random velocity that does not depend on the ranks."""
+    shape = (problem.timeline.steps, *problem.rest().shape[1:])
+    return scale * np.random.default_rng(seed).standard_normal(shape)[list(problem.timeline.owned)]
+
+
+def moving(problem, seed=0):
+    return Iterate(problem, noise(problem, seed))
+
+
+def dense(operator, shape):
+    """The matrix of a linear function of arrays of `shape`."""
+    units = np.eye(np.prod(shape))
+    return np.array([np.ravel(operator(unit.reshape(shape))) for unit in units]).T
