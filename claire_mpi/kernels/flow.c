@@ -88,7 +88,8 @@ INLINE REAL NAME(outflow)(const REAL *v, const REAL *f, INT step) {
 }
 
 INLINE void NAME(fluid)(const int n, const INT *shape, const REAL *spacing, const REAL *state,
-                        const REAL *force, REAL dt, REAL keep, const int constant, REAL *out) {
+                        const REAL *force, REAL dt, REAL keep, REAL viscosity, const int constant,
+                        REAL *out) {
     REAL per[3];
     FOR_AXES(a, n) per[a] = 1 / spacing[a];
     FOR_NODES(n, shape)
@@ -107,14 +108,18 @@ INLINE void NAME(fluid)(const int n, const INT *shape, const REAL *spacing, cons
                 else if (b != a)
                     inertia += per[b] * NAME(upwind)(other[0], own, stride[b]);
             }
-            next[a] = keep * (own[0] - dt * (inertia + force[a * size + at] / density[0]));
+            REAL bend = 0;
+            FOR_AXES(b, n) bend += own[-stride[b]] - 2 * own[0] + own[stride[b]];
+            const REAL braking = inertia + force[a * size + at] / density[0];
+            next[a] = keep * (own[0] + viscosity * bend - dt * braking);
             out[a * size + at] = next[a];
             loss += per[a] * NAME(outflow)(own, density, s);
         }
         FOR_AXES(a, n) {
             REAL change = next[a];
-            FOR_AXES(b, n) change += per[b] * NAME(upwind)(next[b], inverse + a * padded, stride[b]);
-            out[(n + a) * size + at] = inverse[a * padded] - dt * change;
+            const REAL *own = inverse + a * padded;
+            FOR_AXES(b, n) change += per[b] * NAME(upwind)(next[b], own, stride[b]);
+            out[(n + a) * size + at] = own[0] - dt * change;
         }
         out[2 * n * size + at] = constant ? density[0] : density[0] - dt * loss;
     END_NODES
@@ -122,11 +127,12 @@ INLINE void NAME(fluid)(const int n, const INT *shape, const REAL *spacing, cons
 
 /* The body of Algorithm 6.1. `state` stacks v, ψ − x and ρ. */
 KERNEL void NAME(fluid_step)(INT ndim, const INT *shape, const REAL *spacing, const REAL *state,
-                             const REAL *force, double dt, double keep, INT constant, REAL *out) {
+                             const REAL *force, double dt, double keep, double viscosity,
+                             INT constant, REAL *out) {
     if (constant)
-        IN_2D_OR_3D(ndim, fluid, shape, spacing, state, force, dt, keep, 1, out);
+        IN_2D_OR_3D(ndim, fluid, shape, spacing, state, force, dt, keep, viscosity, 1, out);
     else
-        IN_2D_OR_3D(ndim, fluid, shape, spacing, state, force, dt, keep, 0, out);
+        IN_2D_OR_3D(ndim, fluid, shape, spacing, state, force, dt, keep, viscosity, 0, out);
 }
 
 #endif

@@ -36,16 +36,23 @@ def wave_step(
 
 
 def fluid_step(
-    padded: Array, force: Array, spacing: Array, dt: float, keep: float, constant_density: bool
+    padded: Array,
+    force: Array,
+    spacing: Array,
+    dt: float,
+    keep: float,
+    viscosity: float,
+    constant_density: bool,
 ) -> Array:
     """The stack of velocity v, ψ − x and density ρ, one step later.
 
-    v ← keep · (v − dt (inertia + force / ρ)), where the inertia is (Dv)v, or with constant
-    density (Dv)v + (∇v)v + v div v. ψ is carried by the new velocity and ρ by the old.
+    v ← keep · (v + viscosity Δv − dt (inertia + force / ρ)), with Δ in cells. The inertia is
+    (Dv)v, or with constant density (Dv)v + (∇v)v + v div v. ψ is carried by the new velocity,
+    and ρ by the old.
     """
     shape = force.shape[1:]
     out = np.empty((len(padded), *shape), force.dtype)
-    arguments = (padded, force, float(dt), float(keep), constant_density, out)
+    arguments = (padded, force, float(dt), float(keep), float(viscosity), constant_density, out)
     _library(
         "fluid_step", out.dtype, len(force), as_3d(shape), spacing.astype(out.dtype), *arguments
     )

@@ -18,6 +18,9 @@ from claire_mpi.optical_flow.settings import FlowSettings
 
 _COURANT = 0.5  # the share of a cell that the fluid may cross in one step
 _SAFETY = 0.7  # the share of the wave's stable step that is taken
+# ε Δt of equation 3.15. Interpolation hides grid-scale waves of v from φ, so that no force
+# answers them, and they would grow once the friction 3/t has faded.
+_VISCOSITY = 0.02
 
 
 class MassFlow:
@@ -72,7 +75,7 @@ class MassFlow:
         self.time += dt
         keep = 1 / (1 + 3 * dt / self.time)
         self.state = kernels.fluid_step(
-            padded, force, level.spacing, dt, keep, self.constant_density
+            padded, force, level.spacing, dt, keep, _VISCOSITY, self.constant_density
         )
         return np.asarray(flow + dt * level.sampler(flow)(self.velocity))
 

@@ -21,7 +21,7 @@ def fluid(state, dt, steps, constant=False, mode="edge", force=None):
     force = np.zeros_like(state[:ndim]) if force is None else force
     for _ in range(steps):
         padded = np.pad(state, [(0, 0)] + [(1, 1)] * ndim, mode)
-        state = kernels.fluid_step(padded, force, np.ones(ndim), dt, 1.0, constant)
+        state = kernels.fluid_step(padded, force, np.ones(ndim), dt, 1.0, 0.0, constant)
     return state
 
 
@@ -52,10 +52,11 @@ def test_a_shock_is_sharp_and_moves_at_the_rankine_hugoniot_speed(
 def test_a_fan_opens_even_across_zero_speed(left, right):
     def error(time):
         x, velocity = riemann(left, right, 2, 1, time=time)
-        return np.abs(velocity - np.clip(x / time, left, right)).max()
+        return np.abs(velocity - np.clip(x / time, left, right)).sum() / time
 
-    # The fan is self-similar, so time refines the grid. Its corners converge at order 1/2.
-    assert error(160) < 0.55 * error(40) < 0.05
+    # The fan is self-similar, so time refines the grid. In L¹ the error is O(h log h),
+    # while a jump that fails to open keeps an error of at least 1/4.
+    assert error(160) < 0.4 * error(40) < 0.05
 
 
 @given(shapes, st.integers(0, 99))

@@ -65,6 +65,16 @@ def test_the_fluid_keeps_its_mass_and_the_inverse_map(comm):
     assert np.hypot(flow[0], flow[1] - 4).mean() < 0.2
 
 
+def test_the_fluid_stays_calm_when_its_friction_has_faded(comm):
+    images = np.zeros((2, 50, 50))
+    images[0, 16:33, 12:29] = images[1, 18:32, 19:39] = 1
+    level, options = level_for(comm, (50, 50), "periodic"), settings(preset="paper", alpha=2)
+    solver, flow = MassFlow(Energy(level, images, options), options), level.grid.zeros(2)
+    for _ in range(100):
+        flow, _ = solver.advance(flow, 20)
+    assert np.abs(np.diff(solver.velocity)).max() < 0.01
+
+
 def test_acceleration_beats_descent_and_neither_stops_early():
     steps = {}
     for solver in ("wave", "gradient-descent"):
