@@ -50,7 +50,7 @@ class Exchange:
         axes = zip(target.edges, maps or [None] * self.ndim, widths, strict=True)
         wanted = [_wanted(*axis) for axis in axes]
         self.shape = target.local_shape
-        if target.place is not None and prod(self.shape):
+        if target.place is not None and all(self.shape):
             self.shape = tuple(len(nodes[p]) for nodes, p in zip(wanted, target.place, strict=True))
         runs = [_runs(*axis) for axis in zip(source.edges, wanted, strict=True)]
         self._sends = _boxes(runs, source.place, "sender", "receiver", target.mesh)

@@ -98,7 +98,7 @@ class Products:
         if path.suffix.lower() == ".json":
             on_root(self._comm, lambda: write_json(path, rows))
         else:
-            lines = [rows[0].keys(), *(row.values() for row in rows)]
+            lines = [list(rows[0]), *(list(row.values()) for row in rows)]
             text = "".join(
                 ",".join("" if v is None else str(v) for v in line) + "\n" for line in lines
             )
