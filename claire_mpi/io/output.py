@@ -165,6 +165,8 @@ class ResultFolder:
         _check_writable(self.path)
         self._move_in()
         shutil.rmtree(self.path / _STAGING, ignore_errors=True)
+        for unfinished in self.path.glob(f"{_PARTIAL}*-checkpoint.h5"):
+            unfinished.unlink()
         present = [self.path / name for name in self._names if os.path.lexists(self.path / name)]
         _check_spares(present, inputs)
         for path in present:

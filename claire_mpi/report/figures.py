@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from html import escape
 from itertools import groupby
 
@@ -18,9 +18,22 @@ _GRID_LINES, _GRID_SAMPLES = 28, 110
 _WIDTH, _HEIGHT, _LEFT, _TOP, _BOTTOM = 520, 230, 46, 26, 34
 
 
-def window(images: Iterable[Array]) -> tuple[float, float]:
-    """The values to show as black and white, which a few outliers do not move."""
-    values = np.concatenate([image.ravel() for image in images])
+def windows(fixed: Array, warped: Array) -> tuple[tuple[float, float], tuple[float, float]]:
+    """For both images, the values to show as black and white.
+
+    Images of like contrast get the same grey for the same tissue. Their darkest pixels do not
+    count in that: a scan's surroundings are often filled with a value far below all tissue.
+    """
+    first, second = _window(fixed), _window(warped)
+    both = (grey(fixed, *first) > 2) & (grey(warped, *second) > 2)
+    f, w = fixed[both], warped[both]
+    if f.size > 1 and f.std() * w.std() > 0 and np.corrcoef(f, w)[0, 1] > 0.7:
+        low, high = (np.array(first) - f.mean()) * w.std() / f.std() + w.mean()
+        second = low, high
+    return first, second
+
+
+def _window(values: Array) -> tuple[float, float]:
     low, high = np.percentile(values, [0.5, 99.7])
     low, high = (low, high) if high > low else (values.min(), values.max())
     return float(low), float(high if high > low else low + max(1, abs(low)))

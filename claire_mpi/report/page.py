@@ -71,8 +71,10 @@ def _resource(name: str) -> str:
 
 
 def _picture_sections(planes: Sequence[Plane]) -> dict[str, str]:
-    fixed_window = figures.window(plane.fixed for plane in planes)
-    moving_window = figures.window(plane.warped for plane in planes)
+    fixed_window, moving_window = figures.windows(
+        np.concatenate([plane.fixed.ravel() for plane in planes]),
+        np.concatenate([plane.warped.ravel() for plane in planes]),
+    )
     determinants = np.concatenate([plane.determinant.ravel() for plane in planes])
     changes = np.abs(np.log2(np.append(determinants[determinants > 0], 1)))
     limit = min(4.0, max(0.25, math.ceil(4 * np.percentile(changes, 99.5)) / 4))

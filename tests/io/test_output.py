@@ -9,7 +9,7 @@ import pytest
 from samples import on_first
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.output import ResultFolder, check_output, to_json, write_text
+from claire_mpi.io.output import ResultFolder, atomic, check_output, to_json, write_text
 
 NAMES = ["warp.nii.gz", "report.html"]
 
@@ -74,7 +74,9 @@ def test_a_run_that_dies_while_publishing_leaves_no_false_summary(
 def test_staging_of_a_killed_run_is_cleaned(comm, tmp_path):
     unfinished = ResultFolder(tmp_path, comm, NAMES).staging()
     write_text(unfinished.__enter__() / "warp.nii.gz", "half")
-    assert contents(tmp_path)
+    checkpoint = atomic(tmp_path / "checkpoint.h5", comm)
+    checkpoint.__enter__()
+    assert len(contents(tmp_path)) == 2
     ResultFolder(tmp_path, comm, NAMES)
     assert not contents(tmp_path)
 

@@ -165,3 +165,9 @@ def test_a_click_flips_the_picture_in_a_browser(comm, tmp_path):
     command += [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()]
     shown = subprocess.run(command, capture_output=True, text=True, timeout=90).stdout
     assert "<body>41 0.66 0 1 0</body>" in shown
+
+
+def test_the_fill_beyond_the_moving_image_does_not_tint_the_overlay():
+    fixed = np.linspace(-1000, 400, 1000)
+    warped = np.where(np.arange(1000) % 7 == 3, -3000, fixed)
+    np.testing.assert_allclose(*figures.windows(fixed, warped), atol=5)
