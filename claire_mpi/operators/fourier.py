@@ -157,8 +157,10 @@ def _plan(grid: Grid) -> Any:
     cart = grid.comm.Create_cart(grid.mesh, reorder=False)
     if cart == MPI.COMM_NULL:
         return None
+    # Given as lists, since mpi4py-fft cannot merge a whole axis into its own tuple of a cut one.
+    axes = [[axis] for axis in range(grid.ndim)]
     plan = PFFT(
-        Subcomm(cart), grid.shape, dtype=grid.dtype, collapse=True, planner_effort="FFTW_ESTIMATE"
+        Subcomm(cart), grid.shape, axes, grid.dtype, collapse=True, planner_effort="FFTW_ESTIMATE"
     )
     cart.Free()
     return plan
