@@ -9,7 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from claire_mpi.errors import InputError, Interrupted
-from claire_mpi.io.output import to_json
+from claire_mpi.io.output import SUMMARY, to_json
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
@@ -22,21 +22,34 @@ COST_SHARE = 0.05
 
 
 class Checkpoints:
-    """The checkpoint in one output folder. It is written every `interval` seconds and on a stop."""
+    """The checkpoint in one output folder. It is written every `interval` seconds and on a stop.
+
+    A run that has `finished` counts as its own last checkpoint, unless it is to be overwritten.
+    """
 
     def __init__(
         self, folder: Path, comm: MPI.Comm, interval: float, resume: bool, overwrite: bool
     ) -> None:
+        if not interval >= 0:
+            raise InputError(f"checkpoint_interval must be 0 or more seconds, not {interval}")
         self._path, self._comm, self._interval = folder / stored.CHECKPOINT, comm, interval
-        exists = on_root(comm, self._path.exists)
+        exists, whole = on_root(comm, lambda: (self._path.exists(), (folder / SUMMARY).exists()))
         if exists and not (resume or overwrite):
             raise InputError(
                 f"{folder}: holds an unfinished run; pass --resume to go on with it,"
                 " or --overwrite to start again"
             )
+        self._flags = "--resume" + " --overwrite" * whole
         self._saved = stored.read_checkpoint(self._path, comm) if exists and resume else None
-        self._identity: dict[str, Any] = {}
-        self._due = monotonic() + interval
+        self._before = None if self._saved is None else self._saved["identity"]
+        result = folder / stored.RESULT
+        self.finished = resume and whole and not overwrite and on_root(comm, result.exists)
+        if self.finished:
+            self._before = stored.read_identity(result, comm)
+            self.finished = self._before is not None
+        self.identity: dict[str, Any] = {}
+        """What the map depends on: the settings, and fingerprints of the inputs."""
+        self._written, self._due = self.resumed, monotonic() + interval
 
     @property
     def resumed(self) -> bool:
@@ -47,14 +60,20 @@ class Checkpoints:
         return None if self._saved is None else self._saved["affine"]
 
     def require_same(self, part: str, values: dict[str, Any]) -> None:
-        """Note what the run depends on, and refuse a checkpoint that was made with other values."""
-        self._identity[part] = values = json.loads(to_json(values))
-        before = values if self._saved is None else self._saved[part]
-        # A setting that the checkpoint lacks was added since, and its default changes nothing.
+        """Note what the run depends on, and refuse a saved run that was made with other values."""
+        self.identity[part] = values = json.loads(to_json(values))
+        before = values if self._before is None else self._before[part]
+        # A setting that the saved run lacks was added since, and its default changes nothing.
         names = before if part == "settings" else before | values
-        if changed := [name for name in names if values.get(name) != before.get(name)]:
+        changed = ", ".join(name for name in names if values.get(name) != before.get(name))
+        if changed and self.finished:
             raise InputError(
-                f"{self._path}: cannot resume, as these {part} have changed: {', '.join(changed)};"
+                f"{self._path.parent}: already holds a result, and these {part} have changed:"
+                f" {changed}; choose another folder, or pass --overwrite"
+            )
+        if changed:
+            raise InputError(
+                f"{self._path}: cannot resume, as these {part} have changed: {changed};"
                 " pass --overwrite without --resume to start again"
             )
 
@@ -62,13 +81,34 @@ class Checkpoints:
         return None if self._saved is None else stored.read_state(self._path, self._saved, grid)
 
     def watch(self, stop: StopRequest, affine: Array, restart: Callable[[], State]) -> None:
+        """Save the `restart` point if it is time to, and end the run if it was told to stop."""
         stopping = stop.requested()
         if stopping or self._comm.bcast(monotonic() >= self._due):
-            began = monotonic()
-            stored.write_checkpoint(self._path, self._comm, restart(), affine, self._identity)
-            self._due = monotonic() + max(self._interval, (monotonic() - began) / COST_SHARE)
+            self._write(affine, restart)
         if stopping:
-            raise Interrupted(f"stopped by a signal; {self._path} is saved: go on with --resume")
+            raise Interrupted(
+                f"stopped by a signal; {self._path} is saved: go on with {self._flags}"
+            )
+
+    def solved(self, affine: Array, state: State) -> None:
+        """Save the end of a long solve, which a failure to write the result must not cost."""
+        if self._written:
+            self._write(affine, lambda: state)
 
     def remove(self) -> None:
-        on_root(self._comm, lambda: self._path.unlink(missing_ok=True))
+        """Remove the checkpoint, and the draft of one that a killed run left."""
+        # Beside a finished result may lie the checkpoint of another run, which is to replace it.
+        if self.finished and self._saved and self._saved["identity"] != self._before:
+            return
+
+        def unlink() -> None:
+            for path in (*self._path.parent.glob(f".claire-*-{self._path.name}"), self._path):
+                path.unlink(missing_ok=True)
+
+        on_root(self._comm, unlink)
+
+    def _write(self, affine: Array, restart: Callable[[], State]) -> None:
+        began, notes = monotonic(), {"identity": self.identity}
+        stored.write_checkpoint(self._path, self._comm, restart(), affine, notes)
+        self._written = True
+        self._due = monotonic() + max(self._interval, (monotonic() - began) / COST_SHARE)

@@ -17,6 +17,7 @@ from claire_mpi.io import itk
 from claire_mpi.io.headers import Source, is_path
 from claire_mpi.io.output import PathLike, ResultFolder
 from claire_mpi.kernels.library import Array
+from claire_mpi.operators.statistics import checksum
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.resources import available_memory, peak_mb
@@ -68,8 +69,16 @@ def register(
     inputs = Inputs(sources, files[0].channels[0], files[1].channels[0])
     folder = checkpoints = None
     if output is not None:
-        folder = ResultFolder(output, comm, FILES, sources, overwrite)
+        # A resumed run may find its own result there, but may replace no other.
+        folder = ResultFolder(output, comm, FILES, sources, overwrite or resume)
         checkpoints = Checkpoints(Path(output), comm, checkpoint_interval, resume, overwrite)
+        if checkpoints.finished:
+            _Run(settings, comm, progress, checkpoints).read(files)
+            checkpoints.remove()
+            progress.line(f"{output}: this run has finished already; nothing is left to do")
+            return load(output, comm=comm)
+        if resume:
+            folder = ResultFolder(output, comm, FILES, sources, overwrite)
     elif resume:
         raise InputError("resume needs the output folder that holds the checkpoint")
     plan = Plan(inputs.fixed.geometry, inputs.moving.geometry, settings)
@@ -104,6 +113,7 @@ def register(
         "files": {"fixed": _absolute(fixed), "moving": _absolute(moving)},
         "summary": summary,
         "history": record.history,
+        "identity": None if checkpoints is None else checkpoints.identity,
     }
     result = Result(transformation, notes, inputs)
     if folder is not None and checkpoints is not None:
@@ -149,10 +159,13 @@ class _Run:
             if checkpoints is not None and stop is not None:
                 watch["watch"] = partial(checkpoints.watch, stop, affine)
             series, record = Continuation(level, settings, self.progress, state, **watch).run()
+            if checkpoints is not None:
+                checkpoints.solved(affine, State(record, series, series))
         del level, state
         return Transformation.of_series(affine, series, grid, domain, settings), record
 
-    def _prepare(self, files: tuple[Files, Files]) -> tuple[Array, Domain, Level]:
+    def read(self, files: tuple[Files, Files]) -> tuple[Pair, Array | None]:
+        """The images and any given alignment, which must be those of a run that is resumed."""
         settings, comm, checkpoints = self.settings, self.comm, self.checkpoints
         affine = self._given_alignment(files)
         if checkpoints is not None:
@@ -167,10 +180,17 @@ class _Run:
         if checkpoints is not None:
             given = None if affine is None else affine.round(6)
             prints = {"fixed": pair.fixed.fingerprints, "moving": pair.moving.fingerprints}
-            checkpoints.require_same("inputs", prints | {"initial transform": given})
-            if checkpoints.resumed:
-                self.progress.line("resuming from the checkpoint")
-                affine = checkpoints.affine
+            warm = self.warm and [checksum(self.warm.grid, part) for part in self.warm.velocity]
+            starts = {"initial transform": given, "warm start": warm}
+            checkpoints.require_same("inputs", prints | starts)
+        return pair, affine
+
+    def _prepare(self, files: tuple[Files, Files]) -> tuple[Array, Domain, Level]:
+        settings, checkpoints = self.settings, self.checkpoints
+        pair, affine = self.read(files)
+        if checkpoints is not None and checkpoints.resumed:
+            self.progress.line("resuming from the checkpoint")
+            affine = checkpoints.affine
         if affine is None:
             self.progress.stage(f"initial alignment: {settings.initial}")
             affine = alignment.align(pair, settings.initial, self.progress.step)

@@ -44,6 +44,11 @@ def read_result(path: Path, comm: MPI.Comm) -> tuple[Transformation, dict[str, A
     return Transformation(notes["affine"], grid, geometry, velocity, **flow), notes
 
 
+def read_identity(path: Path, comm: MPI.Comm) -> dict[str, Any] | None:
+    """What a result was made from, if its run could have been resumed."""
+    return _notes("registration", path, comm).get("identity")
+
+
 def write_checkpoint(
     path: Path, comm: MPI.Comm, state: State, affine: Array, notes: Mapping[str, Any]
 ) -> None:
