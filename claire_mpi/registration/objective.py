@@ -1,4 +1,4 @@
-"""The reduced objective J(x) = Σ share · D(m(1), f) + ½ |x|², its gradient and its Hessian."""
+"""The reduced objective J(x) = Σ share · D(m(1), f) + ½ ⟨v, R v⟩, its gradient and its Hessian."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -71,7 +71,9 @@ class Objective:
     def transport(self, x: Array) -> Transport:
         characteristics = self.characteristics(x)
         if self.settings.transported == "map":
-            return MapTransport(characteristics, self.level, self.transfer, self.work)
+            # The search for β needs to see what each β does unaided.
+            bound = self.settings.det_bound * (self.settings.search_beta == "none")
+            return MapTransport(characteristics, self.level, self.transfer, self.work, bound)
         equation = EQUATIONS[self.settings.model](characteristics)
         return ImageTransport(equation, self.level, self.work)
 
@@ -112,7 +114,9 @@ class Evaluation:
         pairs = zip(objective.targets, self.transport.warped, strict=True)
         self.distances = [DISTANCES[objective.settings.distance](*pair) for pair in pairs]
         self.mismatch = sum(distance.value for distance in self.distances)
-        self.value = self.mismatch + self._space.grid.dot(x, x) / 2
+        self._regularized = self._space.regularize(x)
+        regularizer = self._space.grid.dot(x, self._regularized) / 2
+        self.value = self.mismatch + regularizer + self.transport.penalty
 
     def gradient(self) -> Array:
         """Equation (5): x + R^(-1/2) b."""
@@ -133,30 +137,34 @@ class Evaluation:
             assert isinstance(self.transport, ImageTransport)
             force += self.transport.second_order_force(list(self._residuals()), velocity)
         del velocity
-        return pointwise.update(self._space.pull_back(force), 1.0, direction)
+        return pointwise.update(
+            self._space.pull_back(force), 1.0, self._space.regularize(direction)
+        )
 
     def preconditioner(self, tolerance: float) -> Operator | None:
         return preconditioners.build(self, tolerance)
 
     def terms(self) -> tuple[list[float], list[Array]]:
-        """Each channel's distance, and its gradient."""
-        return [distance.value for distance in self.distances], self._term_gradients
+        """Each channel's distance, and its gradient. The first includes the barrier."""
+        values = [distance.value for distance in self.distances]
+        return [values[0] + self.transport.penalty, *values[1:]], self._term_gradients
 
     @cached_property
     def _gradient(self) -> Array:
         self.objective.work["gradients"] += 1
         if self.objective.settings.solver.startswith("gogn"):
             return np.asarray(sum(self._term_gradients, self.x))
-        force = self.transport.force(list(self._residuals()))
-        return pointwise.update(self._space.pull_back(force), 1.0, self.x)
+        force = self.transport.force(list(self._residuals()), penalized=True)
+        return pointwise.update(self._space.pull_back(force), 1.0, self._regularized)
 
     @cached_property
     def _term_gradients(self) -> list[Array]:
         channels = range(len(self.distances))
-        return [
-            self._space.pull_back(self.transport.force([r if c == own else None for c in channels]))
+        forces = (
+            self.transport.force([r if c == own else None for c in channels], penalized=own == 0)
             for own, r in enumerate(self._residuals())
-        ]
+        )
+        return [self._space.pull_back(force) for force in forces]
 
     def _residuals(self) -> Iterable[Array]:
         return (distance.derivative() for distance in self.distances)

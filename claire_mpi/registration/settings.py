@@ -75,6 +75,9 @@ class Settings:
     preconditioner: str = option(
         "spectral", "of the Newton system", choices=("spectral", "two-level", "h0")
     )
+    spectral_shift: float = option(
+        0.25, "spectral: treat modes below this share of the finest alike", minimum=0
+    )
     inner_solver: str = option("cg", "of two-level and h0", choices=("cg", "chebyshev"))
     inner_tolerance: float = option(0.5, "inner cg's tolerance over the outer one", above=0)
     chebyshev_steps: int = option(10, "steps of the inner chebyshev", minimum=1)
@@ -119,6 +122,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "gradient_norm": "paper",
         "max_krylov_iterations": 100,
         "preconditioner": "two-level",
+        "spectral_shift": 0.0,
     },
 }
 

@@ -5,9 +5,10 @@ the map instead needs only the velocity's coarser grid, and interpolates the ima
 A `residual` is ∂D/∂m(1) for one channel, or None to leave that channel out. All is collective.
 """
 
+import operator
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import chain
 from typing import Protocol
 
@@ -22,6 +23,7 @@ from claire_mpi.parallel.grid import Grid
 from claire_mpi.pde import maps
 from claire_mpi.pde.characteristics import Characteristics
 from claire_mpi.pde.equations import Advection, Equation
+from claire_mpi.registration.barrier import Barrier
 from claire_mpi.registration.levels import Level
 
 Residuals = Sequence[Array | None]
@@ -31,8 +33,14 @@ class Transport(Protocol):
     warped: Sequence[Array]
     """m(1) for each channel."""
 
-    def force(self, residuals: Residuals) -> Array:
-        """The body force b, with ∫ b·ṽ = Σ ∫ residual · m̃(1): one adjoint solve."""
+    penalty: float
+    """The barrier's value, which only the transport of the map can know."""
+
+    def force(self, residuals: Residuals, penalized: bool = False) -> Array:
+        """The body force b, with ∫ b·ṽ = Σ ∫ residual · m̃(1): one adjoint solve.
+
+        If `penalized`, it includes the barrier's.
+        """
 
     def increments(self, direction: Array) -> list[Array]:
         """m̃(1) for each channel, for the change ṽ: one incremental state solve."""
@@ -48,6 +56,8 @@ def trapezoid(steps: int) -> list[float]:
 class ImageTransport:
     """The paper's equations (2b), (4), (8) and (9), on the grid of the images."""
 
+    penalty = 0.0
+
     def __init__(self, equation: Equation, level: Level, work: Counter[str]) -> None:
         self._equation, self._grid, self._work = equation, level.grid, work
         self._weights = trapezoid(equation.characteristics.steps)
@@ -59,7 +69,7 @@ class ImageTransport:
     def _adjoint(self) -> Equation:
         return self._equation.adjoint()
 
-    def force(self, residuals: Residuals) -> Array:
+    def force(self, residuals: Residuals, penalized: bool = False) -> Array:
         self._work["pde_solves"] += 1
         force = self._grid.zeros(self._grid.ndim)
         for states, residual in zip(self._states, residuals, strict=True):
@@ -122,15 +132,23 @@ class MapTransport:
     """m(1) = m(y(1)), where each component of y = x + u is advected like an image."""
 
     def __init__(
-        self, characteristics: Characteristics, level: Level, transfer: Transfer, work: Counter[str]
+        self,
+        characteristics: Characteristics,
+        level: Level,
+        transfer: Transfer,
+        work: Counter[str],
+        det_bound: float,
     ) -> None:
         self._equation, self._grid = Advection(characteristics), characteristics.grid
         self._transfer, self._work = transfer, work
         self._weights = trapezoid(characteristics.steps)
         work["pde_solves"] += 1
         self._states = list(maps.displacements(characteristics))
-        points = level.grid.displaced(transfer.refined(self._grid.interior(self._states[-1])))
-        sample = Interpolator(level.grid, points, characteristics.order)
+        displacement = transfer.refined(self._grid.interior(self._states[-1]))
+        self._barrier = Barrier(level.grid, displacement, det_bound) if det_bound else None
+        self.penalty = 0.0 if self._barrier is None else self._barrier.value
+        sample = Interpolator(level.grid, level.grid.displaced(displacement), characteristics.order)
+        del displacement
         sampled = sample.of_padded(level.padded_moving, slopes=True)
         self.warped, self._slopes = list(sampled[:, 0]), sampled[:, 1:]
 
@@ -138,12 +156,15 @@ class MapTransport:
     def _adjoint(self) -> Equation:
         return self._equation.adjoint()
 
-    def force(self, residuals: Residuals) -> Array:
+    def force(self, residuals: Residuals, penalized: bool = False) -> Array:
         """b = ∫ (∇y)ᵀ λ dt, with one adjoint for each component of y."""
         self._work["pde_solves"] += 1
         pairs = zip(residuals, self._slopes, strict=True)
-        pulls = [self._transfer.down(r * slope) for r, slope in pairs if r is not None]
-        adjoints = self._adjoint.solve(sum(pulls[1:], pulls[0]) * self._transfer.scale)
+        pull = reduce(operator.iadd, (r * slope for r, slope in pairs if r is not None))
+        if penalized and self._barrier is not None:
+            self._barrier.add_derivative(pull)
+        adjoints = self._adjoint.solve(self._transfer.down(pull) * self._transfer.scale)
+        del pull
         force = self._grid.zeros(self._grid.ndim)
         states = chain(self._states[::-1], [None])
         for weight, state, adjoint in zip(self._weights, states, adjoints, strict=True):

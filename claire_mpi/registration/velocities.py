@@ -2,10 +2,14 @@
 
 The coefficients are scaled so that the regularizer is ½ |x|². The Hessian is then the paper's
 split form I + R^(-1/2) H_data R^(-1/2), and every driver has the spectral preconditioner for free.
+
+Where the data term outweighs R on all but the finest modes, R⁻¹ alone is a poor preconditioner. A
+`spectral_shift` then puts R + c I in R's place in x, with c standing for the data term's curvature.
+It changes the unknown, and not the objective.
 """
 
 from functools import cached_property
-from math import sqrt
+from math import sqrt, tau
 from typing import NamedTuple
 
 import numpy as np
@@ -33,8 +37,13 @@ class VelocitySpace:
     def __init__(self, fourier: Fourier, settings: Settings, beta: float) -> None:
         self.fourier, self.grid, self.modes = fourier, fourier.grid, fourier.modes
         self.beta, self._settings = beta, settings
+        self._ones, self._shift = np.ones(self.grid.ndim), 0.0
+        # GOGN and the other preconditioners rely on the regularizer being ½ |x|².
+        if settings.preconditioner == "spectral" and not settings.solver.startswith("gogn"):
+            finest = tau * np.divide(self.modes.limits, self.grid.lengths)
+            k2 = (settings.spectral_shift * np.median(finest)) ** 2
+            self._shift = float(self._symbols(np.array(k2))[0]) if k2 else 0.0
         self._inverse_root = self._power(-0.5)
-        self._ones = np.ones(self.grid.ndim)
 
     def zero(self) -> Array:
         return np.zeros(2 * self.grid.ndim * np.prod(self.modes.local_shape), self.grid.dtype)
@@ -51,6 +60,10 @@ class VelocitySpace:
         return self.pack(
             pointwise.apply_symbol(self.modes.waves, *self._inverse_root, sums, scale, self._ones)
         )
+
+    def regularize(self, x: Array) -> Array:
+        """The regularizer's gradient, which is x itself unless there is a shift."""
+        return self.pack(self._apply(self._share, self.unpack(x), self._ones)) if self._shift else x
 
     def series(self, x: Array) -> Series:
         scale = self._ones / sqrt(self.grid.volume)
@@ -75,14 +88,25 @@ class VelocitySpace:
         return vectors.reshape(-1).view(self.grid.dtype)
 
     @cached_property
+    def _share(self) -> tuple[Array, Array]:
+        """R / (R + c)."""
+        k2, across, along = self._eigenvalues()
+        return _symbol(k2, 1 - self._shift / across, 1 - self._shift / along)
+
+    @cached_property
     def _to_paper(self) -> tuple[Array, Array]:
         k2, across, along = self._eigenvalues()
         return _symbol(k2, np.sqrt(across), across / np.sqrt(along))
 
     def _eigenvalues(self) -> tuple[Array, Array, Array]:
-        k2, settings = self.modes.squares().astype(self.grid.dtype), self._settings
-        weights = self.beta, settings.beta_div, settings.gamma
-        return k2, *eigenvalues(settings.regularizer, k2, *weights)
+        """|k|², and the eigenvalues of R + c across and along k."""
+        k2 = self.modes.squares().astype(self.grid.dtype)
+        across, along = self._symbols(k2)
+        return k2, across + self._shift, along + self._shift
+
+    def _symbols(self, k2: Array) -> tuple[Array, Array]:
+        settings = self._settings
+        return eigenvalues(settings.regularizer, k2, self.beta, settings.beta_div, settings.gamma)
 
     def _power(self, exponent: float) -> tuple[Array, Array]:
         """R to a power, each mode counted with its mirror image, which the real FFT omits."""
