@@ -1,0 +1,23 @@
+#!/usr/bin/env bash
+# A job array with one registration for each row of a list: FIXED, MOVING, DIR.
+# Finished rows are passed over, so submitting the list again completes it.
+#SBATCH --job-name=claire-pairs
+#SBATCH --ntasks=4
+#SBATCH --time=1:00:00
+#SBATCH --signal=USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+# SLURM runs a copy of this file, which therefore cannot tell where it came from.
+: "${CLAIRE_JOBSCRIPTS:=$SLURM_SUBMIT_DIR/jobscripts}"
+# shellcheck source=jobscripts/common.sh
+source "$CLAIRE_JOBSCRIPTS/common.sh" || exit 2
+
+[[ $# -ge 1 && -n ${SLURM_ARRAY_TASK_ID:-} ]] || usage "pairs LIST [OPTIONS]"
+mapfile -d '' row < <("$python" "$CLAIRE_JOBSCRIPTS/pairs.py" "$1" "$SLURM_ARRAY_TASK_ID")
+((${#row[@]} == 3)) || exit 2
+if [[ -f ${row[2]}/summary.json ]]; then
+  echo "${row[2]} is already complete."
+else
+  register_or_requeue "${row[@]}" "${@:2}"
+fi
