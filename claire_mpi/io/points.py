@@ -120,13 +120,12 @@ def _find_table(text: str) -> tuple[list[str], list[Row]]:
                 rows = [row for row in rows if row[1] != cells and not _is_comment(row[1])]
                 return _without_empty_columns(header, rows)
     for delimiter, start in starts.items():
-        for at, (_, cells) in enumerate(start):
-            if made_up := _made_up_header(cells):
-                # Above the first sound row may stand titles, but no other header or broken row.
-                at = next(n for n, (_, row) in enumerate(start) if _count_numbers(row) > 1)
-                above = [row for _, row in start[:at] if not _is_comment(row)]
-                if any(sum(map(bool, row)) >= sum(map(bool, made_up)) for row in above):
-                    break
+        sound = [cells for _, cells in start if _made_up_header(cells)]
+        if made_up := _made_up_header(max(sound, key=_count_numbers, default=[])):
+            # Above the first row of numbers may stand titles, but not a header of other names.
+            at = next(n for n, (_, row) in enumerate(start) if _count_numbers(row) > 1)
+            above = [row for _, row in start[:at] if not _is_comment(row)]
+            if all(sum(map(bool, row)) < sum(map(bool, made_up)) for row in above):
                 rows = list(islice(_rows(text, delimiter), at, None))
                 return _without_empty_columns(made_up, [r for r in rows if not _is_comment(r[1])])
     raise Unusable("has no columns named x and y; start it with a line such as x,y,z")

@@ -21,7 +21,7 @@ MAX_VOXELS = 2**38
 """Of one volume: 6500³."""
 
 _BEST_DEFLATE_RATIO = 1032
-_PIECE_BYTES = 2**22
+_PIECE_BYTES = 2**20
 
 
 class Voxels(Protocol):
@@ -149,7 +149,7 @@ class RawVoxels:
             if self.sequential and stream.tell() < self._end:
                 self._stream = stream
             elif self.sequential:
-                stream.read(_PIECE_BYTES)  # Reaching the end verifies the checksum.
+                stream.read(2**16)  # Reaching the end verifies the checksum.
         finally:
             if self._stream is None:
                 stream.close()

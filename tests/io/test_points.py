@@ -54,6 +54,7 @@ def test_spellings(read, content):
         ("x,y\n1,2\n", "also need z"),
         ("i,j,k\n1,2,3\n", "no columns named x and y"),
         ("1,1.5,2.5,3.5\n", "no columns named x and y"),
+        ("NaN,2,3\n4,5,6\n", "line 1: x"),
         ("1,,3\n4,5,6\n", "line 1"),
         ("1,n/a,3\n4,5,6\n", "line 1"),
         ("x,y,z,X\n1,2,3,4\n", "several columns"),
