@@ -1,0 +1,311 @@
+"""The original's flags: one dash, and the value after a space. Imports without NumPy or MPI."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from claire_mpi.cli import launcher
+from claire_mpi.cli.parser import Parser
+from claire_mpi.errors import InputError
+from claire_mpi.progress import Progress
+from claire_mpi.text import read_text, suggestion
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+Form = dict[str, Any]
+"""How argparse collects a flag's value."""
+Table = Mapping[str, Mapping[str, tuple[Form, str]]]
+"""Under each heading, the flags with their forms and help."""
+
+
+def _number(kind: type, wanted: str, fits: Callable[[float], bool] = math.isfinite) -> Form:
+    def convert(word: str) -> Any:
+        try:
+            if math.isfinite(value := kind(word)) and fits(value):
+                return value
+        except (ValueError, OverflowError):
+            pass
+        raise argparse.ArgumentTypeError(f"needs {wanted}, not {word!r}")
+
+    return {"type": convert, "metavar": "N" if kind is int else "X"}
+
+
+def _per_axis(item: Form, axes: int = 3) -> Form:
+    def convert(word: str) -> tuple[Any, ...]:
+        values = tuple(map(item["type"], word.split("x")))
+        if len(values) not in (1, axes):
+            raise argparse.ArgumentTypeError(f"needs 1 or {axes} numbers joined by x, not {word!r}")
+        return values * (axes // len(values))
+
+    return {"type": convert, "metavar": item["metavar"] + "[x..]"}
+
+
+def _list(item: Form) -> Form:
+    return {"type": lambda word: [*map(item["type"], word.split(","))], "metavar": "A,B,.."}
+
+
+def _one_of(choices: str) -> Form:
+    return {"choices": choices.split("|"), "metavar": choices}
+
+
+SWITCH: Form = {"action": "store_true"}
+FILE: Form = {"metavar": "FILE"}
+FILES: Form = {"nargs": "+", "metavar": ("N", "FILE")}
+NUMBER = _number(float, "a number")
+POSITIVE = _number(float, "a number above 0", lambda x: x > 0)
+WEIGHT = _number(float, "a number, 0 or more", lambda x: x >= 0)
+FRACTION = _number(float, "a number between 0 and 1", lambda x: 0 < x < 1)
+UP_TO_ONE = _number(float, "a number above 0 and at most 1", lambda x: 0 < x <= 1)
+WHOLE = _number(int, "a whole number, 0 or more", lambda n: 0 <= n < 2**31)
+COUNT = _number(int, "a whole number, 1 or more", lambda n: 1 <= n < 2**31)
+SIZES = _per_axis(_number(int, "sizes from 4 to 6000", lambda n: 4 <= n <= 6000))
+SIGMAS = _per_axis(_number(float, "widths from 0 to 1000", lambda x: 0 <= x <= 1000))
+
+_VELOCITY = {f"v{n}": (FILE, f"the velocity's component along x{n}") for n in (1, 2, 3)}
+_FIELDS = {
+    "x": ({"metavar": "PREFIX"}, "goes before each output's name; a folder needs its /"),
+    "format": (_one_of("nifti|netcdf|binary|hdf5"), "of the outputs (nifti)"),
+    "usenc": (SWITCH, "the same as -format netcdf"),
+    "defmap": (SWITCH, "write the map y: deformed(x) = template(y(x))"),
+    "deffield": (SWITCH, "write the displacement x - y"),
+    "invdeffield": (SWITCH, "write the displacement of the inverse map"),
+    "detdefgrad": (SWITCH, "write 1 / det grad y"),
+    "detdefgradfromdeffield": (SWITCH, "take determinants from differences of y"),
+    "defgrad": (SWITCH, "write the inverse of grad y"),
+}
+_GENERAL = {
+    "nt": (_number(int, "1 to 1000 steps", lambda n: 1 <= n <= 1000), "time steps (4)"),
+    "iporder": (COUNT, "order of interpolation, 1 or 3 (3)"),
+    "sigma": (SIGMAS, "standard deviation of the smoothing, in voxels (1)"),
+    "disablesmoothing": (SWITCH, "the same as -sigma 0"),
+    "nx": (SIZES, "the grid of -synthetic (32) and of .bin files"),
+    "np": (_per_axis(COUNT, 2), "ranks along x1 and x2"),
+    "verbosity": (WHOLE, "1 adds the solver's settings to the output, 2 its times (0)"),
+    "config": (FILE, "read further flags from a text file"),
+}
+_ONE_WAY = {
+    "pdesolver": (_one_of("sl|rk2|rk2a"), "sl"),
+    "rkorder": (COUNT, "2"),
+    "nthreads": (COUNT, "1"),
+    "diffpde": (_one_of("spectral|finite"), "finite, of eighth order"),
+}
+_ONE_WAY_HEADING = "done in one way here; any other value is reported"
+
+
+def _unused(switches: str, valued: str) -> dict[str, tuple[Form, str]]:
+    forms = dict.fromkeys(switches.split(), SWITCH) | dict.fromkeys(valued.split(), {})
+    return {name: (form, argparse.SUPPRESS) for name, form in forms.items()}
+
+
+CLAIRE: Table = {
+    "inputs": {
+        "mr": (FILE, "the reference image"),
+        "mt": (FILE, "the template image, on the same grid"),
+        "mrc": (FILES, "N channels of the reference"),
+        "mtc": (FILES, "N channels of the template"),
+        "mrf": (FILE, "a list of the reference's channels, one on each line"),
+        "mtf": (FILE, "a list of the template's channels"),
+        "objwts": (_list(WEIGHT), "the channels' weights"),
+        "mask": (FILE, "a weight on each voxel's squared residual"),
+        **_VELOCITY,
+        "synthetic": (_one_of("0|1|2|3|4"), "solve a built-in problem"),
+        "disablerescaling": (SWITCH, "keep the intensities, and do not map them to [0, 1]"),
+    },
+    "outputs": {
+        **_FIELDS,
+        "invdefgrad": (SWITCH, "write det grad y in the place of its reciprocal"),
+        "velocity": (SWITCH, "write the velocity"),
+        "velnorm": (SWITCH, "write its length"),
+        "deftemplate": (SWITCH, "write the transported template"),
+        "template": (SWITCH, "write the smoothed template"),
+        "reference": (SWITCH, "write the smoothed reference"),
+        "residual": (SWITCH, "write the absolute residual, before and after"),
+        "invresidual": (SWITCH, "write 1 less that"),
+        "logworkload": (SWITCH, "write the counts and times"),
+    },
+    "model": {
+        "distance": (_one_of("sl2|ncc"), "squared differences or correlation (sl2)"),
+        "regnorm": (_one_of("h1s-div|h1s-stokes|h1s|h2s|h3s|h1|h2|h3|l2"), "(h1s-div)"),
+        "beta": (POSITIVE, "the regularizer's weight (1e-2)"),
+        "beta-div": (WEIGHT, "the weight of h1s-div's penalty on the divergence (1e-4)"),
+    },
+    "continuation": {
+        "betacont": (UP_TO_ONE, "lower beta by factors of ten to this value"),
+        "train": (_one_of("binary|reduce"), "search for the least beta that keeps -jbound"),
+        "betainit": (POSITIVE, "the first beta of those two (1)"),
+        "jbound": (FRACTION, "keep the determinant above this and below its inverse (0.25)"),
+        "monitordefgrad": (SWITCH, "print the determinant's range, and enforce -jbound"),
+        "gridcont": (SWITCH, "begin on coarser grids"),
+        "scalecont": (SWITCH, "begin with smoother images"),
+    },
+    "solver": {
+        "preset": (
+            _one_of("fast-aggressive|fast-smooth|accurate-aggressive|accurate-smooth"),
+            "other defaults for the regularizer and the solver",
+        ),
+        "fastsolve": (SWITCH, "the fast presets' defaults for the solver"),
+        "optmeth": (_one_of("gn|fn"), "Gauss-Newton or full Newton (gn)"),
+        "opttol": (WEIGHT, "stop at this relative gradient (5e-2)"),
+        "gabs": (WEIGHT, "or at this gradient norm (1e-6)"),
+        "maxit": (WHOLE, "or after this many Newton steps (50)"),
+        "stopcond": (_one_of("0|1"), "1 stops once objective, step and gradient are all small (0)"),
+        "krylovmethod": (_one_of("pcg|fpcg|gmres|fgmres"), "(pcg)"),
+        "krylovmaxit": (COUNT, "Krylov steps in a Newton step (50)"),
+        "krylovfseq": (_one_of("suplinear|quadratic|none"), "the forcing term (suplinear)"),
+        "krylovtol": (FRACTION, "the tolerance with -krylovfseq none (1e-12)"),
+        "precond": (_one_of("invreg|2level|h0|h0mg|none"), "the preconditioner (invreg)"),
+        "pcsolver": (_one_of("pcg|cheb|fpcg|gmres|fgmres"), "its inner solver (pcg)"),
+        "pctolscale": (POSITIVE, "2level's inner tolerance over the outer one (0.1)"),
+        "pctolint": (POSITIVE, "the same for h0 (5e-2)"),
+        "pcsolvermaxit": (COUNT, "steps of cheb (10)"),
+    },
+    "general": _GENERAL
+    | _unused(
+        "adapttimestep checkpoints checksymmetry debug derivativecheck iterates logconvergence"
+        " logdistance loggradient logjacobian logkrylovres monitorcflnumber monitorpcsolver"
+        " nonzeroinitialguess probmaps timeseries",
+        "cflnumber diffreg hessshift nc pcbeta reesteigvals",
+    ),
+    _ONE_WAY_HEADING: {
+        **_ONE_WAY,
+        "globalization": (_one_of("armijo|none|owarmijo|morethuente|gpcg|ipm"), "armijo"),
+        "gridscale": (POSITIVE, "2"),
+    },
+}
+
+TOOLS: Table = {
+    "actions with a velocity": {
+        "deformimage": (SWITCH, "transport -ifile to -xfile"),
+        "tlabelmap": (SWITCH, "transport the label map -ifile to -xfile"),
+        "computeravensmap": (SWITCH, "write each label's transported density"),
+        "tprobmap": (SWITCH, "smooth and transport the images -ifilevec"),
+        **_FIELDS,
+        "invdetdefgrad": (SWITCH, "write det grad y"),
+    },
+    "other actions": {
+        "residual": (SWITCH, "write 1 - |difference| of the rescaled -mr and -mt"),
+        "error": (SWITCH, "print the norms of their difference"),
+        "resample": (SWITCH, "resample -ifile or the velocity by -scale or to -nxnew"),
+        "smooth": (SIGMAS, "smooth -ifile by a Gaussian of so many voxels"),
+        "convert": (_one_of("2nii|2nc"), "write -ifile as NIfTI or netCDF"),
+        "analyze": (SWITCH, "print statistics of -ifile"),
+    },
+    "their arguments": {
+        **_VELOCITY,
+        "ifile": (FILE, "the input image"),
+        "ifilevec": (FILES, "N input images"),
+        "xfile": (FILE, "the output image"),
+        "mr": (FILE, "the reference image"),
+        "mt": (FILE, "the template image"),
+        "r2t": (SWITCH, "transport from the reference's space to the template's"),
+        "labels": (_list(_number(int, "whole numbers")), "the labels to move (all but 0)"),
+        "saveprob": (SWITCH, "also write each label's transported indicator"),
+        "dice": (SWITCH, "print the labels' overlap with -iref, before and after"),
+        "iref": (FILE, "the reference's label map"),
+        "scale": (POSITIVE, "the new grid's size over the old one's"),
+        "nxnew": (SIZES, "the new grid's size"),
+        "clip": (SWITCH, "set the output's negative values to 0"),
+        "norm": (SWITCH, "then map it to [0, 1]"),
+        "valuescale": (NUMBER, "then multiply it by this"),
+        "shift": (NUMBER, "then add this"),
+    },
+    "general": _GENERAL | _unused("adapttimestep debug monitorcflnumber timeseries", "cflnumber"),
+    _ONE_WAY_HEADING: _ONE_WAY,
+}
+
+
+class OriginalParser(Parser):
+    """Its result holds only the flags that were given, under their own names, and `ranks`."""
+
+    def __init__(self, prog: str, usage: str, table: Table) -> None:
+        super().__init__(
+            prog=prog,
+            usage=f"{prog} {usage} [flags]",
+            description="The original CLAIRE's flags, with defaults in brackets. Sizes are N or\n"
+            "N1xN2xN3, where x1 is a NIfTI file's third axis and x3 its first.",
+            add_help=False,
+        )
+        self.add_argument("-help", "-h", "--help", "-advanced", action="help", help="show this")
+        launcher.add_ranks_flag(self)
+        for heading, flags in table.items():
+            group = self.add_argument_group(heading, argument_default=argparse.SUPPRESS)
+            for name, (form, text) in flags.items():
+                group.add_argument(f"-{name}", dest=name, help=text, **form)
+
+    def with_config(self, words: Sequence[str]) -> list[str]:
+        """The words, with those of each -config file in front, so that the others override them."""
+        stored, rest = [], list(words)
+        while "-config" in rest[:-1]:
+            at = rest.index("-config")
+            try:
+                stored += read_text(rest[at + 1]).split()
+            except InputError as error:
+                self.error(str(error))
+            del rest[at : at + 2]
+        if "-config" in stored:
+            self.error("a -config file cannot name another")
+        return stored + rest
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see `{self.prog} -help`)\n")
+
+    def _check_flag(self, word: str) -> None:
+        # argparse would take -xfile for -x file, and -vel for -velocity.
+        known = self._option_string_actions
+        if re.match(r"--?[A-Za-z]", word) and word not in known and not re.match(r"-j\d", word):
+            self.error(f"unknown flag {word}{suggestion(word, known)}")
+
+
+class Flags:
+    """The flags of one run. It notes which are asked for, so that none is ignored in silence."""
+
+    def __init__(self, args: argparse.Namespace, comm: MPI.Comm) -> None:
+        self.comm, self.progress = comm, Progress(comm)
+        self._given = {name: value for name, value in vars(args).items() if name != "ranks"}
+        self._read: set[str] = set()
+
+    def __contains__(self, name: str) -> bool:
+        """Whether a flag was given. This does not count as using it."""
+        return name in self._given
+
+    def get(self, name: str, default: Any = None) -> Any:
+        self._read.add(name)
+        return self._given.get(name, default)
+
+    def need(self, name: str, purpose: str) -> Any:
+        if name not in self:
+            raise InputError(f"-{name} is missing: it names {purpose}")
+        return self.get(name)
+
+    def one_of(self, names: Collection[str]) -> str | None:
+        """Which of some flags that exclude one another was given."""
+        found = [name for name in names if name in self]
+        if len(found) > 1:
+            raise InputError(f"-{found[0]} and -{found[1]} exclude each other")
+        self._read.update(found)
+        return found[0] if found else None
+
+    def counted(self, name: str) -> list[str]:
+        """The files of a flag such as -mrc 2 A B."""
+        count, *paths = self.need(name, "the images, after their number")
+        if not paths or count != str(len(paths)):
+            raise InputError(f"-{name} {count}: needs a number and that many files")
+        return list(paths)
+
+    def among(self, name: str, *available: Any) -> Any:
+        """A flag's value if it is available. If not it is reported, and the first one is taken."""
+        value = self.get(name, available[0])
+        if value in available:
+            return value
+        self.progress.warn(f"-{name} {value} is not available; using -{name} {available[0]}")
+        return available[0]
+
+    def report_unused(self) -> None:
+        for name in self._given:
+            if name not in self._read:
+                self.progress.warn(f"-{name} has no effect in this run")
