@@ -53,8 +53,8 @@ class Sampler:
         self.grid = Grid(warp.grid.comm, source.shape, warp.grid.dtype)
         nodes = (source.to_index @ warp.geometry.to_world)[:-1]
         points = warp.grid.affine(nodes, warp.displacement, source.to_index[:-1, :3])
-        self._interpolate = Interpolator(self.grid, points, ORDERS[interpolation], "edge")
-        self._outside = pointwise.outside(points, source.shape)
+        self._outside, order = pointwise.outside(points, source.shape), ORDERS[interpolation]
+        self._interpolate = Interpolator(self.grid, points, order, "edge", self._outside)
 
     def __call__(self, values: Array, fill: float = 0.0) -> Array:
         """Beyond the outer voxels' faces the result is `fill`."""

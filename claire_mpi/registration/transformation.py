@@ -12,7 +12,7 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.operators.fourier import fourier
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.parallel.exchange import Exchange
-from claire_mpi.parallel.grid import Boundary, Grid
+from claire_mpi.parallel.grid import Grid
 from claire_mpi.pde import maps
 from claire_mpi.pde.characteristics import Characteristics
 from claire_mpi.registration.domain import Domain, placed, transformed
@@ -107,8 +107,13 @@ class Transformation:
         return moves
 
     def _at(self, points: Array, field: Array) -> Array:
-        boundary: Boundary = "periodic" if self.periodic else "edge"
-        return Interpolator(self.grid, points, 3, boundary)(field)
+        if self.periodic:
+            return Interpolator(self.grid, points)(field)
+        # Points beyond the box stay where they are, or they would all crowd on its outer ranks.
+        beyond = pointwise.outside(points, self.grid.shape)
+        values = Interpolator(self.grid, points, 3, "edge", beyond)(field)
+        np.copyto(values, 0, where=beyond)
+        return values
 
     def _on(self, grid: Grid, geometry: Geometry, field: Array, mix: Array) -> Array:
         values = self._at(grid.affine((self.geometry.to_index @ geometry.to_world)[:-1]), field)
