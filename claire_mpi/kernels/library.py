@@ -52,8 +52,8 @@ def as_3d(values: Iterable[int], fill: int = 1) -> Array:
 
 
 def _to_c(argument: Any, real: np.dtype[Any]) -> Any:
-    if argument is None:
-        return None
+    if argument is None or isinstance(argument, ctypes.c_void_p):
+        return argument
     if isinstance(argument, np.ndarray):
         mixed = argument.dtype.kind == "f" and argument.dtype != real
         if mixed or not argument.flags.c_contiguous:

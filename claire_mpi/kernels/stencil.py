@@ -47,7 +47,7 @@ def convolve(padded: Array, filters: Sequence[Array], out: Array) -> None:
 
 
 def resample_axis(values: Array, axis: int, first: Array, weights: Array) -> Array:
-    """out[i] = Σ_t weights[i, t] · values[first[i] + t] along an axis; t runs to a multiple of 4."""
+    """out[i] = Σ_t weights[i, t] · values[first[i] + t] on an axis; t runs to a multiple of 4."""
     before, after = values.shape[:axis], values.shape[axis + 1 :]
     out = np.empty((*before, len(first), *after), values.dtype)
     sizes = (prod(before), values.shape[axis], len(first), prod(after), weights.shape[1])

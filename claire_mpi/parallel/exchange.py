@@ -1,6 +1,5 @@
 """Moving blocks from one layout to another: ghost layers, crops, shifts and gathers alike."""
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import product
 from math import prod
@@ -9,24 +8,23 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from claire_mpi.kernels.copy import Copy
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.layout import Layout
 from claire_mpi.timing import count_message, timed
 
 IndexMap = Callable[[Array], Array]
-Box = tuple[slice, ...]
 
 _TAG = 1
 _MESSAGE_BYTES = 2**30  # MPI counts are 32-bit
 
 
-class _Run(NamedTuple):
-    """Along one axis: consecutive nodes, or one repeated, that go from one block to another."""
+class _Share(NamedTuple):
+    """Along one axis, the nodes that one block gives to another, in the local indices of each."""
 
-    sender: int
-    receiver: int
-    source: slice
-    target: slice
+    peer: int
+    source: Array
+    target: Array
 
 
 class Exchange:
@@ -52,28 +50,36 @@ class Exchange:
         self.shape = target.local_shape
         if target.place is not None and all(self.shape):
             self.shape = tuple(len(nodes[p]) for nodes, p in zip(wanted, target.place, strict=True))
-        runs = [_runs(*axis) for axis in zip(source.edges, wanted, strict=True)]
-        self._sends = _boxes(runs, source.place, "sender", "receiver", target.mesh)
-        self._receives = _boxes(runs, target.place, "receiver", "sender", source.mesh)
-        self._kept = self._sends.pop(self.comm.rank, [])
-        written = [box for boxes in self._receives.values() for _, box in boxes]
-        self._has_gaps = sum(prod(_shape(box)) for box in written) < prod(self.shape)
-        self._receives.pop(self.comm.rank, None)
+        self._source_shape = source.local_shape
+        sends = _parcels(_given, source.place, source.edges, wanted, target.mesh)
+        receives = _parcels(_taken, target.place, source.edges, wanted, source.mesh)
+        self._has_gaps = sum(prod(_sizes(p)) for p in receives.values()) < prod(self.shape)
+        sends.pop(self.comm.rank, None)
+        kept = receives.pop(self.comm.rank, None)
+        self._keep = kept and Copy([s.source for s in kept], [s.target for s in kept])
+        self._packs = {
+            rank: (_sizes(p), Copy([s.source for s in p], list(map(np.arange, _sizes(p)))))
+            for rank, p in sends.items()
+        }
+        self._unpacks = {
+            rank: (_sizes(p), Copy(list(map(np.arange, _sizes(p))), [s.target for s in p]))
+            for rank, p in receives.items()
+        }
 
     @timed("communication")
     def __call__(self, block: Array, fill: float = 0, out: Array | None = None) -> Array:
         """This rank's target block. Leading axes, such as components, go along. Collective."""
         lead = block.shape[: block.ndim - self.ndim]
-        if out is None:
-            out = np.empty(lead + self.shape, block.dtype)
-        inbox = {
-            rank: np.empty(prod(lead) * sum(prod(_shape(box)) for box, _ in boxes), block.dtype)
-            for rank, boxes in self._receives.items()
-        }
-        outbox = {
-            rank: np.concatenate([block[(..., *box)].reshape(-1) for box, _ in boxes])
-            for rank, boxes in self._sends.items()
-        }
+        out = np.empty(lead + self.shape, block.dtype) if out is None else out
+        fits = block.shape == lead + self._source_shape and out.shape == lead + self.shape
+        if not fits and (block.size or prod(self._source_shape) or prod(self.shape)):
+            raise ValueError(f"a block of {block.shape} does not fit {self._source_shape}")
+        inbox, outbox = (
+            {rank: np.empty(lead + shape, block.dtype) for rank, (shape, _) in parcels.items()}
+            for parcels in (self._unpacks, self._packs)
+        )
+        for rank, (_, pack) in self._packs.items():
+            pack(block, outbox[rank])
         requests = [
             post(piece, rank, _TAG)
             for post, buffers in ((self.comm.Irecv, inbox), (self.comm.Isend, outbox))
@@ -83,14 +89,11 @@ class Exchange:
         count_message(self.purpose, sum(b.nbytes for b in outbox.values()), len(outbox))
         if self._has_gaps:
             out[...] = fill
-        for source, target in self._kept:
-            out[(..., *target)] = block[(..., *source)]
+        if self._keep:
+            self._keep(block, out)
         MPI.Request.Waitall(requests)
-        for rank, buffer in inbox.items():
-            for source, target in self._receives[rank]:
-                shape = lead + _shape(source)
-                out[(..., *target)] = buffer[: prod(shape)].reshape(shape)
-                buffer = buffer[prod(shape) :]
+        for rank, (_, unpack) in self._unpacks.items():
+            unpack(inbox[rank], out)
         return out
 
 
@@ -118,8 +121,8 @@ def _on_root(layout: Layout) -> Layout:
     return Layout(layout.comm, layout.shape, (1,) * layout.ndim)
 
 
-def _shape(box: Box) -> tuple[int, ...]:
-    return tuple(part.stop - part.start for part in box)
+def _sizes(parcel: Sequence[_Share]) -> tuple[int, ...]:
+    return tuple(len(share.source) for share in parcel)
 
 
 def _wanted(edges: Array, index_map: IndexMap | None, ghost: int) -> dict[int, Array]:
@@ -129,38 +132,35 @@ def _wanted(edges: Array, index_map: IndexMap | None, ghost: int) -> dict[int, A
     return nodes if index_map is None else {p: index_map(block) for p, block in nodes.items()}
 
 
-def _runs(source: Array, receivers: dict[int, Array]) -> list[_Run]:
-    """All runs along one axis, from the edges of the source's blocks."""
-    runs = []
-    for receiver, nodes in receivers.items():
-        senders = (np.searchsorted(source, nodes, "right") - 1).tolist()
-        wanted, first = nodes.tolist(), 0
-        while first < len(wanted):
-            sender, end = senders[first], first + 1
-            step = int(end == len(wanted) or wanted[end] != wanted[first])
-            while (
-                end < len(wanted)
-                and senders[end] == sender
-                and wanted[end] - wanted[end - 1] == step
-            ):
-                end += 1
-            if 0 <= sender < len(source) - 1:
-                low, high = (wanted[at] - int(source[sender]) for at in (first, end - 1))
-                runs.append(_Run(sender, receiver, slice(low, high + 1), slice(first, end)))
-            first = end
-    return runs
+def _given(place: int, edges: Array, wanted: dict[int, Array]) -> list[_Share]:
+    """What the source block at `place` gives along one axis."""
+    shares = (_share(peer, edges[place : place + 2], nodes) for peer, nodes in wanted.items())
+    return [share for share in shares if share.source.size]
 
 
-def _boxes(
-    runs: list[list[_Run]], place: tuple[int, ...] | None, me: str, peer: str, mesh: Sequence[int]
-) -> dict[int, list[tuple[Box, Box]]]:
-    """The (source, target) boxes in which this rank has the role `me`, by the peer's rank."""
-    boxes: dict[int, list[tuple[Box, Box]]] = defaultdict(list)
-    if place is not None:
-        mine = [
-            [r for r in axis if getattr(r, me) == p] for axis, p in zip(runs, place, strict=True)
-        ]
-        for box in product(*mine):
-            rank = int(np.ravel_multi_index([getattr(run, peer) for run in box], mesh))
-            boxes[rank].append((tuple(r.source for r in box), tuple(r.target for r in box)))
-    return dict(boxes)
+def _taken(place: int, edges: Array, wanted: dict[int, Array]) -> list[_Share]:
+    """What the target block at `place` takes along one axis."""
+    nodes = wanted.get(place, edges[:0])
+    peers = (
+        np.unique(np.searchsorted(edges, nodes[(nodes >= 0) & (nodes < edges[-1])], "right")) - 1
+    )
+    return [_share(int(peer), edges[peer : peer + 2], nodes) for peer in peers]
+
+
+def _share(peer: int, ends: Array, nodes: Array) -> _Share:
+    target = np.flatnonzero((nodes >= ends[0]) & (nodes < ends[1]))
+    return _Share(peer, nodes[target] - ends[0], target)
+
+
+def _parcels(
+    shares: Callable[[int, Array, dict[int, Array]], list[_Share]],
+    place: tuple[int, ...] | None,
+    edges: list[Array],
+    wanted: list[dict[int, Array]],
+    mesh: Sequence[int],
+) -> dict[int, tuple[_Share, ...]]:
+    """One share per axis for each peer's rank: blocks are products, and so are their overlaps."""
+    if place is None:
+        return {}
+    parcels = product(*map(shares, place, edges, wanted))
+    return {int(np.ravel_multi_index([s.peer for s in p], mesh)): p for p in parcels}

@@ -1,50 +1,141 @@
 """What a run will need, from the headers alone. Imports without MPI."""
 
-from dataclasses import dataclass
-from math import prod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import ceil, prod
 
+from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.parallel.mesh import choose_mesh
-from claire_mpi.registration.domain import choose_domain
+from claire_mpi.pipeline.memory import LIBRARIES, MB, Footprint
+from claire_mpi.registration.domain import choose_domain, corners
 from claire_mpi.registration.schedule import Stage, ladder
-from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.settings import Settings, resolve
 
-MB = 2**20
-LIBRARIES = 110 * MB
-"""Python, NumPy, MPI, PETSc and HDF5, on each rank."""
 VOXELS_PER_RANK = 100_000
 """With fewer, a rank would mostly wait for the others."""
+FOREGROUND = 0.92
+"""The share of each axis that the foreground is taken to fill, as headers cannot show it."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The solver's grid is that of a fixed image without background: a run may crop it."""
+    """A run crops its grid to the foreground. Until that `shape` is known, it is a guess."""
 
     fixed: Geometry
     moving: Geometry
     settings: Settings
+    shape: tuple[int, ...] | None = None
 
     @property
     def stages(self) -> list[Stage]:
-        return ladder(choose_domain(self.fixed, self.settings).geometry.shape, self.settings)
+        return ladder(self.shape or self._solver_shape(FOREGROUND), self.settings)
 
     def useful_ranks(self) -> int:
         return max(1, prod(self.stages[-1].shape) // VOXELS_PER_RANK)
 
-    def mesh(self, shape: tuple[int, ...], ranks: int) -> tuple[int, ...]:
-        return choose_mesh(shape, ranks, self.settings.process_grid or None)
-
     def memory(self, ranks: int) -> int:
         """The peak of the fullest rank, in bytes."""
-        return LIBRARIES
+        return self._footprint(ranks).peak(self.stages[-1])
 
     def require_memory(self, ranks: int, available: int) -> None:
-        """Refuse a run that cannot fit the bytes that each rank has left, and say what would."""
+        """Refuse a run that cannot fit the bytes that each rank has left, and say what would.
+
+        While the solver's grid is a guess, only what does not depend on it counts.
+        """
+        room = available + LIBRARIES // 2  # at least that much of them is loaded already
+        known = self.shape is not None or self.settings.domain == "periodic"
+        if self._footprint(ranks).peak(self.stages[-1] if known else None) > room:
+            remedies = "; ".join(self._remedies(ranks, room)) or "smaller images, or more memory"
+            raise InputError(
+                f"not enough memory: this run needs about {_size(self.memory(ranks))} per rank on"
+                f" {_ranks(ranks)}, and each may have {_size(room)}. What would fit: {remedies}"
+            )
 
     def lines(self, ranks: int) -> list[str]:
-        return []
+        """The text of a dry run."""
+        settings, stages, memory = self.settings, self.stages, self.memory(ranks)
+        if prod(settings.process_grid) > ranks:
+            raise InputError(f"process_grid {settings.process_grid} needs more than {ranks} ranks")
+        lines = [
+            f"fixed image    {_by(self.fixed.shape)} voxels",
+            f"moving image   {_by(self.moving.shape)} voxels",
+            f"decomposition  {_ranks(ranks)}: {self._blocks(self.fixed.shape, ranks)}",
+            f"schedule       initial alignment: {settings.initial}; then {settings.solver}",
+        ]
+        for number, stage in enumerate(stages, 1):
+            lines.append(f"  stage {number:<7}{stage}; {self._blocks(stage.shape, ranks)}")
+        if settings.search_beta != "none":
+            lines.append("               the last stage is repeated in the search for beta")
+        lines.append(f"memory         about {memory / MB:.0f} MB per rank at the peak")
+        if settings.domain != "periodic":
+            most = replace(self, shape=self._solver_shape(1.0)).memory(ranks)
+            least = self._footprint(ranks).peak(None)
+            lines.append(
+                f"The grids will be cropped to the foreground, here taken as {FOREGROUND:.0%} of each"
+                f" axis; others need {least / MB:.0f} to {max(most, memory) / MB:.0f} MB."
+            )
+        return lines
+
+    def _solver_shape(self, foreground: float) -> tuple[int, ...]:
+        ends = [((1 - foreground) * n / 2, (1 + foreground) * n / 2) for n in self.fixed.shape]
+        cropped = self.settings.regularizer != "incompressible"
+        content = corners(self.fixed, ends) if cropped else None
+        return choose_domain(self.fixed, self.settings, content).geometry.shape
+
+    def _footprint(self, ranks: int) -> Footprint:
+        return Footprint(self.fixed.shape, self.moving.shape, self.settings, ranks)
+
+    def _blocks(self, shape: tuple[int, ...], ranks: int) -> str:
+        mesh = choose_mesh(shape, ranks, self.settings.process_grid or None)
+        block = tuple(ceil(n / parts) for n, parts in zip(shape, mesh, strict=True))
+        idle = ranks - prod(mesh)
+        return f"{_by(mesh)} blocks of {_by(block)}" + f", {_ranks(idle)} idle" * (idle > 0)
+
+    def _remedies(self, ranks: int, room: int) -> Iterator[str]:
+        settings, free = (
+            self.settings,
+            replace(self, settings=replace(self.settings, process_grid=())),
+        )
+        for count in (ceil(ranks * 2 ** (n / 2)) for n in range(1, 27)):
+            if free.memory(count) <= room:
+                yield f"{_ranks(count)} with as much memory each, on more nodes"
+                break
+        for count in (ranks >> n for n in range(1, ranks.bit_length())):
+            if free.memory(count) * count <= room * ranks:
+                yield f"{_ranks(count)} on the same nodes"
+                break
+
+        def fits(other: Settings) -> bool:
+            plan = Plan(self.fixed, self.moving, other)
+            return replace(plan, shape=plan._solver_shape(1.0)).memory(ranks) <= room
+
+        if settings.precision == "double" and fits(replace(settings, precision="single")):
+            yield "--precision single"
+        kept = {name: getattr(settings, name) for name in ("channel", "fixed_mask", "moving_mask")}
+        for preset in ("default", "fast"):
+            if fits(replace(resolve(preset=preset), precision=settings.precision, **kept)):
+                yield f"--preset {preset}"
+                break
+        for halvings in range(1, 13 if settings.domain != "periodic" else 0):
+            voxels = float(f"{max(prod(self.stages[-1].shape) >> halvings, 1000):.1g}")
+            if fits(replace(settings, max_voxels=voxels, max_coarsening=16.0)):
+                yield f"--max-voxels {voxels:.0f} --max-coarsening 16"
+                break
 
 
 def ranks_for_one_pass(geometry: Geometry) -> int:
     """The ranks that are worth starting to resample an image once."""
     return max(1, prod(geometry.shape) // (40 * VOXELS_PER_RANK))
+
+
+def _by(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape[::-1]))
+
+
+def _ranks(count: int) -> str:
+    return f"{count} rank" + "s" * (count > 1)
+
+
+def _size(size: int) -> str:
+    return f"{size / MB:.0f} MB" if size < 10_000 * MB else f"{size / MB / 1024:.1f} GB"

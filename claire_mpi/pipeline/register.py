@@ -82,10 +82,11 @@ def register(
     elif resume:
         raise InputError("resume needs the output folder that holds the checkpoint")
     plan = Plan(inputs.fixed.geometry, inputs.moving.geometry, settings)
-    plan.require_memory(comm.size, available_memory(comm))
+    room = available_memory(comm)
+    plan.require_memory(comm.size, room)
 
     run = _Run(settings, comm, progress, checkpoints)
-    transformation, record = run.solve(files)
+    transformation, record = run.solve(files, plan, room)
     transformation, warp, determinant = _unfolded(transformation, inputs, settings)
     summary = summaries.solver_figures(record, run.unaligned_mismatch) | {
         "det_min": warp.grid.min(determinant),
@@ -127,7 +128,7 @@ def register(
 
 
 class _Run:
-    """Reading, the initial alignment and the stages, which hold the images no longer than needed."""
+    """Reading, the initial alignment and the stages, holding images no longer than needed."""
 
     def __init__(
         self,
@@ -141,11 +142,13 @@ class _Run:
         self.unaligned_mismatch = 0.0
         self.warm: Transformation | None = None
 
-    def solve(self, files: tuple[Files, Files]) -> tuple[Transformation, Record]:
+    def solve(
+        self, files: tuple[Files, Files], plan: Plan, room: int
+    ) -> tuple[Transformation, Record]:
         settings, checkpoints = self.settings, self.checkpoints
         with ExitStack() as stack:
             stop = None if checkpoints is None else stack.enter_context(StopRequest(self.comm))
-            affine, domain, level = self._prepare(files)
+            affine, domain, level = self._prepare(files, plan, room)
             last = ladder(level.grid.shape, settings)[-1]
             grid = level.grid.resized(
                 last.velocity_shape if settings.transported == "map" else last.shape
@@ -185,7 +188,9 @@ class _Run:
             checkpoints.require_same("inputs", prints | starts)
         return pair, affine
 
-    def _prepare(self, files: tuple[Files, Files]) -> tuple[Array, Domain, Level]:
+    def _prepare(
+        self, files: tuple[Files, Files], plan: Plan, room: int
+    ) -> tuple[Array, Domain, Level]:
         settings, checkpoints = self.settings, self.checkpoints
         pair, affine = self.read(files)
         if checkpoints is not None and checkpoints.resumed:
@@ -196,6 +201,7 @@ class _Run:
             affine = alignment.align(pair, settings.initial, self.progress.step)
 
         domain = pair.domain(affine)
+        replace(plan, shape=domain.geometry.shape).require_memory(self.comm.size, room)
         level = pair.level(domain, affine)
         shared = level.weight if level.moving_weight is None else level.weight * level.moving_weight
         if not level.grid.max(shared) > 0:

@@ -6,8 +6,8 @@ from claire_mpi.kernels import stencil
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
 
-STIFFNESS = 0.3
-LOWEST, HEADROOM = 0.25, 1.35
+STIFFNESS = 2.0
+LOWEST, HEADROOM = 0.3, 1.35
 """The penalty starts at this determinant, or this far within the bound if that is higher."""
 
 

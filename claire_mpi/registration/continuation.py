@@ -207,5 +207,6 @@ class Continuation:
 
 
 def _line(entry: dict[str, Any], krylov_iterations: int) -> str:
-    text = "{iteration:5d}  objective {objective:.5e}  mismatch {mismatch:.4f}  gradient {gradient:.2e}"
+    text = "{iteration:5d}  objective {objective:.5e}  mismatch {mismatch:.4f}"
+    text += "  gradient {gradient:.2e}"
     return text.format(**entry) + f"  Krylov {krylov_iterations}" * bool(krylov_iterations)

@@ -76,15 +76,16 @@ def stages(shape: tuple[int, ...], settings: Settings) -> Generator[Stage, Verdi
     """The ladder, amended by each stage's verdict. Replaying the verdicts restores its state."""
     *early, last = ladder(shape, settings)
     if settings.search_beta == "none":
-        yield from _monitored([*early, last])
+        yield from _monitored([*early, last], settings)
     else:
-        yield from _monitored(early)
+        yield from _monitored(early, settings)
         yield from _search(last, settings)
 
 
-def _monitored(planned: list[Stage]) -> Generator[Stage, Verdict, None]:
+def _monitored(planned: list[Stage], settings: Settings) -> Generator[Stage, Verdict, None]:
     """Repeat a stage that breaks the bound with a larger β, and never go below that again."""
-    floor = 0.0
+    # Where a barrier does most of the work, β need only help it a little.
+    floor, leap = 0.0, 2.0 if settings.transported == "map" else 8.0
     for stage in planned:
         for _ in range(RETRIES + 1):
             beta = max(stage.beta, floor)
@@ -92,7 +93,7 @@ def _monitored(planned: list[Stage]) -> Generator[Stage, Verdict, None]:
             if verdict.excess <= 1:
                 break
             # The extremes of log det fall roughly as the cube root of β.
-            floor = beta * min(max(verdict.excess**3, 1.5), 8.0)
+            floor = beta * min(max(verdict.excess**3, 1.5), leap)
 
 
 def _search(stage: Stage, settings: Settings) -> Generator[Stage, Verdict, None]:
@@ -104,11 +105,11 @@ def _search(stage: Stage, settings: Settings) -> Generator[Stage, Verdict, None]
 
     first_order = settings.regularizer in ("h1-div", "h1", "h1-norm", "incompressible", "l2")
     good, lowest = stage.beta, 1e-4 if first_order else 1e-7
-    for raised in range(10):
+    for _ in range(10):
         if (yield from passes(good)):
             break
         good *= 10
-    while not raised:
+    while good <= stage.beta:
         if good / 10 < 0.999 * lowest:
             return
         if not (yield from passes(good / 10)):

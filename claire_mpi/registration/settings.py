@@ -50,7 +50,7 @@ class Settings:
     max_coarsening: float = option(2.0, "but by this factor at most", minimum=1)
     velocity_spacing: float = option(2.0, "the velocity's resolution, in voxels", minimum=1)
     transported: str = option("map", "the state equation's unknown", choices=("map", "image"))
-    time_steps: int = option(4, "semi-Lagrangian steps", minimum=1, maximum=1000)
+    time_steps: int = option(3, "semi-Lagrangian steps", minimum=1, maximum=1000)
     interpolation: str = option("cubic", "within the solver", choices=("cubic", "linear"))
     precision: str = option("single", "of all fields", choices=("single", "double"))
 
@@ -76,7 +76,7 @@ class Settings:
         "spectral", "of the Newton system", choices=("spectral", "two-level", "h0")
     )
     spectral_shift: float = option(
-        0.25, "spectral: treat modes below this share of the finest alike", minimum=0
+        0.4, "spectral: treat modes below this share of the finest alike", minimum=0
     )
     inner_solver: str = option("cg", "of two-level and h0", choices=("cg", "chebyshev"))
     inner_tolerance: float = option(0.5, "inner cg's tolerance over the outer one", above=0)

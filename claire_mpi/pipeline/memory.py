@@ -1,0 +1,141 @@
+"""The memory of the fullest rank, by counting the arrays that are alive together.
+
+`python -m benchmarks.memory` compares these counts with real runs. Imports without MPI.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from math import ceil, prod
+from pathlib import Path
+
+from claire_mpi.optimize.settings import Settings as Driver
+from claire_mpi.parallel.mesh import choose_mesh
+from claire_mpi.registration.schedule import Stage
+from claire_mpi.registration.settings import Settings
+
+MB = 2**20
+LIBRARIES = 100 * MB
+"""Python, NumPy, MPI, PETSc and HDF5, on each rank."""
+SLACK = 1.1
+"""The heap cannot reuse every hole that a freed array leaves."""
+MOVEMENT = 0.03
+"""The share of an axis by which a map is taken to move its points."""
+
+_GHOST = 4
+_DISTANCE_FIELDS = {"ssd": (0, 0), "ncc": (1, 2), "lncc": (2, 6), "mi": (0, 1)}
+"""What a distance derives from the fixed image, and what it keeps of each evaluation."""
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """The bytes that a run on `ranks` ranks holds in each of its phases."""
+
+    fixed: Shape
+    moving: Shape
+    settings: Settings
+    ranks: int
+
+    def peak(self, last: Stage | None) -> int:
+        """Of a run whose finest stage is `last`. With None, what any run needs at least."""
+        phases = [self._reading(), self._writing()]
+        if last is not None:
+            phases += [self._sampling(last), self._solving(last)]
+        return LIBRARIES + int(SLACK * max(phases))
+
+    def _reading(self) -> float:
+        """The images, and the two copies that smoothing one of them makes."""
+        return self._images() + 2 * max(self._field(self.fixed), self._field(self.moving))
+
+    def _sampling(self, last: Stage) -> float:
+        return self._images() + (14 + 3 * self._channels) * self._field(last.shape)
+
+    def _solving(self, last: Stage) -> float:
+        settings, ndim, channels = self.settings, len(last.shape), self._channels
+        by_map, steps = settings.transported == "map", settings.time_steps
+        flow = last.velocity_shape if by_map else last.shape
+        image, carried, padded = (
+            self._field(last.shape),
+            self._field(flow),
+            self._field(flow, _GHOST),
+        )
+        derived, kept = _DISTANCE_FIELDS[settings.distance]
+
+        level = (2 + channels * (2 + derived + by_map + 2 * bool(last.sigma))) * image + 4 * carried
+        path = ndim * carried + self._routes(flow, MOVEMENT / steps)
+        states = ndim * steps if by_map else channels * (steps + 1)
+        evaluation = ndim * carried + path + states * padded
+        evaluation += channels * (1 + by_map * ndim + kept) * image
+        adjoint = path + carried
+        passing = (2 * ndim + 1) * image + by_map * self._routes(last.shape, MOVEMENT)
+
+        # A line search holds a second evaluation, and a Hessian product about as much.
+        total = level + 2 * evaluation + adjoint + passing
+        if settings.solver == "newton":
+            total += 2 * (steps + 1) * padded
+        if settings.solver in ("gauss-newton", "newton", "gogn-hybrid"):
+            coarse = self._field(tuple((n + 1) // 2 for n in last.shape), _GHOST // 2) / image
+            total += {"two-level": coarse * total, "h0": 6 * carried}.get(
+                settings.preconditioner, 0
+            )
+        return total + self._unknowns(last)
+
+    def _unknowns(self, last: Stage) -> float:
+        """The driver's vectors: PETSc's in its precision, and our own in that of the fields."""
+        settings = self.settings
+        flexible = settings.preconditioner != "spectral"
+        krylov = 12 if "cg" in settings.krylov else 18 + 12 * flexible
+        petsc, own = {
+            "lbfgs": (10 + 2 * Driver.history, 5),
+            "nonlinear-cg": (14, 5),
+            "ga-ngmres": (0, 8 + 2 * Driver.window),
+            "anderson": (0, 6 + 2 * Driver.window),
+            "gradient-descent": (0, 5),
+            "gogn": (0, 5 + self._channels),
+        }.get(settings.solver, (krylov, 4))
+        vector = len(last.shape) * self._field(last.velocity_shape)
+        return vector * (own + petsc * _petsc_real() / self._real)
+
+    def _writing(self) -> float:
+        """The displacement, the determinant and the warped image, all on the fixed grid."""
+        fixed, moving = self._field(self.fixed), self._field(self.moving, _GHOST)
+        determinant = 7 * fixed + 3 * self._field(self.fixed, 1)
+        return max(determinant, 8.5 * fixed + 2 * moving) + self._routes(self.fixed, 2 * MOVEMENT)
+
+    def _images(self) -> float:
+        sides = (self.fixed, self.settings.fixed_mask), (self.moving, self.settings.moving_mask)
+        return sum(self._field(shape) * (self._channels + (m is not None)) for shape, m in sides)
+
+    def _routes(self, shape: Shape, movement: float) -> float:
+        """The points that cross to another rank, each with its coordinates and its place."""
+        crossing = min(1, movement * sum(parts for parts in self._mesh(shape) if parts > 1))
+        return crossing * self._field(shape) * (len(shape) + 8 / self._real)
+
+    def _field(self, shape: Shape, ghost: int = 0) -> int:
+        blocks = zip(shape, self._mesh(shape), strict=True)
+        return self._real * prod(ceil(n / parts) + 2 * ghost for n, parts in blocks)
+
+    def _mesh(self, shape: Shape) -> Shape:
+        return choose_mesh(shape, self.ranks, self.settings.process_grid or None)
+
+    @property
+    def _channels(self) -> int:
+        return 1 + len(self.settings.channel)
+
+    @property
+    def _real(self) -> int:
+        return 4 if self.settings.precision == "single" else 8
+
+
+@cache
+def _petsc_real() -> int:
+    """The bytes of PETSc's reals, from its header, as importing it would start it."""
+    try:
+        import petsc4py
+
+        config = petsc4py.get_config()
+        folder = Path(config["PETSC_DIR"], config["PETSC_ARCH"].split(":")[0])
+        return 4 if "PETSC_USE_REAL_SINGLE 1" in (folder / "include/petscconf.h").read_text() else 8
+    except (ImportError, KeyError, OSError):
+        return 8
