@@ -14,7 +14,7 @@ from claire_mpi.registration.settings import Settings, resolve
 
 VOXELS_PER_RANK = 100_000
 """With fewer, a rank would mostly wait for the others."""
-FOREGROUND = 0.92
+FOREGROUND = 0.88
 """The share of each axis that the foreground is taken to fill, as headers cannot show it."""
 
 
@@ -72,8 +72,9 @@ class Plan:
             most = replace(self, shape=self._solver_shape(1.0)).memory(ranks)
             least = self._footprint(ranks).peak(None)
             lines.append(
-                f"The grids will be cropped to the foreground, here taken as {FOREGROUND:.0%} of each"
-                f" axis; others need {least / MB:.0f} to {max(most, memory) / MB:.0f} MB."
+                f"The stages' grids are cropped to the foreground, here taken as {FOREGROUND:.0%}"
+                f" of each axis.\nWith none or all of the image in it, memory goes from"
+                f" {least / MB:.0f} to {max(most, memory) / MB:.0f} MB."
             )
         return lines
 
