@@ -1,0 +1,150 @@
+"""Operators against closed forms, NumPy and SciPy, with their orders of convergence."""
+
+import numpy as np
+import pytest
+import references
+from blocks import assemble, block, grids, nodes, noise, orders, per_axis, tolerance
+from numpy.testing import assert_allclose
+from scipy import ndimage
+
+from claire_mpi.operators import differences, filters, resampling
+from claire_mpi.operators.fourier import fourier, resample
+from claire_mpi.operators.interpolation import Interpolator
+from claire_mpi.parallel.grid import Grid
+
+pytestmark = pytest.mark.mpi
+
+SHAPES = [(13, 10), (8, 9), (9, 10, 11), (12, 7, 8)]
+
+
+def wave(x):
+    """A smooth periodic function with all wave numbers, and its gradient."""
+    value = np.exp(np.sin(x).sum(axis=0) / 2)
+    return value, value * np.cos(x) / 2
+
+
+def plane_wave(grid):
+    """cos(k·x + 1), its gradient, and k."""
+    k = np.array([2, -3, 1][: grid.ndim]) * 2 * np.pi / grid.lengths
+    phase = np.tensordot(k, nodes(grid), 1) + 1
+    return np.cos(phase).astype(grid.dtype), -per_axis(k) * np.sin(phase), k
+
+
+@pytest.mark.parametrize("order, expected", [(0, 1), (1, 2), (3, 4)])
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_order_of_interpolation(comm, ndim, order, expected):
+    errors, points = [], 10 * noise(ndim, 3000)
+    for n in (16, 32):
+        grid = Grid(comm, (n,) * ndim, float)
+        found = Interpolator(grid, points / grid.spacing[0], order)(wave(nodes(grid))[0])
+        errors.append(np.linalg.norm(found - wave(points)[0]))
+    assert orders(errors) == pytest.approx([expected], abs=0.25)
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_differences_are_of_eighth_order(comm, ndim):
+    errors = []
+    for n in (24, 48):
+        grid = Grid(comm, (n,) * ndim, float)
+        x, h = nodes(grid), grid.spacing[0]
+        value, slope = wave(x)
+        laplacian = value * (np.cos(x) ** 2 / 4 - np.sin(x) / 2).sum(axis=0)
+        gaps = (
+            differences.gradient(grid, value) / h - slope,
+            differences.divergence(grid, slope, 1 / h) - laplacian,
+        )
+        errors.append([grid.max(np.abs(gap)) for gap in gaps])
+    assert_allclose(orders(errors), 8, atol=0.4)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("shape", [*SHAPES, (2, 3, 2)])
+def test_jacobian_is_numpys(comm, shape, dtype):
+    whole = 0.3 * noise(len(shape), *shape)
+    tensor = np.array([np.gradient(part) for part in whole + np.indices(shape)])
+    determinant = np.linalg.det(np.moveaxis(tensor, (0, 1), (-2, -1)))
+    for grid in grids(comm, shape, dtype):
+        part, atol = block(grid, whole), tolerance(dtype)
+        assert_allclose(differences.jacobian(grid, part, "edge"), block(grid, tensor), atol=atol)
+        found = differences.determinant(grid, part, "edge")
+        assert_allclose(found, block(grid, determinant), atol=atol)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_filters_are_scipys(comm, shape, dtype):
+    whole, sigmas, atol = noise(*shape), (3, 0, 1)[-len(shape) :], tolerance(dtype)
+    for grid in grids(comm, shape, dtype):
+        for boundary, mode in (("periodic", "wrap"), ("edge", "nearest")):
+            expected = ndimage.gaussian_filter(whole, sigmas, mode=mode, truncate=3)
+            found = filters.gaussian(grid, block(grid, whole), sigmas, boundary)
+            assert_allclose(found, block(grid, expected), atol=atol)
+        for radius in (1, 2, 5):
+            expected = ndimage.uniform_filter(whole, 2 * radius + 1, mode="wrap")
+            found = filters.box_mean(grid, block(grid, whole), radius)
+            assert_allclose(found, block(grid, expected), atol=atol)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("shape", [*SHAPES, (4, 4, 4), (16, 3, 2)])
+def test_coefficients_are_numpys(comm, shape, dtype):
+    whole = noise(*shape)
+    numbers = [np.fft.fftfreq(n, 1 / n).round().astype(int) for n in shape]
+    kept = [k[2 * np.abs(k) < n] for k, n in zip(numbers, shape, strict=True)]
+    expected = np.fft.fftn(whole)[np.ix_(*kept[:-1], kept[-1][kept[-1] >= 0])]
+    for grid in grids(comm, shape, dtype):
+        with fourier(grid) as transform:
+            found = assemble(transform.modes, transform.analyze(block(grid, whole)))
+        assert_allclose(found, expected, atol=tolerance(dtype) * np.sqrt(whole.size))
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_spectral_operators_are_exact_on_a_wave(comm, shape, dtype):
+    for grid in grids(comm, shape, dtype, (5.0, 7.0, 3.0)[: len(shape)]):
+        (value, slope, k), atol = plane_wave(grid), 20 * tolerance(dtype)
+        with fourier(grid) as transform:
+            for axis, waves in enumerate(transform.modes.waves):
+                assert_allclose(transform.filter(value, 1j * waves), slope[axis], atol=atol)
+            laplacian = transform.filter(value, -transform.modes.squares())
+            assert_allclose(laplacian, -(k @ k) * value, atol=atol)
+            damping = np.exp(-0.5 * 0.7**2 * np.sum((k * grid.spacing) ** 2))
+            assert_allclose(transform.smooth(value, 0.7), damping * value, atol=atol)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_spectral_transfer_keeps_shared_modes_and_drops_the_rest(comm, shape):
+    for coarse in grids(comm, shape):
+        fine = coarse.resized([2 * n + 1 for n in shape])
+        low, same = plane_wave(coarse)[0], plane_wave(fine)[0]
+        high = np.cos((shape[0] - 1) * nodes(fine)[0])
+        assert_allclose(resample(coarse, low, fine), same, atol=1e-12)
+        assert_allclose(resample(fine, same + high, coarse), low, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("ratio", [1, 1.4, 2, 3.3])
+@pytest.mark.parametrize("shape", [(8, 9), (6, 7, 4)])
+def test_prolongation_interpolates_and_restriction_is_its_adjoint(comm, shape, ratio, dtype):
+    sizes = [round(ratio * n) for n in shape]
+    a, b = noise(*shape), noise(*sizes, seed=1)
+    points = (np.indices(sizes) * per_axis(np.divide(shape, sizes))).reshape(len(shape), -1)
+    expected = references.interpolate(a, points, 3, "periodic").reshape(sizes)
+    for coarse in grids(comm, shape, dtype):
+        fine = coarse.resized(sizes)
+        up = resampling.prolongation(coarse, fine)(block(coarse, a))
+        down = resampling.restriction(fine, coarse)(block(fine, b))
+        assert_allclose(up, block(fine, expected), atol=tolerance(dtype))
+        assert coarse.cell_volume * coarse.dot(block(coarse, a), down) == pytest.approx(
+            fine.cell_volume * fine.dot(up, block(fine, b)), abs=10 * tolerance(dtype)
+        )
+
+
+def test_blurred_sampling_is_scipys_gaussian_at_every_third_node(comm):
+    whole = noise(24, 18, 21)
+    expected = ndimage.gaussian_filter(whole, 1.2, mode="nearest", truncate=6)[1::3, 1::3, 1::3]
+    for fine in grids(comm, whole.shape):
+        coarse, axes = fine.resized(expected.shape), [resampling.blurring(3, 1, 1.2)] * 3
+        found = resampling.Resampler(fine, coarse, axes, "edge")(block(fine, whole))
+        # The resampler cuts its Gaussian off near 3 σ, which loses 0.3% on each of three axes.
+        assert_allclose(found, block(coarse, expected), atol=9e-3 * np.abs(expected).max())
