@@ -25,7 +25,8 @@ def ga_ngmres(run: Run) -> None:
     """Generalised alternating nonlinear GMRES, GA-NGMRES(w; σ, τ).
 
     With z = q(x), an accelerated iteration moves to the affine combination of z and the last
-    w + 1 iterates whose like combination of gradients is smallest.
+    w + 1 iterates whose like combination of gradients is smallest. That costs a second gradient,
+    so it pays to do it only now and then.
     """
     descent = _Descent(run)
     window = Window(run.comm, run.settings.window + 1, run.current.x, run.current.gradient)
@@ -34,7 +35,7 @@ def ga_ngmres(run: Run) -> None:
             run.accept(run.current, descent.taken)
             return
         window.append(run.current.x, run.current.gradient)
-        if _accelerated(run) and _move(run, window.point(window.weights())):
+        if _accelerated(run, default_tau=4) and _move(run, window.point(window.weights())):
             window.replace(run.current.x, run.current.gradient)
         run.accept(run.current, descent.taken)
 
@@ -49,7 +50,7 @@ def anderson(run: Run) -> None:
     window = Window(run.comm, run.settings.window, run.current.x, run.current.gradient)
     while run.active:
         moved = False
-        if len(window) and _accelerated(run):
+        if len(window) and _accelerated(run, default_tau=0):
             weights = window.weights()
             moved = _move(run, window.point(weights) - descent.step * window.gradient(weights))
         if moved or descent.advance():
@@ -82,9 +83,9 @@ class _Descent:
         return True
 
 
-def _accelerated(run: Run) -> bool:
+def _accelerated(run: Run, default_tau: int) -> bool:
     sigma, tau = run.settings.accelerated_steps, run.settings.plain_steps
-    return run.counters.iterations % (sigma + tau) < sigma
+    return run.counters.iterations % (sigma + (default_tau if tau is None else tau)) < sigma
 
 
 def _move(run: Run, x: Vector) -> bool:

@@ -42,7 +42,7 @@ class Settings:
 
     window: int = option(10, "past iterates that acceleration combines (w)", minimum=1)
     accelerated_steps: int = option(1, "accelerated iterations in a period (sigma)", minimum=1)
-    plain_steps: int = option(0, "plain iterations in a period (tau)", minimum=0)
+    plain_steps: int | None = option(None, "plain ones (tau); by default the solver's", minimum=0)
     safeguard: bool = option(True, "if false, keep the first step and accept every point")
 
     gogn_iterations: int = option(10, "GOGN iterations before the hybrid switches", minimum=0)

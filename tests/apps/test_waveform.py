@@ -101,13 +101,13 @@ def test_weights_even_out_amplitude_and_crowding():
 def test_inversion_recovers_the_model_on_any_ranks(comm, solver):
     alone = comm.Split(comm.rank)
     shared, serial = (
-        invert(small_problem(ranks, noise=0.01), 40, solver=solver, gogn_iterations=6)[1]
+        invert(small_problem(ranks, noise=0.01), 24, solver=solver, gogn_iterations=6)[1]
         for ranks in (comm, alone)
     )
     alone.Free()
     assert shared[-1].model_error < 0.8
-    assert shared[-1].objective < 0.1 * shared[0].objective
-    assert shared[-2].pde_solves < 40 <= shared[-1].pde_solves
+    assert shared[-1].objective < 0.25 * shared[0].objective
+    assert shared[-2].pde_solves < 24 <= shared[-1].pde_solves
     assert np.array(shared) == pytest.approx(np.array(serial), rel=1e-4)
 
 

@@ -1,0 +1,38 @@
+"""Every solver, with every distance, recovers a known smooth displacement."""
+
+import numpy as np
+import pytest
+
+import claire_mpi
+from claire_mpi.optimize import SOLVERS
+from claire_mpi.registration.settings import DISTANCES
+
+X, Y = np.meshgrid(np.arange(40.0), np.arange(36.0), indexing="ij")
+SHIFT = 1.5 * np.exp(-((X - 20) ** 2 + (Y - 18) ** 2) / 200)
+
+
+def pattern(x, y):
+    envelope = np.exp(-((((x - 20) ** 2 + (y - 18) ** 2) / 200) ** 2))
+    return envelope * (2 + np.sin(x / 2) * np.cos(y / 2.5))
+
+
+def remaining_error(**options):
+    fixed, moving = pattern(X + SHIFT, Y - SHIFT), pattern(X, Y)
+    result = claire_mpi.register(
+        fixed, moving, initial="none", max_iterations=15, quiet=True, **options
+    )
+    warped = np.asarray(result.apply(moving))
+    return np.linalg.norm(warped - fixed) / np.linalg.norm(moving - fixed)
+
+
+@pytest.mark.parametrize("distance", DISTANCES)
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_solver_registers_with_distance(solver, distance):
+    assert remaining_error(solver=solver, distance=distance) < 0.3
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("solver", ["gogn", "gogn-hybrid", "ga-ngmres"])
+def test_solver_registers_two_channels(solver):
+    channel = [(pattern(X + SHIFT, Y - SHIFT) ** 2, pattern(X, Y) ** 2)]
+    assert remaining_error(solver=solver, distance="ssd", channel=channel) < 0.3
