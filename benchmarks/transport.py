@@ -14,11 +14,14 @@ from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 from PIL import Image
+from scipy import sparse
 
 import claire_mpi
 from claire_mpi import options
-from claire_mpi.optimal_transport import newton
+from claire_mpi.optimal_transport import newton, preconditioners
+from claire_mpi.optimal_transport.blocks import Block
 from claire_mpi.optimal_transport.plan import Plan
 from claire_mpi.optimal_transport.problem import Iterate
 from claire_mpi.optimal_transport.settings import PRESETS, Settings
@@ -53,6 +56,18 @@ def blob_problem(size, steps, tracking=False, **given):
     )
 
 
+def p1_with_exact_root(system):
+    """P1 for tracking with the dense M₁ = (H C)^½ of Lemma 1, for small grids."""
+    problem, roots = system.iterate.problem, []
+    for weight, step in zip(problem.observed, system.iterate.jacobian.steps, strict=True):
+        block = problem.space.coupling(*step)
+        values, vectors = np.linalg.eigh(np.array([block @ e for e in np.eye(problem.space.size)]))
+        values *= weight / ((1 + system.damping) * problem.beta * problem.timeline.tau)
+        roots.append(Block.of(sparse.csr_matrix((vectors * values.clip(0) ** 0.5) @ vectors.T)))
+    schur = preconditioners.matched_schur(system, problem.observed, roots)
+    return lambda y, m, p: (y / problem.observed, system.smooth(m), schur(p))
+
+
 class Unsolved(Exception):
     """The Krylov method reached its limit."""
 
@@ -84,11 +99,16 @@ def head(*cells):
 
 
 def grids(args):
-    """The two experiments of the paper's section 6.1, with its weights and tolerances."""
-    given = {"max_iterations": args.max_iterations}
+    """The two experiments of the paper's section 6.1, with its weights and inner tolerances."""
+    given = {"max_iterations": args.max_iterations, "tolerance": 1e-2, "krylov": args.krylov}
     if args.table == "p1":
         given |= {"tracking": True, "preconditioner": "p1", "delta": 1e-3, "gamma": 10}
-        given |= {"krylov_tolerance": 1e-3, "tolerance": 1e-2}
+        given |= {"krylov_tolerance": 1e-3}
+    if args.preconditioner:
+        given["preconditioner"] = args.preconditioner
+    if args.exact_root:
+        PETSc.Options()["mat_no_inode"] = True  # PETSc 3.18 crashes on full sparse blocks.
+        preconditioners.PRECONDITIONERS["p1"] = p1_with_exact_root
     betas = args.betas or [1e-1, 1e-2, 1e-3, 1e-4]
     head("grid", *(f"β = {beta:g}" for beta in betas))
     for n in args.sizes:
@@ -107,7 +127,8 @@ def meshless(args):
     blend = [first + t * (last - first) for t in np.linspace(0, 1, args.time_steps + 1)]
     betas = args.betas or [1, 1e-1, 1e-2, 1e-3]
     given = {"centres": 500, "regularizer": "h1", "time_steps": args.time_steps}
-    given |= {"preconditioner": args.preconditioner, "krylov": "gmres", "krylov_tolerance": 1e-4}
+    given |= {"preconditioner": args.preconditioner or "p1"}
+    given |= {"krylov": "gmres", "krylov_tolerance": 1e-4}
     head("δ", "centres", *(f"β = {beta:g}" for beta in betas))
     for delta in args.deltas:
         pictures = blend if delta else [first, last]
@@ -150,7 +171,9 @@ def main():
     parser.add_argument("--max-iterations", type=int, default=30)
     parser.add_argument("--time-steps", type=int, default=10)
     parser.add_argument("--deltas", type=float, nargs="+", default=[0, 0.1, 1, 10])
-    parser.add_argument("--preconditioner", default="p1")
+    parser.add_argument("--preconditioner", help="in place of the table's own")
+    parser.add_argument("--krylov", default="gmres", help="for the tables p1 and p2")
+    parser.add_argument("--exact-root", action="store_true", help="equation (16) in P1")
     args = parser.parse_args()
     tables[args.table](args)
 

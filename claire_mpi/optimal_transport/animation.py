@@ -25,7 +25,7 @@ class View:
     With ``upward``, rows count from the bottom, as in a medical viewer.
     """
 
-    lengths: Sequence[float]
+    lengths: Array
     upward: bool
 
     @property

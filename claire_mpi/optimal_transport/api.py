@@ -93,7 +93,7 @@ def _judge(timeline: Timeline, states: Array, source: Array, target: Array) -> d
     comm = timeline.comm
     is_last = timeline.steps - 1 in timeline.owned
     before = float(np.linalg.norm(source - target))
-    after = timeline.sum(np.linalg.norm(states[-1] - target) if is_last else 0)
+    after = timeline.sum(float(np.linalg.norm(states[-1] - target)) if is_last else 0)
     drift = [abs(state.sum(dtype=np.float64) / source.sum() - 1) for state in states]
     negative = [np.maximum(-state, 0).sum(dtype=np.float64) / source.sum() for state in states]
     return {

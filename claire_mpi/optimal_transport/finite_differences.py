@@ -53,7 +53,7 @@ class FiniteDifferences:
         return "grid of " + " x ".join(map(str, reversed(self.shape)))
 
     @cached_property
-    def regularizer(self) -> Block:  # type: ignore[override]
+    def regularizer(self) -> Block:
         if self._h1:
             return self._diffusion([-1 / h**2 for h in self._spacing])
         return Block.of(sparse.identity(self.size))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from claire_mpi.errors import InputError
 from claire_mpi.optimal_transport.settings import Settings
@@ -90,7 +91,7 @@ class Plan:
                 low, high = (middle, high) if fits else (low, middle - 1)
             return low
 
-        def setting(key: str) -> Callable[[int], Plan]:
+        def setting(key: str) -> Callable[[Any], Plan]:
             return lambda value: replace(self, settings=replace(self.settings, **{key: value}))
 
         key = "centres" if self.settings.centres else "resolution"

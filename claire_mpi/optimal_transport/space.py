@@ -20,13 +20,15 @@ class Space(Protocol):
     #: The nodes' quadrature weights, which average 1.
     weights: Array
     #: Dᵢ, one derivative an axis.
-    derivatives: Sequence[Block]
+    derivatives: list[Block]
     #: Dₜ, which carries a state into the next time step.
     averaging: Block
     #: The identity, with room for every entry of the matrices of a time step.
     identity: Block
-    #: W, the discrete Q*Q on one component of the velocity.
-    regularizer: Block
+
+    @property
+    def regularizer(self) -> Block:
+        """W, the discrete Q*Q on one component of the velocity."""
 
     def product_derivative(self, axis: int, factor: Array) -> Block:
         """The matrix of u ↦ ∂(factor · u) along ``axis``."""

@@ -158,9 +158,9 @@ def test_lemma_1_bounds_the_eigenvalues_by_a_half(beta, request):
 
 @MODELS
 def test_both_outer_iterations_reach_one_minimum_from_rest(model):
-    found = {}
+    found, how = {}, {"diffusion": 0.1, "tolerance": 1e-3}
     for solver in ("gauss-newton", "newton"):
-        problem, settings = make((8, 8), model=model, solver=solver, beta=0.03, tolerance=1e-3)
+        problem, settings = make((8, 8), model=model, solver=solver, **how)
         start, steps = Iterate(problem, problem.rest()), []
         found[solver], reason = newton.minimize(start, settings, steps.append)
         assert reason == "tolerance"
