@@ -35,6 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--formats",
         nargs="+",
         choices=FORMATS,
+        metavar="|".join(FORMATS),
         help="what to write for each pair in a folder (default: flo, and nii.gz for volumes)",
     )
     parser.add_argument("--quiet", action="store_true", help="print warnings and errors only")

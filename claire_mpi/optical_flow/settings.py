@@ -24,7 +24,7 @@ class FlowSettings:
         False, "take the paper's steps as printed: one mass, one damping and a warp at every step"
     )
     tolerance: float = option(
-        0.02, "a level ends when flow (in pixels) or energy (as a share) changes less", above=0
+        0.02, "the change of flow, in pixels, or share of energy that ends a level", above=0
     )
     max_iterations: int = option(2000, "most steps on one level", minimum=1)
     precision: str = option("single", "of the fields in the solve", choices=("single", "double"))
