@@ -28,7 +28,7 @@ class Timeline:
         start, stop = owned.start, owned.stop
         self.owned = range(start, stop)
         self._earlier = comm.rank - 1 if self.owned and start > 0 else MPI.PROC_NULL
-        self._later = comm.rank + 1 if stop < steps else MPI.PROC_NULL
+        self._later = comm.rank + 1 if self.owned and stop < steps else MPI.PROC_NULL
 
     def layout(self, times: int, *shape: int) -> Layout:
         """The partition of ``times`` fields of a shape, in time alone."""
