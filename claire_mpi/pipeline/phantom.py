@@ -16,8 +16,15 @@ def radius(points: Array) -> Array:
     return np.asarray(np.sqrt(sum((x / r) ** 2 for x, r in zip(points, RADII, strict=True))))
 
 
-def head(points: Array) -> Array:
-    """Intensities in [0, 1]: scalp, skull, folded grey and white matter, and two ventricles."""
+def head(points: Array, blur: float = 1.0) -> Array:
+    """Intensities in [0, 1]: scalp, skull, folded grey and white matter, and two ventricles.
+
+    `blur` widens the edges, which suit voxels of up to 3 mm.
+    """
+
+    def step(x: Array, width: float) -> Array:
+        return np.asarray(0.5 + 0.5 * np.tanh(x / (blur * width)))
+
     x, y, z = points
     r = radius(points)
     folds = (
@@ -26,10 +33,10 @@ def head(points: Array) -> Array:
         + np.sin(z / 4.7 + 1.3 * np.sin(y / 12 + 2))
     )
     hollow = np.sqrt(((np.abs(x) - 10) / 6) ** 2 + ((y - 6) / 20) ** 2 + ((z - y / 4) / 9) ** 2)
-    brain = (0.4 + 0.5 * _step(folds, 0.8)) * (1 - 0.8 * _step(1 - hollow, 0.3))
-    inner = _step(0.82 - r, 0.04)
-    outer = 0.15 + (0.3 + 0.4 * _step(-folds, 0.8)) * _step(r - 0.89, 0.04)
-    return np.asarray((inner * brain + (1 - inner) * outer) * _step(1 - r, 0.04))
+    brain = (0.4 + 0.5 * step(folds, 0.8)) * (1 - 0.8 * step(1 - hollow, 0.3))
+    inner = step(0.82 - r, 0.04)
+    outer = 0.15 + (0.3 + 0.4 * step(-folds, 0.8)) * step(r - 0.89, 0.04)
+    return np.asarray((inner * brain + (1 - inner) * outer) * step(1 - r, 0.04))
 
 
 def bend(points: Array) -> Array:
@@ -48,7 +55,3 @@ def true_map(points: Array) -> Array:
     x, y, z = bend(points)
     cos, sin = np.cos(np.radians(8)), np.sin(np.radians(8))
     return np.stack([cos * x - sin * y + 4, sin * x + cos * y - 3, z + 2])
-
-
-def _step(x: Array, width: float) -> Array:
-    return np.asarray(0.5 + 0.5 * np.tanh(x / width))

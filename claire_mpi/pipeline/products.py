@@ -17,7 +17,8 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.operators.statistics import distinct
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.pipeline.warping import Sampler, Warp, placed_like
+from claire_mpi.pipeline.warping import Sampler, Warp
+from claire_mpi.registration.pairs import placed_like
 from claire_mpi.registration.volumes import Volume
 
 if TYPE_CHECKING:
@@ -90,6 +91,8 @@ class Products:
         write_image(path, warp.grid, sampler(source) - target, warp.geometry)
 
     def overlap(self, path: Path) -> None:
+        if path.suffix.lower() not in (".csv", ".json"):
+            raise InputError(f"{path}: the name of this table must end in .csv or .json")
         fixed, moving = self._fixed(), self._moving()
         warp = Warp(self._map, placed_like(fixed, self._here))
         sampler = Sampler(warp, placed_like(moving, self._there), "nearest")
@@ -110,12 +113,15 @@ def overlap(grid: Grid, fixed: Array, moved: Array) -> list[dict[str, Any]]:
 
     The false positive rate is a share of the moved label, the false negative one of the fixed.
     """
-    ids = np.union1d(distinct(grid, fixed), distinct(grid, moved)).astype(np.int64)
-    sizes = [
-        grid.total(np.bincount(np.searchsorted(ids, labels.ravel()), minlength=len(ids)))
-        for labels in (fixed, moved, fixed[fixed == moved])
-    ]
-    counts = {str(label): row for label, *row in zip(ids, *sizes, strict=True) if label}
+
+    def sizes(labels: Array) -> dict[int, float]:
+        ids = distinct(grid, labels)
+        found = np.bincount(np.searchsorted(ids, labels.ravel()), minlength=len(ids))
+        return dict(zip(ids.tolist(), grid.total(found), strict=True))
+
+    parts = [sizes(labels) for labels in (fixed, moved, fixed[fixed == moved])]
+    ids = sorted({*parts[0], *parts[1]} - {0})
+    counts = {str(label): [part.get(label, 0.0) for part in parts] for label in ids}
     masks = fixed != 0, moved != 0
     counts["union"] = [grid.sum(mask) for mask in (*masks, masks[0] & masks[1])]
 

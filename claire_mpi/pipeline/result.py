@@ -19,6 +19,7 @@ from claire_mpi.io.headers import Source, is_path
 from claire_mpi.io.images import Image, open_image
 from claire_mpi.io.output import SUMMARY, PathLike, ResultFolder, check_output, write_json
 from claire_mpi.io.points import read_points, write_points
+from claire_mpi.io.voxels import reading
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.interpolation import Interpolator
@@ -29,9 +30,10 @@ from claire_mpi.parallel.resources import peak_mb
 from claire_mpi.pipeline import stored
 from claire_mpi.pipeline.choices import INTERPOLATIONS, POINT_SUFFIXES, PRODUCTS
 from claire_mpi.pipeline.products import Products
-from claire_mpi.pipeline.warping import Sampler, Warp, background, placed_like
+from claire_mpi.pipeline.warping import Sampler, Warp, background
 from claire_mpi.progress import Progress
 from claire_mpi.registration.domain import transformed
+from claire_mpi.registration.pairs import placed_like
 from claire_mpi.registration.transformation import Transformation
 from claire_mpi.text import suggestion
 
@@ -60,6 +62,7 @@ class Result:
         self._transformation, self._notes, self._inputs = transformation, notes, inputs
         self._fixed, self._moving = (Geometry.from_dict(notes[s]) for s in ("fixed", "moving"))
         self._comm = transformation.grid.comm
+        self._file: Path | None = None
         self.summary: dict[str, Any] = notes["summary"]
 
     def __repr__(self) -> str:
@@ -96,13 +99,15 @@ class Result:
         gets all of it: an array for an array or for points, else a nibabel image.
         """
         if output is not None:
-            check_output(output, self._comm, [image, reference])
+            check_output(output, self._comm, [image, reference, self._file])
         if is_path(image) and Path(image).suffix.lower() in POINT_SUFFIXES:
             return self._apply_to_table(image, output, inverse, space)
         interpolation = interpolation or ("nearest" if labels else "linear")
         _choose("interpolation", interpolation, INTERPOLATIONS)
-        if not 0 <= smoothing <= 100 or (smoothing and not labels) or (labels and modulate):
-            raise InputError("smoothing (0 to 100 voxels) is for labels, and modulate for images")
+        if not 0 <= smoothing <= 100 or (smoothing and not labels):
+            raise InputError("smoothing is for labels, and must be 0 to 100 voxels")
+        if labels and (modulate or fill is not None):
+            raise InputError("modulate and fill are for images: labels keep their own ids")
 
         here, there = (self._moving, self._fixed) if inverse else (self._fixed, self._moving)
         source = self._open(image)
@@ -139,7 +144,10 @@ class Result:
         `space` names their frame, "ras" or "lps". Every rank passes all the points.
         """
         _choose("space", space, ("ras", "lps"))
-        given = np.array(points, float, ndmin=2)
+        try:
+            given = np.array(points, float, ndmin=2)
+        except (TypeError, ValueError):
+            raise InputError("points must be rows of x, y, z, all of them numbers") from None
         if given.ndim != 2 or not self._fixed.itk_ndim <= given.shape[1] <= 3:
             raise InputError(f"points must be rows of x, y, z, not an array of {given.shape}")
         if not np.isfinite(given).all():
@@ -169,7 +177,7 @@ class Result:
         given = {"fixed": fixed, "moving": moving}
         if what == "residual":
             given = {s: self._notes["files"][s] if v is None else v for s, v in given.items()}
-        check_output(output, self._comm, given.values())
+        check_output(output, self._comm, [*given.values(), self._file])
 
         def opened(side: str) -> Image:
             if given[side] is None:
@@ -261,8 +269,11 @@ def load(folder: PathLike, *, comm: MPI.Comm | None = None) -> Result:
                 f"{folder}: holds no finished registration ({stored.RESULT} is missing)"
             )
     transformation, notes = stored.read_result(path, comm)
-    kept = {name: notes[name] for name in ("fixed", "moving", "files", "summary", "history")}
-    return Result(transformation, kept)
+    with reading(path):
+        kept = {name: notes[name] for name in ("fixed", "moving", "files", "summary", "history")}
+        result = Result(transformation, kept)
+    result._file = path
+    return result
 
 
 def _unregistered(grid: Grid, values: Array, nodes: Array, points: Array) -> Array:

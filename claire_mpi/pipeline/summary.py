@@ -44,7 +44,10 @@ def doubts(summary: Mapping[str, Any], affine: Array) -> Iterator[str]:
     if not summary["converged"]:
         yield f"the solver stopped before it converged ({summary['stop_reason']})"
     if summary["relative_mismatch"] > 0.95:
-        yield "the images match hardly better than before; do they show the same thing?"
+        yield (
+            "the images match hardly better than before;"
+            " either they were aligned already, or they do not show the same thing"
+        )
     stretches = np.linalg.svd(affine[:3, :3], compute_uv=False)
     if stretches.max() > 2 or stretches.min() < 0.5:
         yield (

@@ -1,7 +1,6 @@
 """Images and label maps carried through a map, with a single interpolation. All is collective."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -101,10 +100,3 @@ def background(grid: Grid, values: Array) -> float:
     low, high = grid.min(values), grid.max(values)
     near = 0.1 * (high - low)
     return corner if abs(corner) > near and min(corner - low, high - corner) <= 3 * near else 0.0
-
-
-def placed_like(image: Image, known: Geometry) -> Geometry:
-    """An image's geometry. A bare array has none of its own, and takes that of its shape."""
-    geometry = image.geometry
-    bare = geometry.kind == "array" and geometry.shape == known.shape
-    return replace(known, kind="array") if bare else geometry

@@ -55,12 +55,30 @@ def open_files(
                 f"{image.name}: is {image.geometry.ndim}D, but {first.name} is"
                 f" {first.geometry.ndim}D"
             )
+    for files in sides:
+        for image in files.all[1:]:
+            image.geometry = placed_like(image, files.channels[0].geometry)
     return sides[0], sides[1]
 
 
-def read_volume(image: Image, settings: Settings, comm: MPI.Comm) -> Volume:
+def placed_like(image: Image, known: Geometry) -> Geometry:
+    """An image's geometry. A bare array has none of its own, and takes that of its shape."""
+    geometry = image.geometry
+    if geometry.kind == "array" and geometry.shape == known.shape:
+        return replace(known, kind="array")
+    if geometry.kind == "array" and not np.allclose(geometry.affine, known.affine):
+        raise InputError(
+            f"{image.name}: an array has no place in the world, so it must have the shape"
+            f" {known.file_shape} of the image that it goes with, not {geometry.file_shape}"
+        )
+    return geometry
+
+
+def read_volume(
+    image: Image, settings: Settings, comm: MPI.Comm, missing: float | None = None
+) -> Volume:
     grid = Grid(comm, image.geometry.shape, settings.dtype, mesh=process_grid(settings, comm))
-    return Volume(grid, image.geometry, image.read(grid, grid.dtype))
+    return Volume(grid, image.geometry, image.read(grid, grid.dtype, missing=missing))
 
 
 def process_grid(settings: Settings, comm: MPI.Comm) -> tuple[int, ...] | None:
@@ -90,7 +108,7 @@ class Side:
         main = channels[0].geometry
         mask = None if files.mask is None else _read_mask(files.mask, main, settings, comm)
         prints += [] if mask is None else [f"mask {mask.fingerprint()}"]
-        return cls([_placed_like(volume, main) for volume in channels], mask, tuple(prints))
+        return cls(channels, mask, tuple(prints))
 
     def foreground(self) -> Array:
         volumes = self.channels if self.mask is None else [self.mask]
@@ -157,16 +175,13 @@ class Pair:
 
 def _read_mask(image: Image, main: Geometry, settings: Settings, comm: MPI.Comm) -> Volume:
     """Values within [0, 1] are weights. In any other mask, all that is not zero counts fully."""
-    volume = _placed_like(read_volume(image, settings, comm), main)
+    volume = read_volume(image, settings, comm, missing=0)
     low, high = volume.grid.min(volume.values), volume.grid.max(volume.values)
     if low == high == 0:
         raise InputError(f"{image.name}: the mask is empty")
-    if low >= 0 and high <= 1:
-        return volume
-    return replace(volume, values=(volume.values != 0).astype(volume.grid.dtype))
-
-
-def _placed_like(volume: Volume, main: Geometry) -> Volume:
-    """A bare array has no place of its own, and takes that of an image of its shape."""
-    bare = volume.geometry.kind == "array" and volume.geometry.shape == main.shape
-    return replace(volume, geometry=main) if bare else volume
+    if low < 0 or high > 1:
+        volume = replace(volume, values=(volume.values != 0).astype(volume.grid.dtype))
+    box = transformed(main.to_index, volume.foreground())
+    if (box.max(axis=1) < -1).any() or (box.min(axis=1) > main.shape).any():
+        raise InputError(f"{image.name}: the mask lies outside its image; compare their headers")
+    return volume
