@@ -51,7 +51,9 @@ def align(pair: Pair, kind: str, say: Callable[[str], None]) -> Array:
     for level in levels if kind == "affine" else levels[1:]:
         matrix = level.fit(matrix, rigid=kind == "rigid")
         say(f"  {kind} fit on {' x '.join(map(str, level.geometry.file_shape))}")
-    return matrix
+    # With nothing to hold on to, a fit may drift right off the image.
+    shared = level.weight * level.pair.moving.weight(level.grid, level.geometry, matrix)
+    return matrix if level.grid.max(shared) > 0 else centered
 
 
 class _Level:
