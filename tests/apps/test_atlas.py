@@ -1,0 +1,61 @@
+"""The template has the subjects' mean shape, whichever of them starts as the template."""
+
+import json
+import sys
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+ROOT = Path(__file__).parents[2]
+ATLAS = sys.executable, "-m", "apps.atlas"
+VOXEL, RADII = 2.0, np.array([(12, 19, 22), (16, 19, 24), (11, 13, 20)])
+
+
+def radii(image):
+    """Those of the solid ellipsoid with the same second moments along the grid's axes."""
+    values = image.get_fdata()
+    points = VOXEL * np.indices(values.shape).reshape(3, -1)
+    covariance = np.cov(points, aweights=(values.ravel() / values.max()).clip(0))
+    return np.sqrt(5 * np.diag(covariance))
+
+
+@pytest.fixture
+def subjects(tmp_path):
+    """Ellipsoids of unlike brightness, turned and far apart in the world, on grids of their own."""
+    paths = [tmp_path / f"subject {index}.nii.gz" for index in range(3)]
+    for index, (path, sides) in enumerate(zip(paths, RADII, strict=True)):
+        shape = np.array([22, 26, 30]) + index
+        offsets = (np.indices(shape).T - (shape - 1) / 2) * VOXEL
+        values = 1 - np.tanh(10 * (np.linalg.norm(offsets / sides, axis=-1).T - 1))
+        turn = Rotation.from_euler("z", 15 * index, degrees=True).as_matrix()
+        affine = nibabel.affines.from_matvec(VOXEL * turn, [80.0 * index, 0, -30])
+        nibabel.Nifti1Image((3**index * values).astype(np.float32), affine).to_filename(path)
+    return paths
+
+
+def test_the_template_has_the_mean_shape(mpiexec, subjects, tmp_path):
+    out = tmp_path / "atlas"
+    words = *ATLAS, *subjects, "-o", out, "--rounds", 2, "--preset", "fast"
+    lines = mpiexec(2, *words, cwd=ROOT).stdout.splitlines()
+    first, second = (float(line.split()[-2]) for line in lines)
+    assert second < first / 4
+
+    own = [radii(nibabel.load(path)) for path in subjects]
+    assert np.abs(own[0] - np.mean(own, axis=0)).max() > 1.9
+    assert radii(nibabel.load(out / "template.nii")) == pytest.approx(np.mean(own, axis=0), abs=0.4)
+    summaries = [json.loads(path.read_text()) for path in out.glob("maps/*/summary.json")]
+    assert [summary["ranks"] for summary in summaries] == [1, 1, 1]
+    assert sorted(path.name for path in out.iterdir()) == ["maps", "template.nii"]
+    assert "--overwrite" in mpiexec(2, *words, cwd=ROOT, status=2).stderr
+
+
+def test_a_failure_in_one_group_ends_all(mpiexec, subjects, tmp_path):
+    nibabel.Nifti1Image(np.ones((9, 9, 9)), np.eye(4)).to_filename(subjects[1])
+    (tmp_path / "quick.toml").write_text('initial = "none"')
+    words = *ATLAS, *subjects[:2], "-o", tmp_path, "--config", tmp_path / "quick.toml"
+    told = mpiexec(3, *words, cwd=ROOT, status=2).stderr
+    assert told.count("subject 1.nii.gz: is constant") == 1 and "Traceback" not in told
+    assert not (tmp_path / "template.nii").exists()
