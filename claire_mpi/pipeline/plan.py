@@ -16,6 +16,8 @@ VOXELS_PER_RANK = 100_000
 """With fewer, a rank would mostly wait for the others."""
 FOREGROUND = 0.88
 """The share of each axis that the foreground is taken to fill, as headers cannot show it."""
+LOADED = LIBRARIES // 2
+"""What a rank holds already, at least, when it asks how much memory is left."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Plan:
 
         While the solver's grid is a guess, only what does not depend on it counts.
         """
-        room = available + LIBRARIES // 2  # at least that much of them is loaded already
+        room = available + LOADED
         known = self.shape is not None or self.settings.domain == "periodic"
         if self._footprint(ranks).peak(self.stages[-1] if known else None) > room:
             remedies = "; ".join(self._remedies(ranks, room)) or "smaller images, or more memory"

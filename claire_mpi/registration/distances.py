@@ -14,8 +14,8 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.operators.filters import box_mean
 from claire_mpi.parallel.grid import Grid
 
-LNCC_WEIGHT, LNCC_EPSILON = 0.01, 1e-4
-MI_WEIGHT, MI_BINS = 0.01, 32
+LNCC_WEIGHT, LNCC_EPSILON = 0.01, 1e-3
+MI_WEIGHT, MI_BINS = 2e-4, 32
 
 
 class Target:
