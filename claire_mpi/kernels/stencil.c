@@ -75,12 +75,14 @@ KERNEL void NAME(divergence)(const Block *b, double scale, const REAL *v, REAL *
     }
 }
 
-/* out = det(I + grad u), by the second-order differences that other tools apply to a warp. */
-KERNEL void NAME(determinant)(const Block *b, const REAL *u, REAL *out)
+/* out = det(I + grad u), by differences of second or fourth order. */
+KERNEL void NAME(determinant)(const Block *b, INT order, const REAL *u, REAL *out)
 {
     STRIDES(b);
-#define F(c, axis)                                                                                \
-    ((c == axis) + (u[c * volume + at + k + step[axis]] - u[c * volume + at + k - step[axis]]) / 2)
+    const REAL near = order == 2 ? 1. / 2 : 2. / 3, far = order == 2 ? 0 : -1. / 12;
+    const INT reach = order / 2;
+#define SPAN(c, s) (u[c * volume + at + k + (s)] - u[c * volume + at + k - (s)])
+#define F(c, axis) ((c == axis) + near * SPAN(c, step[axis]) + far * SPAN(c, reach * step[axis]))
     EACH_ROW(b) {
         if (b->ndim == 2) {
             SIMD for (INT k = 0; k < n; k++) out[to + k] = F(0, 0) * F(1, 1) - F(0, 1) * F(1, 0);
@@ -92,6 +94,7 @@ KERNEL void NAME(determinant)(const Block *b, const REAL *u, REAL *out)
         }
     }
 #undef F
+#undef SPAN
 }
 
 /* out[k] = sum_t taps[t] * in[k + t * s] for a symmetric filter of the given radius. */

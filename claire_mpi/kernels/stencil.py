@@ -32,10 +32,10 @@ def divergence(shape: tuple[int, ...], padded: Array, scale: float) -> Array:
     return out
 
 
-def determinant(shape: tuple[int, ...], padded: Array) -> Array:
-    """det(I + ∇u), by second-order differences."""
+def determinant(shape: tuple[int, ...], padded: Array, order: int = 2) -> Array:
+    """det(I + ∇u), by differences of order 2 or 4."""
     out = np.empty(shape, padded.dtype)
-    _run("determinant", shape, padded, 1, padded, out)
+    _run("determinant", shape, padded, order // 2, order, padded, out)
     return out
 
 

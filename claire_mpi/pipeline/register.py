@@ -37,9 +37,10 @@ from claire_mpi.registration.pairs import Files, Pair, Side, open_files
 from claire_mpi.registration.schedule import ladder
 from claire_mpi.registration.settings import STARTS, Settings, resolve
 from claire_mpi.registration.transformation import Transformation
+from claire_mpi.registration.volumes import Volume
 from claire_mpi.text import suggestion
 
-UNFOLDING_STEPS = 10
+UNFOLDING_STEPS, NEARLY_FOLDED = 16, 0.1
 
 
 def register(
@@ -245,15 +246,19 @@ def _mismatch(level: Level, moving: Array, weight: Array, settings: Settings) ->
 def _unfolded(
     transformation: Transformation, inputs: Inputs, settings: Settings
 ) -> tuple[Transformation, Warp, Array]:
-    """The map on the fixed grid. Should that finer grid show a fold, the velocity gives way."""
-    handedness = np.sign(np.linalg.det(transformation.affine))
+    """The map on the fixed grid. Should that finer grid show a fold, it is smoothed away."""
+    volume = float(np.linalg.det(transformation.affine))
+    floor = min(settings.det_bound, NEARLY_FOLDED / 2)
     for attempt in range(UNFOLDING_STEPS + 1):
         warp = Warp(transformation, inputs.fixed.geometry)
         determinant = warp.determinant()
-        least = warp.grid.min(determinant) if handedness > 0 else -warp.grid.max(determinant)
-        if least > 0 or not settings.det_bound or attempt == UNFOLDING_STEPS:
+        least = warp.grid.min(determinant) if volume > 0 else warp.grid.max(determinant)
+        if least / volume > floor or not settings.det_bound or attempt == UNFOLDING_STEPS:
             break
-        transformation = replace(transformation, velocity=transformation.velocity * 0.95)
+        trouble = (determinant / volume < NEARLY_FOLDED).astype(determinant.dtype)
+        transformation = transformation.relaxed(Volume(warp.grid, warp.geometry, trouble))
+        if attempt >= UNFOLDING_STEPS // 2:
+            transformation = replace(transformation, velocity=transformation.velocity * 0.9)
     return transformation, warp, determinant
 
 

@@ -10,38 +10,41 @@ STIFFNESS = 2.0
 LOWEST, HEADROOM = 0.3, 1.35
 """The penalty starts at this determinant, or this far within the bound if that is higher."""
 
+# Second order would miss a third of the finest modes' slope, and the optimiser would use that.
+REACH, _DIFFERENCE = 2, {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
+
 
 class Barrier:
     """P = κ ∫ (low - J)₊² + (1/high - 1/J)₊², with J = det(I + ∇u). Making one is collective.
 
-    Few nodes are penalised, so the derivative is a sparse list. Each rank also looks at one layer
-    of its neighbours' nodes, whose differences reach into its own block.
+    Few nodes are penalised, so the derivative is a sparse list. Each rank also looks at those
+    of its neighbours' nodes whose differences reach into its own block.
     """
 
     def __init__(self, grid: Grid, displacement: Array, bound: float) -> None:
         self._grid = grid
-        padded = grid.pad(displacement, 2)
+        padded = grid.pad(displacement, 2 * REACH)
         near = min(HEADROOM * bound, (1 + bound) / 2)
         low, high = max(near, LOWEST), 1 / near
-        wider = tuple(n + 2 if padded.size else 0 for n in grid.local_shape)
-        determinant = stencil.determinant(wider, padded)
+        wider = tuple(n + 2 * REACH if padded.size else 0 for n in grid.local_shape)
+        determinant = stencil.determinant(wider, padded, 2 * REACH)
         found = np.flatnonzero((determinant < low) | (determinant > high))
         values = determinant.ravel()[found].astype(float)
-        nodes = np.array(np.unravel_index(found, np.maximum(wider, 1))) - 1
+        nodes = np.array(np.unravel_index(found, np.maximum(wider, 1))) - REACH
 
         large = np.maximum(values, high)
         gaps = np.where(values < low, values - low, 1 / high - 1 / large)
         slopes = 2 * STIFFNESS * gaps * np.where(values < low, 1, 1 / large**2)
         self.value = STIFFNESS * grid.cell_volume * grid.sum(gaps[self._owned(nodes)] ** 2)
-        self._nodes, self._pulls = nodes, slopes * _cofactors(_jacobians(padded, nodes)) / 2
+        self._nodes, self._pulls = nodes, slopes * _cofactors(_jacobians(padded, nodes))
 
     def add_derivative(self, out: Array) -> None:
         """out += ∂P/∂u, in L²."""
         for axis, step in enumerate(np.eye(self._grid.ndim, dtype=int)[:, :, None]):
-            for sign in (1, -1):
-                nodes = self._nodes + sign * step
+            for offset, weight in _DIFFERENCE.items():
+                nodes = self._nodes + offset * step
                 own = self._owned(nodes)
-                out[(slice(None), *nodes[:, own])] += sign * self._pulls[:, axis, own]
+                out[(slice(None), *nodes[:, own])] += weight * self._pulls[:, axis, own]
 
     def _owned(self, nodes: Array) -> Array:
         sizes = np.array(self._grid.local_shape)[:, None]
@@ -51,11 +54,11 @@ class Barrier:
 def _jacobians(padded: Array, nodes: Array) -> Array:
     """I + ∇u at local nodes, as (component, axis, node)."""
     steps = np.eye(len(nodes), dtype=int)[:, :, None]
-    ahead, behind = (
-        np.stack([padded[(slice(None), *(nodes + 2 + sign * step))] for step in steps], 1)
-        for sign in (1, -1)
-    )
-    return np.asarray(steps + (ahead - behind) / 2)
+    jacobians = steps.astype(float)
+    for offset, weight in _DIFFERENCE.items():
+        values = [padded[(slice(None), *(nodes + 2 * REACH + offset * step))] for step in steps]
+        jacobians = jacobians + weight * np.stack(values, 1)
+    return jacobians
 
 
 def _cofactors(f: Array) -> Array:

@@ -9,15 +9,18 @@ import numpy as np
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
+from claire_mpi.operators.filters import gaussian
 from claire_mpi.operators.fourier import fourier
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.parallel.exchange import Exchange
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.pde import maps
 from claire_mpi.pde.characteristics import Characteristics
+from claire_mpi.pde.equations import Advection
 from claire_mpi.registration.domain import Domain, placed, transformed
 from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.velocities import Series
+from claire_mpi.registration.volumes import Volume
 
 FADE = 0.1
 """Beyond a padded domain the velocity fades to zero, over this share of the domain's size."""
@@ -60,6 +63,15 @@ class Transformation:
         velocity = self._on(grid, geometry, self.velocity, grid.spacing[:, None] * to_voxels)
         with fourier(grid) as transform:
             return Series(transform.modes, transform.analyze(velocity) / grid.size)
+
+    def relaxed(self, trouble: Volume) -> "Transformation":
+        """With the velocity smoothed along the paths of the points where `trouble` is not zero."""
+        marks = np.abs(trouble.sampled(self.grid, self.geometry)) > 1e-3
+        paths = Advection(Characteristics(self.grid, self.velocity, 2 * self.steps, -1, 1))
+        visited = sum(map(self.grid.interior, paths.solve(marks.astype(self.grid.dtype))))
+        share = gaussian(self.grid, (np.asarray(visited) > 0.3).astype(self.grid.dtype), 0.8)
+        change = gaussian(self.grid, self.velocity, 0.7) - self.velocity
+        return replace(self, velocity=self.velocity + share * change)
 
     def velocity_on(self, grid: Grid, geometry: Geometry) -> Array:
         """v at the nodes of a grid in the fixed world: (3, ...) in RAS mm per unit time."""
