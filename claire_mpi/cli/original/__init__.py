@@ -32,26 +32,24 @@ def tools_main(argv: Sequence[str] | None = None) -> int:
     return launcher.execute(_act, parser.parse_command(words), tools_main, words, _tool_ranks)
 
 
-def _register(args: argparse.Namespace, comm: MPI.Comm) -> None:
+def _register(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
     from claire_mpi.cli.original.solve import register
 
     register(Flags(args, comm))
 
 
-def _act(args: argparse.Namespace, comm: MPI.Comm) -> None:
+def _act(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
     from claire_mpi.cli.original.tools import act
 
     act(Flags(args, comm))
 
 
 def _solver_ranks(args: argparse.Namespace, effort: float = 1.0) -> int:
-    """The ranks that -np asks for, or else those that the first input can keep busy."""
+    """The ranks that the first input can keep busy."""
     from claire_mpi.io.headers import read_header
     from claire_mpi.pipeline.plan import VOXELS_PER_RANK
 
     given = vars(args)
-    if "np" in given:
-        return prod(args.np)
     if "nx" in given:
         return int(effort * prod(args.nx) / VOXELS_PER_RANK)
     paths = [given[name] for name in ("mr", "v1", "ifile") if name in given]

@@ -98,7 +98,7 @@ _ONE_WAY_HEADING = "done in one way here; any other value is reported"
 
 
 def _unused(switches: str, valued: str) -> dict[str, tuple[Form, str]]:
-    forms = dict.fromkeys(switches.split(), SWITCH) | dict.fromkeys(valued.split(), {})
+    forms = dict.fromkeys(switches.split(), SWITCH) | dict.fromkeys(valued.split(), FILE)
     return {name: (form, argparse.SUPPRESS) for name, form in forms.items()}
 
 
@@ -237,6 +237,12 @@ class OriginalParser(Parser):
             for name, (form, text) in flags.items():
                 group.add_argument(f"-{name}", dest=name, help=text, **form)
 
+    def parse_command(self, words: Sequence[str]) -> argparse.Namespace:
+        args = super().parse_command(words)
+        if "np" in args:
+            args.ranks = args.ranks or math.prod(args.np)
+        return args
+
     def with_config(self, words: Sequence[str]) -> list[str]:
         """The words, with those of each -config file in front, so that the others override them."""
         stored, rest = [], list(words)
@@ -264,7 +270,7 @@ class OriginalParser(Parser):
 class Flags:
     """The flags of one run. It notes which are asked for, so that none is ignored in silence."""
 
-    def __init__(self, args: argparse.Namespace, comm: MPI.Comm) -> None:
+    def __init__(self, args: argparse.Namespace, comm: MPI.Intracomm) -> None:
         self.comm, self.progress = comm, Progress(comm)
         self._given = {name: value for name, value in vars(args).items() if name != "ranks"}
         self._read: set[str] = set()

@@ -19,8 +19,8 @@ from claire_mpi.operators.fourier import fourier, resample
 from claire_mpi.operators.statistics import distinct
 from claire_mpi.pde.equations import Advection, Continuity, Equation
 
-_FIELDS = ("defmap", "deffield", "invdeffield", "defgrad", "detdefgrad", "invdetdefgrad")
-_FIELDS += ("detdefgradfromdeffield",)
+_FIELDS = ["defmap", "deffield", "invdeffield", "defgrad", "detdefgrad", "invdetdefgrad"]
+_FIELDS += ["detdefgradfromdeffield"]
 
 
 def act(flags: Flags) -> None:
