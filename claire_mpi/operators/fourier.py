@@ -141,7 +141,7 @@ def resample(source: Grid, fields: Array, target: Grid) -> Array:
     """Spectral restriction or prolongation of fields to another grid of the same box."""
     with fourier(source) as there, fourier(target) as here:
         return here.synthesize(
-            here.modes.taken_from(there.modes)(there.analyze(fields)) / source.size
+            here.modes.taken_from(there.modes)(there.analyze(fields)) / float(source.size)
         )
 
 
