@@ -71,6 +71,18 @@ def test_a_stored_velocity_is_improved_in_place(here, pair, printed):
     np.testing.assert_allclose(rest, whole[1:], rtol=0.02)
 
 
+def test_a_coarse_velocity_starts_a_finer_grid(here, printed):
+    """With more than 2¹⁶ voxels, by which NumPy 1 would divide in double precision."""
+    coarse = history(printed(f"-synthetic 0 -nx 16 -velocity -x {here.path}/"))
+    here.tools("-resample -nxnew 42", *here.velocity())
+    fine = here.velocity(name="resampled_velocity-field")
+    start = history(printed("-synthetic 0 -nx 42 -maxit 0", *fine))
+    assert start[0, 1] == pytest.approx(coarse[-1, 1], 0.1)
+    here.tools("-resample -nxnew 16", *fine)
+    back = here.vectors("resampled_resampled_velocity-field")
+    np.testing.assert_allclose(back, here.vectors("velocity-field"), atol=1e-5)
+
+
 def test_channels_weights_and_mask(here, pair, printed):
     other = here.save("other", pattern(X1 + 1))
     channels = ["-mrc 2", here / "R", other, "-mtc 2", here / "T", here / "T", "-maxit 0"]

@@ -102,7 +102,7 @@ def _solver(files: Files, problem: Problem) -> Continuation:
     if any(name in flags for name in VELOCITY):
         velocity = files.velocity()
         with fourier(files.grid) as transform:
-            start = Series(transform.modes, transform.analyze(velocity) / files.grid.size)
+            start = Series(transform.modes, transform.analyze(velocity / float(files.grid.size)))
     # The schedule passes over the stages that already have a verdict.
     record = Record([Verdict(0.0, True)] * skipped_stages(flags, settings))
     state = State(record, start, None if settings.search_beta == "none" else start)
