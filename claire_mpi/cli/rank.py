@@ -134,6 +134,8 @@ def _end_together(comm: MPI.Comm, status: int, failure: BaseException | None) ->
         while not request.Test():
             if time.monotonic() > deadline:
                 lifeline.send_status(report(failure))
+                # MPICH would add a line of its own to the message.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
                 comm.Abort(status)
             time.sleep(0.002)
     speaker = next((rank for rank, status in enumerate(statuses) if status), 0)
