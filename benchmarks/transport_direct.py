@@ -1,6 +1,6 @@
 """Time and memory of one Gauss-Newton system of optimal transport, against a sparse direct solve.
 
-    python -m benchmarks.transport_direct [--sizes 8 16 24 32]
+    python -m benchmarks.transport_direct [--sizes 8 12 16 20]
 
 Each solve has a process of its own. Memory is its peak, less the peak before the solve.
 """
@@ -103,7 +103,7 @@ def measure(size, solver):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[8, 16, 24, 32])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[8, 12, 16, 20])
     parser.add_argument("--solver", choices=SOLVERS, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.solver:

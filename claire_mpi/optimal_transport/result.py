@@ -82,8 +82,10 @@ class Transport:
         source = self._turned(self._source[None])[0]
         frames = timeline.layout(steps + 1, *source.shape)
         maps = [lambda k: np.maximum(k - 1, 0), *[None] * source.ndim]
-        exchange = Exchange(timeline.layout(steps, *source.shape), frames, maps)
-        density = exchange(self._turned(self._states))
+        states = timeline.layout(steps, *source.shape)
+        # A rank without steps holds a block that is empty along every axis.
+        owned = self._turned(self._states).reshape(states.local_shape)
+        density = Exchange(states, frames, maps)(owned)
         if timeline.comm.rank == 0:
             density[0] = source
         layout = timeline.layout(steps, source.ndim, *source.shape)
