@@ -25,7 +25,8 @@ def draw(
     """The true model under the layout, each solver's model, and their curves below."""
     panels = 1 + len(models)
     figure = Figure(figsize=(max(9.0, 2.2 * panels), 6), layout="constrained")
-    top, bottom = figure.subfigures(2, 1)
+    rows = figure.add_gridspec(2, 1)
+    top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     axes = top.subplots(1, panels, sharey=True)
     limit = 100 * np.abs(truth).max() or 1
     style: dict[str, Any] = {"origin": "lower", "cmap": "RdBu", "vmin": -limit, "vmax": limit}

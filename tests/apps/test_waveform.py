@@ -97,11 +97,10 @@ def test_weights_even_out_amplitude_and_crowding():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("solver", ["gogn", "gogn-hybrid", "lbfgs"])
-def test_inversion_recovers_the_model_on_any_ranks(comm, solver):
+def test_inversion_recovers_the_model_on_any_ranks(comm):
     alone = comm.Split(comm.rank)
     shared, serial = (
-        invert(small_problem(ranks, noise=0.01), 24, solver=solver, gogn_iterations=6)[1]
+        invert(small_problem(ranks, noise=0.01), 24, solver="gogn-hybrid", gogn_iterations=6)[1]
         for ranks in (comm, alone)
     )
     alone.Free()

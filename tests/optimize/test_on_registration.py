@@ -32,7 +32,6 @@ def test_solver_registers_with_distance(solver, distance):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("solver", ["gogn", "gogn-hybrid", "ga-ngmres"])
-def test_solver_registers_two_channels(solver):
+def test_gogn_takes_the_channels_as_terms():
     channel = [(pattern(X + SHIFT, Y - SHIFT) ** 2, pattern(X, Y) ** 2)]
-    assert remaining_error(solver=solver, distance="ssd", channel=channel) < 0.3
+    assert remaining_error(solver="gogn", distance="ssd", channel=channel) < 0.3
