@@ -23,10 +23,10 @@ from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.resources import available_memory, peak_mb
 from claire_mpi.parallel.signals import StopRequest
 from claire_mpi.pipeline import summary as summaries
+from claire_mpi.pipeline.bounding import bounded
 from claire_mpi.pipeline.checkpoints import Checkpoints
 from claire_mpi.pipeline.plan import Plan
 from claire_mpi.pipeline.result import FILES, Inputs, Result, load
-from claire_mpi.pipeline.warping import Warp
 from claire_mpi.progress import Progress
 from claire_mpi.registration import affine as alignment
 from claire_mpi.registration.continuation import Continuation, Record, State
@@ -37,10 +37,7 @@ from claire_mpi.registration.pairs import Files, Pair, Side, open_files
 from claire_mpi.registration.schedule import ladder
 from claire_mpi.registration.settings import STARTS, Settings, resolve
 from claire_mpi.registration.transformation import Transformation
-from claire_mpi.registration.volumes import Volume
 from claire_mpi.text import suggestion
-
-UNFOLDING_STEPS, NEARLY_FOLDED = 16, 0.1
 
 
 def register(
@@ -88,7 +85,9 @@ def register(
 
     run = _Run(settings, comm, progress, checkpoints)
     transformation, record = run.solve(files, plan, room)
-    transformation, warp, determinant = _unfolded(transformation, inputs, settings)
+    transformation, warp, determinant = bounded(
+        transformation, inputs.fixed.geometry, settings.det_bound
+    )
     summary = summaries.solver_figures(record, run.unaligned_mismatch) | {
         "det_min": warp.grid.min(determinant),
         "det_max": warp.grid.max(determinant),
@@ -241,25 +240,6 @@ def _mismatch(level: Level, moving: Array, weight: Array, settings: Settings) ->
         share * distance(Target(level.grid, fixed, weight, radius), image).value
         for share, fixed, image in zip(level.shares, level.fixed, moving, strict=True)
     )
-
-
-def _unfolded(
-    transformation: Transformation, inputs: Inputs, settings: Settings
-) -> tuple[Transformation, Warp, Array]:
-    """The map on the fixed grid. Should that finer grid show a fold, it is smoothed away."""
-    volume = float(np.linalg.det(transformation.affine))
-    floor = min(settings.det_bound, NEARLY_FOLDED / 2)
-    for attempt in range(UNFOLDING_STEPS + 1):
-        warp = Warp(transformation, inputs.fixed.geometry)
-        determinant = warp.determinant()
-        least = warp.grid.min(determinant) if volume > 0 else warp.grid.max(determinant)
-        if least / volume > floor or not settings.det_bound or attempt == UNFOLDING_STEPS:
-            break
-        trouble = (determinant / volume < NEARLY_FOLDED).astype(determinant.dtype)
-        transformation = transformation.relaxed(Volume(warp.grid, warp.geometry, trouble))
-        if attempt >= UNFOLDING_STEPS // 2:
-            transformation = replace(transformation, velocity=transformation.velocity * 0.9)
-    return transformation, warp, determinant
 
 
 def _absolute(source: Source) -> str | None:

@@ -8,6 +8,7 @@ from itertools import count
 from typing import Any
 
 from claire_mpi.kernels.library import Array
+from claire_mpi.operators.statistics import quantiles
 from claire_mpi.optimize import Iterate, minimize
 from claire_mpi.progress import Progress
 from claire_mpi.registration import schedule
@@ -19,6 +20,7 @@ from claire_mpi.registration.velocities import Series
 
 ROUND = 30
 """L-BFGS drops its memory after this many iterations, so that a restart there changes nothing."""
+STRAY_SHARE = 1e-4
 STAGNATED, WINDOW = "objective stagnated", 4
 
 _MEMORYLESS = ("gauss-newton", "newton")
@@ -56,7 +58,8 @@ class State:
 class Continuation:
     """One run on the `finest` level, from `state`. All is collective.
 
-    `watch` is called at every iteration with a function that gives the latest restart point.
+    `watch` is called at every iteration and Hessian product, with a function that gives the latest
+    restart point.
     """
 
     def __init__(
@@ -110,6 +113,7 @@ class Continuation:
             if start is not None:
                 self._note_origin(objective.evaluate(space.zero()))
         self._velocity, warm, start = None, start is not None, None
+        objective.pause = lambda: self._watch(self._restart)
         while True:
             left = settings.max_iterations - record.iteration
             outcome = minimize(
@@ -203,7 +207,10 @@ class Continuation:
         if not self._settings.det_bound:
             return 0.0
         grid, values = objective.level.grid, objective.determinant(x)
-        return schedule.excess(grid.min(values), grid.max(values), self._settings.det_bound)
+        # Isolated voxels that slip past the barrier are mended at the end, at less cost.
+        spared = STRAY_SHARE * (objective.barrier_bound > 0)
+        low, high = quantiles(grid, values, (spared, 1 - spared))
+        return schedule.excess(low, high, self._settings.det_bound)
 
 
 def _line(entry: dict[str, Any], krylov_iterations: int) -> str:

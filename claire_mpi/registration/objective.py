@@ -1,7 +1,7 @@
 """The reduced objective J(x) = Σ share · D(m(1), f) + ½ ⟨v, R v⟩, its gradient and its Hessian."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from math import sqrt
@@ -51,6 +51,8 @@ class Objective:
             Target(level.grid, fixed, _scaled(self.level.weight, share), settings.window_radius)
             for fixed, share in zip(level.fixed, level.shares, strict=True)
         ]
+        self.pause: Callable[[], None] = lambda: None
+        """Called before each Hessian product, as a Newton step may take longer than a stop can."""
         self._coarse: Objective | None = None
 
     def __enter__(self) -> "Objective":
@@ -60,6 +62,14 @@ class Objective:
         self.space.fourier.close()
         if self._coarse is not None:
             self._coarse.__exit__()
+
+    @property
+    def barrier_bound(self) -> float:
+        """The barrier's bound, or 0 for none: the search must see what each β does unaided."""
+        settings = self.settings
+        return settings.det_bound * (
+            settings.transported == "map" and settings.search_beta == "none"
+        )
 
     def evaluate(self, x: Array) -> "Evaluation":
         return Evaluation(self, x)
@@ -71,8 +81,7 @@ class Objective:
     def transport(self, x: Array) -> Transport:
         characteristics = self.characteristics(x)
         if self.settings.transported == "map":
-            # The search for β needs to see what each β does unaided.
-            bound = self.settings.det_bound * (self.settings.search_beta == "none")
+            bound = self.barrier_bound
             return MapTransport(characteristics, self.level, self.transfer, self.work, bound)
         equation = EQUATIONS[self.settings.model](characteristics)
         return ImageTransport(equation, self.level, self.work)
@@ -90,6 +99,7 @@ class Objective:
             )
             level = self.level.resized(shape, sharp=self.settings.smoothing >= 1)
             self._coarse = Objective(level, self.settings, self.space.beta, modes)
+            self._coarse.pause = self.pause
         return self._coarse
 
     def _displacement(self, x: Array) -> Array:
@@ -129,6 +139,7 @@ class Evaluation:
 
     def hessian_product(self, direction: Array, exact: bool = False) -> Array:
         """Equation (7), without the terms in λ unless `exact`."""
+        self.objective.pause()
         self.objective.work["hessian_products"] += 1
         velocity = self._space.velocity(direction)
         pairs = zip(self.distances, self.transport.increments(velocity), strict=True)

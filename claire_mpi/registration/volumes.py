@@ -17,6 +17,8 @@ from claire_mpi.registration.domain import corners, placed, transformed
 from claire_mpi.registration.levels import antialiasing
 
 FOREGROUND = 0.05
+WILD = 10
+"""A voxel this many times the usual range beyond it takes its neighbours' median."""
 IDENTITY = np.eye(4)
 
 
@@ -35,7 +37,13 @@ class Volume:
             low, high = quantiles(self.grid, self.values, (clip, 1 - clip))
         if low == high:
             low, high = self.grid.min(self.values), self.grid.max(self.values)
-        values = np.clip(self.values, low, high)
+        values, reach = np.clip(self.values, low, high), WILD * (high - low)
+        if self.grid.min(self.values) < low - reach or self.grid.max(self.values) > high + reach:
+            # Merely cut off, a wild voxel would be a speck that the map bends itself to hide.
+            wild = np.array(np.nonzero((self.values < low - reach) | (self.values > high + reach)))
+            padded, steps = self.grid.pad(values, 1, "edge"), np.eye(len(wild), dtype=int)
+            around = [padded[tuple(wild + 1 + step[:, None])] for step in (*steps, *-steps)]
+            values[tuple(wild)] = np.median(around, axis=0)
         values -= low
         values /= high - low or 1.0
         return replace(self, values=values)
