@@ -45,7 +45,8 @@ def mean(runs: dict, key: str, subjects: object = None) -> float:
 def show(args: argparse.Namespace) -> None:
     results = json.loads(args.results.read_text())
     print(
-        "| data | program | Dice by subject | mean | over greedy | sd log det | folds | s | × greedy | MB |"
+        "| data | program | Dice by subject | mean | over greedy | sd log det | folds | seconds"
+        " | × greedy | MB |"
     )
     print("|" + " --- |" * 10)
     for resolution, programs in results.items():

@@ -21,7 +21,7 @@ PICTURES = {
     "head": ("MRIhead-R", "MRIhead-T"),
     "CT and PET": ("PET-CT-CT", "PET-CT-PET", "--distance", "mi"),
     "disc into C": ("c", "disc"),
-    "disc into C, tuned": ("c", "disc", "--distance", "ssd", "--initial", "none"),
+    "disc into C, tuned": ("c", "disc", *["--distance", "ssd", "--beta-div", "0", "--time-steps", "16"]),
 }
 
 
@@ -119,7 +119,8 @@ class Cases:
         self.register(fixed, copies[0])
         after = common.score(self.warp, fixed, fixed_labels, copies[1])
         print(
-            f"turned: Dice {before['dice']:.4f} before, {after['dice']:.4f} after, {after['folds']} folds"
+            f"turned: Dice {before['dice']:.4f} before, {after['dice']:.4f} after,"
+            f" {after['folds']} folds"
         )
 
     def pictures(self) -> None:

@@ -64,5 +64,5 @@ def _plan(args: argparse.Namespace) -> Plan:
     from claire_mpi.io.headers import read_header
     from claire_mpi.pipeline.plan import Plan
 
-    settings = resolve(**options.from_flags(args, Settings))
-    return Plan(read_header(args.fixed).geometry, read_header(args.moving).geometry, settings)
+    fixed, moving = read_header(args.fixed).geometry, read_header(args.moving).geometry
+    return Plan(fixed, moving, resolve(fixed.shape, **options.from_flags(args, Settings)))

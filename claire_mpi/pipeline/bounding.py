@@ -34,5 +34,4 @@ def bounded(
         transformation = transformation.relaxed(Volume(warp.grid, fixed, trouble))
         if attempt >= LOCAL_ATTEMPTS:
             transformation = replace(transformation, velocity=transformation.velocity * 0.85)
-        del warp, determinant, own, trouble
     return transformation, warp, determinant

@@ -117,7 +117,11 @@ class Plan:
             yield "--precision single"
         kept = {name: getattr(settings, name) for name in ("channel", "fixed_mask", "moving_mask")}
         for preset in ("default", "fast"):
-            if fits(replace(resolve(preset=preset), precision=settings.precision, **kept)):
+            if fits(
+                replace(
+                    resolve(self.fixed.shape, preset=preset), precision=settings.precision, **kept
+                )
+            ):
                 yield f"--preset {preset}"
                 break
         for halvings in range(1, 13 if settings.domain != "periodic" else 0):

@@ -63,6 +63,7 @@ def register(
     comm = communicator(comm)
     settings, progress = resolve(**options), Progress(comm, quiet)
     files = open_files(fixed, moving, settings, comm)
+    settings = resolve(files[0].channels[0].geometry.shape, **options)
     sources = [fixed, moving, settings.fixed_mask, settings.moving_mask, *sum(settings.channel, ())]
     inputs = Inputs(sources, files[0].channels[0], files[1].channels[0])
     folder = checkpoints = None

@@ -1,6 +1,7 @@
 """The options of `register`, and the presets. Imports without NumPy or MPI."""
 
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 from claire_mpi import options
@@ -50,7 +51,9 @@ class Settings:
     max_coarsening: float = option(2.0, "but by this factor at most", minimum=1)
     velocity_spacing: float = option(2.0, "the velocity's resolution, in voxels", minimum=1)
     transported: str = option("map", "the state equation's unknown", choices=("map", "image"))
-    time_steps: int = option(3, "semi-Lagrangian steps", minimum=1, maximum=1000)
+    time_steps: int = option(
+        3, "semi-Lagrangian steps; more for large images", minimum=1, maximum=1000
+    )
     interpolation: str = option("cubic", "within the solver", choices=("cubic", "linear"))
     precision: str = option("single", "of all fields", choices=("single", "double"))
 
@@ -98,7 +101,7 @@ class Settings:
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "fast": {"max_voxels": 1e6, "max_coarsening": 3.0, "objective_tolerance": 3e-3},
-    "accurate": {"max_voxels": 2e7, "objective_tolerance": 5e-4},
+    "accurate": {"max_voxels": 8e6, "beta": 3e-4, "beta_div": 4e-6, "objective_tolerance": 7e-4},
     "claire": {
         "initial": "none",
         "distance": "ssd",
@@ -126,16 +129,22 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 
+NODES_PER_STEP = 22
 # One beta cannot suit every order of derivative: these give the detail of the presets' h1-div.
 _BETA_SCALES = {"l2": 1e2, "h2": 1e-2, "h2-norm": 1e-2, "helmholtz": 1e-2}
 _BETA_SCALES |= {"h3": 1e-4, "h3-norm": 1e-4}
 
 
-def resolve(**given: Any) -> Settings:
-    """Settings from a preset, a config file and keywords, with what each choice implies."""
+def resolve(shape: tuple[int, ...] = (), /, **given: Any) -> Settings:
+    """Settings from a preset, a config file and keywords, with what each choice implies.
+
+    `shape` is the fixed image's, once it is known.
+    """
     chosen = options.explicit(Settings, PRESETS, **given)
     settings = options.build(Settings, PRESETS, **chosen)
     implied: dict[str, Any] = {"beta": settings.beta * _BETA_SCALES.get(settings.regularizer, 1)}
+    if shape and settings.preset != "claire":
+        implied["time_steps"] = _time_steps(shape, settings)
     if settings.model == "continuity":
         implied["distance"] = "ssd"
     if settings.model == "continuity" or settings.solver == "newton":
@@ -153,6 +162,13 @@ def resolve(**given: Any) -> Settings:
         settings = replace(settings, initial=settings.initial.lower())
     _check(settings)
     return settings
+
+
+def _time_steps(shape: tuple[int, ...], settings: Settings) -> int:
+    """Deformations grow with the image, and a step should cross few cells of the velocity."""
+    least = prod(shape) / settings.max_coarsening ** len(shape)
+    nodes = min(prod(shape), max(settings.max_voxels, least)) ** (1 / len(shape))
+    return int(min(max(round(nodes / settings.velocity_spacing / NODES_PER_STEP), 3), 16))
 
 
 def _check(settings: Settings) -> None:
