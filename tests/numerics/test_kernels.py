@@ -136,7 +136,7 @@ def test_pointwise_algebra(shape, dtype):
     assert_allclose(pointwise.heun_factor(x, y.copy()), 1 + (y + x * (1 + y)) / 2, atol=atol)
     assert pointwise.dot(x, y) == pytest.approx(np.vdot(x.astype(float), y), rel=1e-12)
     points = some_points(shape, dtype)
-    beyond = ((points.T < -0.5) | (points.T >= np.subtract(shape, 0.5))).any(axis=1)
+    beyond = ((points.T < -0.5) | (np.subtract(shape, 0.5) <= points.T)).any(axis=1)
     assert_array_equal(pointwise.outside(points, shape), beyond)
 
 
