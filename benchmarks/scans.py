@@ -15,13 +15,18 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks import common
 
+LARGE_MOTION = ("--distance", "ssd", "--beta-div", "0", "--time-steps", "16")
 PICTURES = {
     "hands": ("hands-R", "hands-T"),
     "histology": ("HNSP-R", "HNSP-T"),
     "head": ("MRIhead-R", "MRIhead-T"),
     "CT and PET": ("PET-CT-CT", "PET-CT-PET", "--distance", "mi"),
     "disc into C": ("c", "disc"),
-    "disc into C, tuned": ("c", "disc", *["--distance", "ssd", "--beta-div", "0", "--time-steps", "16"]),
+    "disc into C, tuned": (
+        "c",
+        "disc",
+        *["--distance", "ssd", "--beta-div", "0", "--time-steps", "16"],
+    ),
 }
 
 
