@@ -64,6 +64,8 @@ class Adapter:
         self._started = False
         self.solution = link.vector(run.current.x / self._scale)
         self.tao = tao = link.own(link.petsc.TAO().create(run.comm))
+        # petsc4py renamed this table.
+        self._reasons = getattr(tao, "ConvergedReason", None) or tao.Reason
         tao.setType(kind)
         tao.setSolution(self.solution)
         tao.setObjective(link.callback(self._objective))
@@ -76,7 +78,7 @@ class Adapter:
     def solve(self) -> None:
         self.tao.solve()
         if self.run.active:
-            failed = self.tao.getConvergedReason() == self.link.petsc.TAO.Reason.DIVERGED_LS_FAILURE
+            failed = self.tao.getConvergedReason() == self._reasons.DIVERGED_LS_FAILURE
             self.run.stop_reason = LINE_SEARCH_FAILED if failed else "stopped by PETSc"
 
     def search_begins(self) -> None:
@@ -160,4 +162,4 @@ class Adapter:
         else:
             run.stop_reason = LINE_SEARCH_FAILED
         if not run.active:
-            tao.setConvergedReason(self.link.petsc.TAO.Reason.CONVERGED_USER)
+            tao.setConvergedReason(self._reasons.CONVERGED_USER)
