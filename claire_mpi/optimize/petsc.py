@@ -22,9 +22,13 @@ def library(comm: MPI.Comm) -> Any:
     would also replace the program's signal handlers.
     """
     import petsc4py
+    from mpi4py import MPI
 
-    if "petsc4py.PETSc" not in sys.modules:
-        petsc4py.init(["claire", "-no_signal_handler"], comm=comm.Dup())
+    running = "petsc4py.PETSc" in sys.modules
+    # Ranks that began on another communicator cannot start again, so late ones start alone.
+    late = comm.allreduce(int(running))
+    if not running:
+        petsc4py.init(["claire", "-no_signal_handler"], comm=MPI.COMM_SELF if late else comm.Dup())
     from petsc4py import PETSc
 
     return PETSc
