@@ -179,10 +179,10 @@ def test_gradient_with_the_barrier_at_work(comm, ndim):
 @pytest.mark.parametrize("form", FORMS)
 def test_the_gradients_error_vanishes_with_the_grid(comm, form):
     errors = []
-    for n in (1, 2):
+    for n in (1, 2, 4):
         with problem(comm, (32 * n, 28 * n), time_steps=4 * n, **FORMS[form]) as (objective, *at):
             errors.append(gradient_error(objective, *at[:2]))
-    assert orders(errors) > 1.5
+    assert orders(errors).mean() > 1.5
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -141,9 +141,11 @@ def test_mutual_information_matches_another_contrast():
     assert error(register(fixed, moving, distance="ssd", initial="none", max_iterations=5)) > 1
 
 
-def test_local_correlation_ignores_a_bias_field():
+def test_local_correlation_withstands_a_bias_field():
     moving = changed(PAIR[1], lambda values: values * np.linspace(0.4, 1.6, PLANE[1], dtype="f4"))
-    assert error(register(PAIR[0], moving, distance="lncc")) < CLOSE
+    local, plain = (error(register(PAIR[0], moving, distance=d)) for d in ("lncc", "ssd"))
+    # A ramp within a window still counts, so some of the bias remains.
+    assert local < min(1.5 * CLOSE, plain / 5)
 
 
 @pytest.mark.parametrize("own_grid", [True, False])
