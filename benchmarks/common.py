@@ -12,7 +12,8 @@ import SimpleITK as sitk
 
 ROOT = Path(__file__).parent.parent
 # Taken before any MPI starts here, which would make a child process take itself for a rank.
-ENVIRONMENT = dict(os.environ)
+# Ranks that `claire` launches get huge pages; so do a lone rank and the peers, to be fair to both.
+ENVIRONMENT = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1", **os.environ}
 
 
 def data(*parts: str) -> Path:
@@ -42,7 +43,7 @@ def register(fixed: Path, moving: Path, folder: Path, *flags: object, ranks: int
     words = ["register", fixed, moving, "-o", folder, "--overwrite", "-j", ranks, *flags]
     wall, _ = timed_process(sys.executable, "-m", "claire_mpi", *words)
     summary = json.loads((folder / "summary.json").read_text())
-    return summary | {"wall": wall, "mb": ranks * summary["peak_mb_per_rank"]}
+    return summary | {"wall": wall, "mb": summary["ranks"] * summary["peak_mb_per_rank"]}
 
 
 def peer(name: str, fixed: Path, moving: Path, warp: Path) -> dict:

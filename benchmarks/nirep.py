@@ -17,6 +17,12 @@ import numpy as np
 from benchmarks import common
 
 PRESETS, PEERS = ("fast", "default", "accurate"), ("greedy", "demons", "ants")
+BARE = ("--initial", "none", "--no-report")
+FLAGS = {preset: ("--preset", preset, *BARE) for preset in PRESETS} | {
+    "whole": (),
+    "one-rank": (*BARE, "-j", "1"),
+    "gauss-newton": (*BARE, "--solver", "gauss-newton"),
+}
 LABELS = {"greedy": "greedy", "demons": "Demons", "ants": "ANTs SyN"}
 
 
@@ -29,9 +35,8 @@ def run(args: argparse.Namespace) -> None:
             if program in PEERS:
                 figures = common.peer(program, fixed, moving, warp)
             else:
-                bare = ("--preset", program, "--initial", "none", "--no-report")
-                summary = common.register(fixed, moving, Path(name), *bare * (program != "whole"))
-                figures = {key: summary[key] for key in ("wall", "mb", "iterations", "time")}
+                summary = common.register(fixed, moving, Path(name), *FLAGS[program])
+                figures = {key: summary[key] for key in ("wall", "mb", "pde_solves", "time")}
             figures |= common.score(warp, fixed, *labels)
         print(args.resolution, subject, program, figures, flush=True)
         results.setdefault(args.resolution, {}).setdefault(program, {})[subject] = figures
@@ -103,9 +108,9 @@ if __name__ == "__main__":
     parser.add_argument(
         "--programs",
         nargs="+",
-        choices=(*PRESETS, "whole", *PEERS),
+        choices=(*FLAGS, *PEERS),
         default=[*PRESETS, "greedy"],
-        help='"whole" is the default preset with its affine stage and report',
+        help='"whole" (with affine stage and report), "one-rank" and "gauss-newton" vary the default',
     )
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()

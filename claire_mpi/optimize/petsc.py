@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from claire_mpi.optimize.problem import Operator, Vector
+from claire_mpi.parallel.stack import check_petsc
 from claire_mpi.timing import timed
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ def library(comm: MPI.Comm) -> Any:
     # Ranks that began on another communicator cannot start again, so late ones start alone.
     late = comm.allreduce(int(running))
     if not running:
+        check_petsc()
         petsc4py.init(["claire", "-no_signal_handler"], comm=MPI.COMM_SELF if late else comm.Dup())
     from petsc4py import PETSc
 
