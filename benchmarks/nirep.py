@@ -110,7 +110,7 @@ if __name__ == "__main__":
         nargs="+",
         choices=(*FLAGS, *PEERS),
         default=[*PRESETS, "greedy"],
-        help='"whole" (with affine stage and report), "one-rank" and "gauss-newton" vary the default',
+        help='"whole" (affine stage and report), "one-rank" and "gauss-newton" vary the default',
     )
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
