@@ -31,5 +31,6 @@ def choose_mesh(
 
 def _limits(shape: Sequence[int]) -> list[int]:
     """Blocks are two planes thick at least, and the FFT spreads the later axes in their place."""
-    spectrum = [*shape[:-1], shape[-1] // 2 + 1]
+    # mpi4py-fft cannot cut a grid whose last axis is as long as its spectrum: it keeps it real.
+    spectrum = [*shape[:-1], shape[-1] // 2 + 1 if shape[-1] > 2 else 1]
     return [max(1, min(n // 2, *spectrum[axis + 1 :])) for axis, n in enumerate(shape[:-1])]

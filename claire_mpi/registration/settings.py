@@ -151,6 +151,12 @@ def resolve(shape: tuple[int, ...] = (), /, **given: Any) -> Settings:
         implied["transported"] = "image"
     if settings.regularizer == "incompressible" and settings.initial == "affine":
         implied["initial"] = "rigid"
+    if settings.regularizer == "incompressible" and settings.preset != "claire":
+        # A rougher flow keeps volumes too, but its samples on a grid no longer show it.
+        implied["beta"] = 2e-2
+    if settings.det_bound and settings.continuation == ("none",):
+        # Coming down to the bound is far cheaper than solving beyond it and going back.
+        implied["continuation"] = ("beta",)
     if "preconditioner" in chosen and settings.solver == "lbfgs":
         implied["solver"] = "gauss-newton"
     if settings.warm_start is not None:

@@ -62,7 +62,7 @@ class Transformation:
         to_voxels = geometry.to_index[:-1, :3] @ self.geometry.to_world[:3, :-1]
         velocity = self._on(grid, geometry, self.velocity, grid.spacing[:, None] * to_voxels)
         with fourier(grid) as transform:
-            return Series(transform.modes, transform.analyze(velocity) / grid.size)
+            return Series(transform.modes, transform.analyze(velocity) / float(grid.size))
 
     def relaxed(self, trouble: Volume) -> "Transformation":
         """With the velocity smoothed along the paths of the points where `trouble` is not zero."""

@@ -12,7 +12,7 @@ from claire_mpi.optimal_transport.solve import discretize, spaces
 
 def blob(shape, shift=0.0, width=0.12):
     """A Gaussian on the unit box, `shift` from its centre along the last axis."""
-    x = np.meshgrid(*((np.arange(n) + 0.5) / n - 0.5 for n in shape), indexing="ij")
+    x = list(np.meshgrid(*((np.arange(n) + 0.5) / n - 0.5 for n in shape), indexing="ij"))
     x[-1] = x[-1] - shift
     return np.exp(-sum(axis**2 for axis in x) / (2 * width**2))
 
