@@ -3,6 +3,7 @@
     mpirun -n 8 python -m benchmarks.scaling run --size 256 --output runs/256-8.json
     python -m benchmarks.scaling table runs/*.json
     python -m benchmarks.scaling plot runs/*.json --output scaling.png
+    python -m benchmarks.scaling project runs/*.json --size 1024 --ranks 256 4096
 
 Each rank generates its own block of the problem, so no file is read, whatever the size.
 """
@@ -15,9 +16,12 @@ from collections import defaultdict
 from pathlib import Path
 from time import perf_counter
 
+from benchmarks import projection
 from claire_mpi import ClaireError, InputError, timing
 from claire_mpi.cli import rank
 from claire_mpi.parallel import resources
+from claire_mpi.pipeline.memory import MB, Footprint
+from claire_mpi.registration.schedule import ladder
 from claire_mpi.registration.settings import resolve
 
 FORMAT = "claire_mpi scaling 1"
@@ -180,6 +184,40 @@ def plot(args):
     figure.savefig(args.output, dpi=80)
 
 
+def project(args):
+    """Hold the model against the runs, and then apply it to the size and ranks asked for."""
+    runs = read(args.files)
+    timed = [run for run in runs if run["ranks"] == 1 and run["converged"]]
+    if not timed or min(args.size, *args.ranks) < 1:
+        raise InputError("the model needs a converged run on one rank, a size and rank counts")
+    settings = resolve(**TABLE_4)
+
+    def megabytes(size, ranks):
+        shape = (size,) * 3
+        return Footprint(shape, shape, settings, ranks).peak(ladder(shape, settings)[-1]) / MB
+
+    print("The model over the measurement:")
+    for run in (run for run in runs if run["ranks"] > 1):
+        load = projection.load(run, run["size"], run["ranks"])
+        ratios = {f"{use} bytes": load[f"{use} bytes"] / run["bytes"][use] for use in PURPOSES}
+        ratios["messages"] = load["messages"] / sum(run["messages"].values())
+        ratios["memory"] = megabytes(run["size"], run["ranks"]) / run["peak_mb_per_rank"]
+        figures = ", ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items())
+        print(f"  {run['size']}³ on {run['ranks']}: {figures}")
+    print(f"A MODEL, not a measurement, from the {timed[-1]['size']}³ run on one rank:")
+    machine = args.latency * 1e-6, args.bandwidth * 1e9, args.routing * 1e-9
+    for ranks in args.ranks:
+        load = projection.load(timed[-1], args.size, ranks)
+        parts = projection.seconds(timed[-1], args.size, ranks, *machine)
+        sent = ", ".join(f"{use} {load[f'{use} bytes'] / MB:.0f}" for use in PURPOSES)
+        print(
+            f"  {args.size}³ on {ranks}: {sum(parts.values()):.1f} s"
+            f" ({', '.join(f'{name} {value:.1f}' for name, value in parts.items())});"
+            f" a rank holds {megabytes(args.size, ranks):.0f} MB,"
+            f" and sends {load['messages']:.0f} messages (MB: {sent})"
+        )
+
+
 def _stack(axes, runs, parts):
     below = [0.0] * len(runs)
     for name, heights in parts.items():
@@ -209,6 +247,13 @@ def main():
     add = command(plot, "draw runs")
     add("files", type=Path, nargs="+", metavar="FILE.json")
     add("--output", type=Path, required=True, metavar="FILE.png")
+    add = command(project, "model a larger run")
+    add("files", type=Path, nargs="+", metavar="FILE.json")
+    add("--size", type=int, default=1024, metavar="N")
+    add("--ranks", type=int, nargs="+", default=[256, 512, 1024, 2048, 4096], metavar="N")
+    add("--latency", type=float, default=5, help="microseconds a message (5)")
+    add("--bandwidth", type=float, default=0.5, help="GB/s for each rank (0.5)")
+    add("--routing", type=float, default=60, help="nanoseconds to route a point to its rank (60)")
     args = parser.parse_args()
     try:
         return args.function(args)

@@ -113,6 +113,9 @@ def test_default_preset_goes_on_through_signals_and_rank_counts(register, stoppe
 def test_claire_preset_goes_on_from_its_last_iteration(register, unbroken, tmp_path):
     flags = "--preset", "claire", "--resume"
     register(tmp_path, *flags, status=75, **at_step("objective", "signal_launcher", SIGINT, 3))
+    # A stop does not wait for the end of a Newton step.
+    told = register(tmp_path, *flags, status=75, **kill(1, "time.perf_counter", 2500, "", SIGTERM))
+    assert "  objective" not in told.stdout
     told = register(tmp_path, *flags, "--process-grid", 2, 2, ranks=4).stdout
     assert told.count("  objective") == summary(unbroken("claire"))["iterations"] - 2
     assert_resumed(tmp_path, unbroken("claire"))
