@@ -24,7 +24,13 @@ STRAY_SHARE = 1e-4
 STAGNATED, WINDOW = "objective stagnated", 4
 
 _MEMORYLESS = ("gauss-newton", "newton")
-_SOLVER_OPTIONS = ("solver", "absolute_tolerance", "krylov", "forcing", "krylov_tolerance")
+_SOLVER_OPTIONS: tuple[str, ...] = (
+    "solver",
+    "absolute_tolerance",
+    "krylov",
+    "forcing",
+    "krylov_tolerance",
+)
 _SOLVER_OPTIONS += ("max_krylov_iterations",)
 
 

@@ -48,7 +48,7 @@ def choose_domain(fixed: Geometry, settings: Settings, content: Array | None = N
     # Where no coarsening is needed, whole offsets spare the fixed image an interpolation.
     first = np.floor((low + high - steps * shape + steps) / 2 + 1e-3)
     to_upright = np.vstack([np.column_stack([np.diag(steps), first]), [0] * fixed.ndim + [1]])
-    sides = shape * steps * spacing
+    sides = steps * spacing * shape
     lengths = sides * tau / prod(sides) ** (1 / fixed.ndim)
     return Domain(placed(shape, upright.to_world @ to_upright), tuple(lengths.tolist()))
 

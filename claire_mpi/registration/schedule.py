@@ -61,7 +61,7 @@ def ladder(shape: tuple[int, ...], settings: Settings) -> list[Stage]:
 
     stages = []
     for back in reversed(range(max(len(shapes), len(betas), len(sigmas)))):
-        grid, beta, sigma = (v[min(back, len(v) - 1)] for v in (shapes, betas, sigmas))
+        grid, beta, sigma = (shapes[: back + 1][-1], betas[: back + 1][-1], sigmas[: back + 1][-1])
         # The scale is in finest voxels; the images' own smoothing in those of each grid.
         sigma = max(settings.smoothing, sigma * (prod(grid) / prod(shape)) ** (1 / len(shape)))
         loose = back > 0 and settings.gradient_norm == "paper"

@@ -11,7 +11,7 @@ from claire_mpi.options import option
 
 STARTS = ("none", "center", "rigid", "affine")
 DISTANCES = ("ssd", "ncc", "lncc", "mi")
-REGULARIZERS = ("h1-div", "h1", "h2", "h3", "helmholtz", "incompressible")
+REGULARIZERS: tuple[str, ...] = ("h1-div", "h1", "h2", "h3", "helmholtz", "incompressible")
 REGULARIZERS += ("l2", "h1-norm", "h2-norm", "h3-norm")
 
 

@@ -30,7 +30,7 @@ Residuals = Sequence[Array | None]
 
 
 class Transport(Protocol):
-    warped: Sequence[Array]
+    warped: list[Array]
     """m(1) for each channel."""
 
     penalty: float
@@ -166,11 +166,11 @@ class MapTransport:
         adjoints = self._adjoint.solve(self._transfer.down(pull) * self._transfer.scale)
         del pull
         force = self._grid.zeros(self._grid.ndim)
-        states = chain(self._states[::-1], [None])
+        states: list[Iterable[Array]] = [*self._states[::-1], ()]  # u is zero at t = 0
         for weight, state, adjoint in zip(self._weights, states, adjoints, strict=True):
             force -= weight * self._grid.interior(adjoint)
-            for component in range(0 if state is None else self._grid.ndim):
-                self._equation.add_force(force, -weight, state[component], adjoint[component])
+            for component, dual in zip(state, adjoint, strict=False):
+                self._equation.add_force(force, -weight, component, dual)
         return force
 
     def increments(self, direction: Array) -> list[Array]:

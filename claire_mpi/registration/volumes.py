@@ -79,10 +79,7 @@ class Volume:
 
     def coverage(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
         """How much of each cell of that grid lies within the image."""
-        return self.covers(self.points(grid, geometry, affine), self._steps(geometry, affine))
-
-    def covers(self, points: Array, steps: Array) -> Array:
-        """The same for cells of `steps` of our voxels a side, round points in our indices."""
+        points, steps = self.points(grid, geometry, affine), self._steps(geometry, affine)
         share = np.ones(points.shape[1:], points.dtype)
         for index, n, step in zip(points, self.grid.shape, steps.tolist(), strict=True):
             share *= np.clip((n / 2 - np.abs(index - (n - 1) / 2)) / max(step, 1) + 0.5, 0, 1)
