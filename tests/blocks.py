@@ -44,4 +44,4 @@ def orders(errors):
 
 
 def tolerance(dtype):
-    return 200 * np.finfo(dtype).eps
+    return 200 * float(np.finfo(dtype).eps)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from claire_mpi.optimal_transport.blocks import Array
+from claire_mpi.optimal_transport.blocks import EPSILON, Array
 from claire_mpi.optimal_transport.preconditioners import PRECONDITIONERS
 from claire_mpi.optimal_transport.problem import Iterate
 from claire_mpi.optimal_transport.saddle_point import SaddlePoint
@@ -38,6 +38,9 @@ def minimize(
     to be shortened makes the next system's R larger, as in Levenberg's method. Full steps undo it.
     """
     problem = iterate.problem
+    size = problem.dot(problem.observed * iterate.state, iterate.state)
+    if iterate.objective <= (10 * EPSILON) ** 2 * size:
+        return iterate, "tolerance"  # Only rounding is left, which no step can lower.
     damping, gain = 0.0, 1.0
     for _ in range(settings.max_iterations):
         # Exact Newton steps pay near the minimum only. Elsewhere their matrix may be indefinite.

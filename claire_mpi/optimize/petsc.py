@@ -33,6 +33,10 @@ def library(comm: MPI.Comm) -> Any:
         petsc4py.init(["claire", "-no_signal_handler"], comm=MPI.COMM_SELF if late else comm.Dup())
     from petsc4py import PETSc
 
+    # These kernels apply only where vectors happen to lie evenly in memory, so runs would differ.
+    for name in ("vec_mdot_use_gemv", "vec_maxpy_use_gemv"):
+        if PETSc.Sys.getVersion() >= (3, 21) and not PETSc.Options().hasName(name):
+            PETSc.Options().setValue(name, False)
     return PETSc
 
 

@@ -62,7 +62,7 @@ def test_every_summary_key_and_export_is_explained(after_tutorial):
 def test_every_option_is_explained():
     text = (DOCS / "options.md").read_text()
     flags = {"--" + field.name.replace("_", "-") for field in dataclasses.fields(Settings)}
-    assert set(re.findall(r"--[a-z][a-z-]+", text)) == flags - {"--preset"} | {"--config", "--help"}
+    assert set(re.findall(r"--[a-z][a-z-]+", text)) == flags | {"--config", "--help"}
 
 
 def test_the_modules_of_the_methods_exist():

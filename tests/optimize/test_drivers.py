@@ -10,6 +10,7 @@ from toy_problems import Fit, FitEvaluation, history
 
 from claire_mpi.errors import InputError, Interrupted
 from claire_mpi.optimize import SOLVERS, minimize
+from claire_mpi.optimize.petsc import library
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
 
@@ -31,7 +32,9 @@ def test_reaches_scipys_minimum_without_waste(comm, solver, dtype):
     assert problem.most_alive == 2
     assert list(problem.alive) == [outcome.evaluation]
     assert [iterate.iteration for iterate in seen] == list(range(counters.iterations + 1))
-    assert np.all(np.diff([iterate.value for iterate in seen]) < 0)
+    # A single-precision PETSc compares the objectives after rounding them.
+    rounded = np.array([iterate.value for iterate in seen], library(comm).RealType)
+    assert np.all(np.diff(rounded) < 0 if rounded.itemsize == 8 else np.diff(rounded) <= 0)
     assert seen[-1].relative_gradient_norm <= 1e-4 < seen[-2].relative_gradient_norm
 
 
