@@ -46,8 +46,10 @@ class Interpolator:
     def _route(self, foreign: Array) -> tuple[Scatter, Array]:
         """Send some of the points to their ranks, and tell where the replies belong."""
         grid, leaving = self.grid, self._flat.take(foreign, axis=1)
-        cells = np.floor(np.fmin(np.fmax(leaving, -1e6), 1e6)).astype(np.int32)
-        cells = fold_index(cells, np.array(grid.shape, np.int32)[:, None], self.boundary)
+        cells = np.zeros(leaving.shape, np.int32)
+        for axis in np.flatnonzero(np.array(grid.mesh) > 1):
+            whole = np.floor(np.fmin(np.fmax(leaving[axis], -1e6), 1e6)).astype(np.int32)
+            cells[axis] = fold_index(whole, grid.shape[axis], self.boundary)
         scatter = Scatter(grid.comm, leaving, grid.owners(cells))
         return scatter, foreign[scatter.order]
 

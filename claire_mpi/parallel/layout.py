@@ -41,11 +41,12 @@ class Layout:
 
     def owners(self, indices: Array) -> Array:
         """The rank that holds each node of `indices` (ndim, n)."""
-        places = [
-            np.searchsorted(edges, index, "right") - 1
-            for edges, index in zip(self.edges, indices, strict=True)
-        ]
-        return np.asarray(np.ravel_multi_index(places, self.mesh))
+        ranks = np.zeros(indices.shape[1], np.int32)
+        for edges, index, parts in zip(self.edges, indices, self.mesh, strict=True):
+            if parts > 1:
+                places = np.repeat(np.arange(parts, dtype=np.int32), np.diff(edges))
+                ranks = ranks * parts + places.take(index)
+        return ranks
 
     def sum(self, values: Any) -> float:
         """The sum of all ranks' entries, in double precision. Collective, like min and max."""
