@@ -100,11 +100,36 @@ void NAME(count_bits)(INT n, const uint32_t *values, INT shift, INT prefix, INT 
     }
 }
 
-/* The inner product, summed in double precision so that it hardly depends on the partition. */
+/* out[c] = factor * vectors[c] */
+KERNEL void NAME(scaled)(INT fields, INT n, const REAL *factor, const REAL *vectors, REAL *out)
+{
+    for (INT first = 0; first < n; first += 1024) {
+        const INT end = MIN(first + 1024, n);
+        for (INT c = 0; c < fields; c++)
+            SIMD for (INT p = first; p < end; p++) out[c * n + p] = factor[p] * vectors[c * n + p];
+    }
+}
+
+/* Lists the places of the values outside [low, high], which are few. Returns how many there are. */
+KERNEL INT NAME(find_beyond)(INT n, const REAL *values, double low, double high, INT *places)
+{
+    const REAL a = low, b = high;
+    INT found = 0;
+    for (INT first = 0; first < n; first += 256) {
+        const INT end = MIN(first + 256, n);
+        int any = 0;
+        for (INT p = first; p < end; p++) any |= (values[p] < a) | (values[p] > b);
+        for (INT p = first; any && p < end; p++)
+            if (values[p] < a || values[p] > b) places[found++] = p;
+    }
+    return found;
+}
+
+/* The inner product, or without y the sum, in double precision: it hardly depends on the partition. */
 KERNEL void NAME(dot)(INT n, const REAL *x, const REAL *y, void *result)
 {
     double sum = 0;
-    _Pragma("omp simd reduction(+ : sum)") for (INT p = 0; p < n; p++) sum += (double)x[p] * y[p];
+    _Pragma("omp simd reduction(+ : sum)") for (INT p = 0; p < n; p++) sum += (double)x[p] * (y ? y[p] : 1);
     *(double *)result = sum;
 }
 

@@ -69,8 +69,24 @@ def count_bits(values: Array, prefix: int | None) -> Array:
     return counts
 
 
-def dot(x: Array, y: Array) -> float:
-    """Σ x y, accumulated in double precision."""
+def scaled(factor: Array, vectors: Array) -> Array:
+    """A scalar field times a vector field."""
+    out = np.empty_like(vectors)
+    _library("scaled", out.dtype, len(vectors), factor.size, factor, vectors, out)
+    return out
+
+
+def find_beyond(values: Array, low: float, high: float) -> Array:
+    """The flat indices of the values outside [low, high]."""
+    places = np.empty(values.size, np.int64)
+    found = _library(
+        "find_beyond", values.dtype, values.size, values, float(low), float(high), places
+    )
+    return places[:found].copy()
+
+
+def dot(x: Array, y: Array | None) -> float:
+    """Σ x y, or Σ x without y, accumulated in double precision."""
     result = np.zeros(8, np.uint8)
     _library("dot", x.dtype, x.size, x, y, result)
     return float(result.view(np.float64)[0])

@@ -44,6 +44,14 @@ KERNEL void NAME(add_gradient)(const Block *b, double scale, const REAL *weight,
     }
 }
 
+/* out += scale * f, without its ghost layers. */
+KERNEL void NAME(add_interior)(const Block *b, double scale, const REAL *f, REAL *out)
+{
+    STRIDES(b);
+    const REAL a = scale;
+    EACH_ROW(b) SIMD for (INT k = 0; k < n; k++) out[to + k] += a * f[at + k];
+}
+
 /* out = scale * sum_c v[c] * d f / d x_c */
 KERNEL void NAME(derivative_along)(const Block *b, double scale, const REAL *v, const REAL *f,
                                    REAL *out)

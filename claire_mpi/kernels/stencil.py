@@ -18,6 +18,11 @@ def add_gradient(out: Array, scale: float, weight: Array, padded: Array) -> None
     _run("add_gradient", out.shape[1:], padded, GHOST, float(scale), weight, padded, out)
 
 
+def add_interior(out: Array, scale: float, padded: Array) -> None:
+    """out += scale · f."""
+    _run("add_interior", out.shape, padded, 0, float(scale), padded, out)
+
+
 def derivative_along(vectors: Array, padded: Array, scale: float) -> Array:
     """scale · v·∇f."""
     out = np.empty_like(vectors[0])

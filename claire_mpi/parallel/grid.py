@@ -64,8 +64,8 @@ class Grid(Layout):
         """x + scale · field(x), in voxels."""
         return self.affine(np.eye(self.ndim, self.ndim + 1), field, scale)
 
-    def dot(self, a: Array, b: Array) -> float:
-        """Σ a b over all nodes and components. Collective."""
+    def dot(self, a: Array, b: Array | None) -> float:
+        """Σ a b, or Σ a without b, over all nodes and components. Collective."""
         return self.sum(pointwise.dot(a, b))
 
     def pad(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from claire_mpi.kernels import stencil
+from claire_mpi.kernels import pointwise, stencil
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
 
@@ -28,7 +28,7 @@ class Barrier:
         low, high = max(near, LOWEST), 1 / near
         wider = tuple(n + 2 * REACH if padded.size else 0 for n in grid.local_shape)
         determinant = stencil.determinant(wider, padded, 2 * REACH)
-        found = np.flatnonzero((determinant < low) | (determinant > high))
+        found = pointwise.find_beyond(determinant, low, high)
         values = determinant.ravel()[found].astype(float)
         nodes = np.array(np.unravel_index(found, np.maximum(wider, 1))) - REACH
 

@@ -120,7 +120,7 @@ class LocalCorrelation:
         self._coefficients = similarity.correlate(
             self._moments, target.local_moments, target.weight, LNCC_WEIGHT, LNCC_EPSILON
         )
-        self.value = target.grid.cell_volume * target.grid.sum(self._moments[2])
+        self.value = target.grid.cell_volume * target.grid.dot(self._moments[2], None)
 
     def derivative(self) -> Array:
         means = self._target.window_mean(self._coefficients)

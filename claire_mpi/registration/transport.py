@@ -14,7 +14,7 @@ from typing import Protocol
 
 import numpy as np
 
-from claire_mpi.kernels import pointwise
+from claire_mpi.kernels import pointwise, stencil
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.differences import gradient
 from claire_mpi.operators.interpolation import Interpolator
@@ -160,7 +160,9 @@ class MapTransport:
         """b = ∫ (∇y)ᵀ λ dt, with one adjoint for each component of y."""
         self._work["pde_solves"] += 1
         pairs = zip(residuals, self._slopes, strict=True)
-        pull = reduce(operator.iadd, (r * slope for r, slope in pairs if r is not None))
+        pull = reduce(
+            operator.iadd, (pointwise.scaled(r, slope) for r, slope in pairs if r is not None)
+        )
         if penalized and self._barrier is not None:
             self._barrier.add_derivative(pull)
         adjoints = self._adjoint.solve(self._transfer.down(pull) * self._transfer.scale)
@@ -168,7 +170,8 @@ class MapTransport:
         force = self._grid.zeros(self._grid.ndim)
         states: list[Iterable[Array]] = [*self._states[::-1], ()]  # u is zero at t = 0
         for weight, state, adjoint in zip(self._weights, states, adjoints, strict=True):
-            force -= weight * self._grid.interior(adjoint)
+            for part, dual in zip(force, adjoint, strict=True):
+                stencil.add_interior(part, -weight, dual)
             for component, dual in zip(state, adjoint, strict=False):
                 self._equation.add_force(force, -weight, component, dual)
         return force
