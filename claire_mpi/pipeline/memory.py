@@ -84,8 +84,8 @@ class Footprint:
     def _unknowns(self, last: Stage) -> float:
         """The driver's vectors: PETSc's in its precision, and our own in that of the fields."""
         settings = self.settings
-        flexible = settings.preconditioner != "spectral"
-        krylov = 12 if "cg" in settings.krylov else 18 + 12 * flexible
+        # GMRES adds a vector or two with each step of its longest solve, taken here to be short.
+        krylov = 11 if "cg" in settings.krylov else 17
         petsc, own = {
             "lbfgs": (10 + 2 * Driver.history, 5),
             "nonlinear-cg": (14, 5),
