@@ -88,10 +88,18 @@ def plot(results: dict, path: Path) -> None:
             colour = "#1f6feb" if name in PRESETS else "#57606a"
             axes.plot(*spot, "o", color=colour)
             label = LABELS.get(name, name)
-            axes.annotate(label, spot, (5, -11), textcoords="offset points", color=colour)
+            axes.annotate(
+                label,
+                spot,
+                (5, 4 if name == "accurate" else -11),
+                textcoords="offset points",
+                color=colour,
+            )
         axes.set(xscale="log", xlabel="seconds on two cores", ylabel="mean Dice, 32 labels")
         axes.set_title(f"NIREP {', '.join(subjects)}, {resolution} resolution", fontsize=10)
+        axes.set_xticks([2, 5, 10, 20, 50, 100])
         axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
         axes.margins(0.22, 0.15)
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
