@@ -18,8 +18,9 @@ from claire_mpi.parallel.stack import assigned_rank
 
 # Taken before MPI starts, which leaves variables that would make a child take itself for a rank.
 PLAIN_ENVIRONMENT = dict(os.environ)
+ONE_NODE = launcher.one_node_settings(1)
 if assigned_rank() is None:
-    os.environ.update(launcher.one_node_settings(1))
+    os.environ.update(ONE_NODE)
 
 # No database and no deadline: every rank must draw the same examples.
 settings.register_profile(
@@ -98,7 +99,7 @@ def mpiexec():
     """`mpiexec(3, sys.executable, script)`: run a program on that many ranks, as `claire` does."""
 
     def run(ranks, *command, **how):
-        how["env"] = launcher.one_node_settings(ranks) | how.get("env", {})
+        how["env"] = ONE_NODE | launcher.one_node_settings(ranks) | how.get("env", {})
         return _run([launcher.find_mpiexec(), "-n", ranks, *command], **how)
 
     return run
