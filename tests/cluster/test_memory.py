@@ -1,0 +1,112 @@
+"""Memory is known beforehand, and a run that cannot fit is refused."""
+
+import json
+import re
+import shlex
+import sys
+
+import nibabel
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from benchmarks import memory as benchmark
+from claire_mpi.errors import InputError
+from claire_mpi.io.geometry import Geometry
+from claire_mpi.pipeline.plan import LOADED, MB, Plan
+from claire_mpi.registration.settings import PRESETS, resolve
+
+
+def plan(shape, **options):
+    geometry = Geometry(shape, np.eye(4))
+    return Plan(geometry, geometry, resolve(**options))
+
+
+@pytest.fixture
+def huge(tmp_path):
+    """A sparse file of 4096³ voxels."""
+    header = nibabel.Nifti1Header()
+    header.set_data_shape([4096] * 3)
+    header.set_data_dtype(np.uint8)
+    with open(tmp_path / "huge.nii", "wb") as file:
+        header.write_to(file)
+        file.truncate(352 + 4096**3)
+    yield tmp_path / "huge.nii"
+    (tmp_path / "huge.nii").unlink()
+
+
+def test_a_dry_run_reads_and_writes_nothing(claire, huge, tmp_path):
+    words = "register", huge, huge, "-o", tmp_path / "out", "--dry-run", "-j", 65536
+    told = claire(*words).stdout
+    assert "4096 x 4096 x 4096" in told and "1 x 256 x 256 blocks of 4096 x 16 x 16" in told
+    assert re.search(r"stage 1 .* ranks idle", told) and " MB per rank" in told
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_run_that_cannot_fit_is_refused_at_once(claire, huge, tmp_path):
+    told = claire("register", huge, huge, "-o", tmp_path / "out", "-j", 2, status=2).stderr
+    assert told.count("not enough memory") == 1 and "on more nodes" in told
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "ranks", "megabytes", "expected"),
+    [
+        ({"preset": "claire"}, 2, 1500, "--preset default"),
+        ({"preset": "claire", "precision": "double"}, 2, 6000, "--precision single"),
+        ({"preset": "accurate"}, 1, 1500, "--max-voxels"),
+        ({"preset": "default"}, 64, 40, "on the same nodes"),
+    ],
+)
+def test_every_remedy_would_fit(options, ranks, megabytes, expected):
+    def attempt(ranks, available, **changes):
+        guess = plan((256, 256, 256), **options | changes)
+        known = Plan(guess.fixed, guess.moving, guess.settings, guess.stages[-1].shape)
+        known.require_memory(ranks, available)
+
+    with pytest.raises(InputError, match=expected) as refusal:
+        attempt(ranks, megabytes * MB)
+    for remedy in str(refusal.value).split("What would fit: ")[1].split("; "):
+        words = shlex.split(remedy)
+        if remedy.startswith("--"):
+            values = (float(word) if word.isdigit() else word for word in words[1::2])
+            names = (word[2:].replace("-", "_") for word in words[::2])
+            attempt(ranks, megabytes * MB, **dict(zip(names, values, strict=True)))
+        else:
+            share = ranks // int(words[0]) if "same nodes" in remedy else 1
+            attempt(int(words[0]), share * (megabytes * MB + LOADED) - LOADED)
+
+
+def test_the_check_is_repeated_once_the_foreground_is_known(monkeypatch):
+    from claire_mpi.pipeline import register
+
+    guess = plan((64, 64, 64), initial="none")
+    full, spot = np.random.default_rng(0).random((64, 64, 64)), np.zeros((64, 64, 64))
+    spot[28:36, 28:36, 28:36] = full[:8, :8, :8]
+    monkeypatch.setattr(register, "available_memory", lambda comm: guess.memory(1) - 80 * MB)
+    register.register(spot, spot, initial="none", quiet=True)
+    with pytest.raises(InputError, match="not enough memory"):
+        register.register(full, full, initial="none", quiet=True)
+
+
+@given(
+    st.lists(st.integers(2, 3000), min_size=2, max_size=3).map(tuple),
+    st.sampled_from(sorted(PRESETS)),
+    st.integers(1, 5000),
+)
+def test_any_grid_can_be_planned_on_any_ranks(shape, preset, ranks):
+    planned = plan(shape, preset=preset)
+    assert f"about {planned.memory(ranks) / MB:.0f} MB per rank" in "".join(planned.lines(ranks))
+    assert 4 * np.prod(shape) / ranks < planned.memory(ranks) <= planned.memory(1)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the counts are those of glibc's heap")
+@pytest.mark.parametrize("flags", ["-j 1 --initial none", "-j 2 --preset claire"])
+def test_the_prediction_is_within_a_quarter_of_the_peak(claire, tmp_path, flags):
+    pair, out = benchmark.generated_pair(tmp_path, 88), tmp_path / "out"
+    words = "register", *pair, "-o", out, "--max-iterations", 2, *flags.split()
+    predicted = int(re.search(r"(\d+) MB per rank", claire(*words, "--dry-run").stdout)[1])
+    claire(*words)
+    peak = json.loads((out / "summary.json").read_text())["peak_mb_per_rank"]
+    assert peak > 200 and predicted == pytest.approx(peak, rel=0.25)
