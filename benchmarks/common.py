@@ -12,8 +12,7 @@ import SimpleITK as sitk
 
 ROOT = Path(__file__).parent.parent
 # Taken before any MPI starts here, which would make a child process take itself for a rank.
-# Ranks that `claire` launches get huge pages; so do a lone rank and the peers, to be fair to both.
-ENVIRONMENT = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1", **os.environ}
+ENVIRONMENT = dict(os.environ)
 
 
 def data(*parts: str) -> Path:

@@ -113,8 +113,6 @@ def one_node_settings(ranks: int) -> dict[str, str]:
         settings = {}
     settings |= {
         "OMPI_MCA_ess_singleton_isolated": "1",
-        # Huge pages, which NumPy asks for by itself, spare PETSc's vectors most of their faults.
-        "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
