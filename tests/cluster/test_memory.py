@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import sys
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -110,3 +111,18 @@ def test_the_prediction_is_within_a_quarter_of_the_peak(claire, tmp_path, flags)
     claire(*words)
     peak = json.loads((out / "summary.json").read_text())["peak_mb_per_rank"]
     assert peak > 200 and predicted == pytest.approx(peak, rel=0.25)
+
+
+def test_no_rank_holds_a_whole_volume(mpiexec, tmp_path):
+    """In reading, alignment, solving, checkpoints, writing, the report and applying."""
+    for path in benchmark.generated_pair(tmp_path, 96):
+        path.rename(tmp_path / path.name.replace("-96", ""))
+    # With its axes in another order, nearly all points of the moving image lie on other ranks.
+    turned = nibabel.load(tmp_path / "moving.nii").as_reoriented([[2, -1], [0, 1], [1, 1]])
+    turned.to_filename(tmp_path / "moving.nii.gz")
+    script = Path(__file__).with_name("largest_arrays.py")
+    largest = json.loads(
+        mpiexec(7, sys.executable, script, tmp_path, 4 * 96**3, timeout=280).stdout
+    )
+    assert largest.pop("apply in memory") >= 1  # which is asked for the whole
+    assert all(0.3 < share < 1 for share in largest.values()), largest

@@ -50,7 +50,13 @@ def test_the_same_map_on_slabs_and_pencils_of_up_to_six_ranks(mpiexec, tmp_path)
     [
         {"distance": "mi", "max_iterations": 5, "initial": "rigid"},
         {"distance": "ncc", "solver": "newton", "max_iterations": 2},
-        {"model": "continuity", "preconditioner": "h0", "max_iterations": 2},
+        # Rounding can move the end of a loose inner solve by a step, and two iterations show that.
+        {
+            "model": "continuity",
+            "preconditioner": "h0",
+            "max_iterations": 2,
+            "inner_tolerance": 1e-3,
+        },
         {"det_bound": 0.92},
         {"process_grid": [1]},
     ],

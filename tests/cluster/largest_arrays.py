@@ -1,0 +1,58 @@
+"""Run on several ranks: print the largest allocation of each step, as a share of a whole volume.
+
+Memory is read at every call and return of a function, so an array shows as a jump of its peak.
+"""
+
+import json
+import sys
+import tracemalloc
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py  # noqa: F401 (imports are slow while memory is watched)
+import nibabel  # noqa: F401
+from mpi4py import MPI
+
+from claire_mpi import load, register
+from claire_mpi.io import images
+from claire_mpi.registration import affine
+
+WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
+FIXED, MOVING, VOLUME = FOLDER / "fixed.nii", FOLDER / "moving.nii.gz", int(sys.argv[2])
+# Rank 0 unpacks a stream in pieces of a fixed size, which these small images would not fill.
+images._STREAM_VOXELS = VOLUME // 64
+affine.TRIALS = 0  # the fits from other angles would only repeat the same arrays
+largest = {}
+
+
+@contextmanager
+def watching(step):
+    most = held = 0
+
+    def look(frame, event, argument):
+        nonlocal most, held
+        now, peak = tracemalloc.get_traced_memory()
+        most, held = max(most, peak - held), now
+        tracemalloc.reset_peak()
+
+    tracemalloc.start()
+    sys.setprofile(look)
+    yield
+    sys.setprofile(None)
+    tracemalloc.stop()
+    largest[step] = WORLD.allreduce(most, MPI.MAX) / VOLUME
+
+
+brief = {"max_iterations": 1, "quiet": True, "checkpoint_interval": 0}
+with watching("default preset"):
+    register(FIXED, MOVING, FOLDER / "out", initial="rigid", **brief)
+with watching("claire preset"):
+    register(FIXED, FOLDER / "moving.nii", preset="claire", inner_tolerance=2, **brief)
+with watching("apply"):
+    result = load(FOLDER / "out")
+    result.apply(MOVING, FOLDER / "moved.nii")
+    result.apply(FIXED, FOLDER / "back.h5", inverse=True)
+with watching("apply in memory"):
+    result.apply(MOVING)
+if WORLD.rank == 0:
+    print(json.dumps(largest))
