@@ -48,14 +48,10 @@ class Level:
         steps = np.divide(self.grid.shape, shape)
         axes = [blurring(step, 0.0, 0.0 if sharp else antialiasing(step)) for step in steps]
         shrink = Resampler(self.grid, grid, axes)
-        weights = [
-            None if weight is None else shrink(weight).clip(0)
-            for weight in (self.weight, self.moving_weight)
-        ]
-        assert weights[0] is not None
-        return Level(
-            grid, shrink(self.fixed), shrink(self.moving), self.shares, weights[0], weights[1]
-        )
+        weight = shrink(self.weight).clip(0)
+        moving_weight = None if self.moving_weight is None else shrink(self.moving_weight).clip(0)
+        fixed, moving = shrink(self.fixed), shrink(self.moving)
+        return Level(grid, fixed, moving, self.shares, weight, moving_weight)
 
     def smoothed(self, sigma: float) -> "Level":
         """With both images convolved by a Gaussian of `sigma` voxels."""

@@ -143,14 +143,15 @@ class Pair:
 
     def domain(self, affine: Array | None = None) -> Domain:
         """A box round the fixed foreground, and round the moving one once it is aligned."""
-        content: Array | None = self.fixed.foreground()
-        if affine is not None:
-            moved = transformed(np.linalg.inv(affine), self.moving.foreground())
-            content = np.hstack([self.fixed.foreground(), moved])
+        geometry = self.fixed.channels[0].geometry
         # Beyond the box the velocity fades out, which would change volumes there.
         if self.settings.regularizer == "incompressible":
-            content = None
-        return choose_domain(self.fixed.channels[0].geometry, self.settings, content)
+            return choose_domain(geometry, self.settings)
+        content = self.fixed.foreground()
+        if affine is not None:
+            moved = transformed(np.linalg.inv(affine), self.moving.foreground())
+            content = np.hstack([content, moved])
+        return choose_domain(geometry, self.settings, content)
 
     def grid(self, domain: Domain, shape: tuple[int, ...] | None = None) -> Grid:
         comm = self.fixed.channels[0].grid.comm
