@@ -168,7 +168,11 @@ def test_a_list_of_pairs_as_a_spreadsheet_saves_it(run, tmp_path):
     pairs.write_text('Fixed;Moving;Dir\r\n;;\r\n# a note\r\na;b;c\r\nа б;"x;y";$z\r\n', "utf-16")
     assert run(*reader, pairs).stdout == "2\n"
     assert run(*reader, pairs, 2).stdout == "а б\0x;y\0$z\0"
+    pairs.write_text("Study 7\nout,age,Moving,fixed,\nc,61,é,a,\n")
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert run(*reader, pairs, 1, env=ascii_only).stdout == "a\0é\0c\0"
     for text, fault in [
+        ("fixed,moving,age,sex\na,b,c,d", "line 1: name the column"),
         ("a,b,c\nd,e,./c", "line 2: an earlier row"),
         ("a b c", "line 1: expected"),
     ]:
