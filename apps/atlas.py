@@ -10,9 +10,7 @@ image, which starts as the template, lends it only its grid and its pose.
 import argparse
 import shutil
 import sys
-import traceback
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +21,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import map_coordinates
 
 import claire_mpi
-from claire_mpi import ClaireError, InputError
+from apps.ranks import main, together
+from claire_mpi import InputError
 
 Array = NDArray[Any]
 
@@ -150,18 +149,6 @@ def build(
             shutil.rmtree(scratch, ignore_errors=True)
 
 
-@contextmanager
-def together(world: MPI.Comm) -> Iterator[None]:
-    """Wait for all ranks, and raise on all of them the first failure of any."""
-    failure = None
-    try:
-        yield
-    except (ClaireError, OSError) as error:
-        failure = error
-    for error in filter(None, world.allgather(failure)):
-        raise error
-
-
 def _name(index: int, image: Path) -> str:
     return f"{index + 1:03d}-{image.name.removesuffix('.gz').removesuffix('.nii')}"
 
@@ -186,7 +173,7 @@ def _prepare(args: argparse.Namespace) -> None:
     outputs[2].mkdir(parents=True)
 
 
-def main(world: MPI.Intracomm) -> int:
+def arguments() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m apps.atlas",
         description=__doc__,
@@ -200,23 +187,16 @@ def main(world: MPI.Intracomm) -> int:
     add("--ranks-each", type=int, default=1, metavar="N", help="fewest ranks on one image (1)")
     add("--preset", help="as for claire register")
     add("--config", metavar="FILE.toml", help="any other settings of claire register")
-    args = parser.parse_args()
+    return parser
+
+
+def run(world: MPI.Intracomm, args: argparse.Namespace) -> None:
     options = {name: value for name in ("preset", "config") if (value := getattr(args, name))}
-    try:
-        with together(world):
-            if world.rank == 0:
-                _prepare(args)
-        build(args.images, args.output, world, args.rounds, args.ranks_each, **options)
-    except (ClaireError, OSError) as error:
+    with together(world):
         if world.rank == 0:
-            print(f"atlas: error: {error}", file=sys.stderr, flush=True)
-        world.Barrier()
-        return 2 if isinstance(error, InputError) else 1
-    except Exception:
-        traceback.print_exc()
-        world.Abort(1)
-    return 0
+            _prepare(args)
+    build(args.images, args.output, world, args.rounds, args.ranks_each, **options)
 
 
 if __name__ == "__main__":
-    sys.exit(main(MPI.COMM_WORLD))
+    sys.exit(main("atlas", arguments(), run))

@@ -8,28 +8,25 @@ import json
 import math
 import sys
 import tempfile
-import traceback
 from collections.abc import Callable
-from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import replace
-from io import StringIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from apps.ranks import main, together
 from apps.waveform.inversion import Inversion, Record, invert, observe
 from apps.waveform.survey import LAYOUTS, Array, Survey, layout, read_layout, read_speeds, smiley
 from apps.waveform.wave import Propagator
-from claire_mpi.errors import ClaireError, InputError
+from claire_mpi import InputError
 from claire_mpi.optimize import SOLVERS
-from claire_mpi.parallel.failure import collectively, on_root
 
 FILES = ("speeds.npz", "inversion.png", "summary.json")
 
 
-def parse(words: list[str]) -> argparse.Namespace:
+def arguments() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m apps.waveform", description=__doc__)
     add, positive, count = parser.add_argument, _number(float, 1e-9), _number(int, 1)
     add("-o", "--output", required=True, type=Path, metavar="DIR", help="folder for the results")
@@ -49,7 +46,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     add("--spacing", type=positive, default=Survey.spacing, help="of the grid, in km (2.4)")
     add("--frequency", type=positive, default=Survey.frequency, help="of the wavelet, in Hz (0.1)")
     add("--duration", type=positive, default=200.0, help="of the records, in seconds (200)")
-    return parser.parse_args(words)
+    return parser
 
 
 def set_up(args: argparse.Namespace) -> tuple[Propagator, Array]:
@@ -88,9 +85,10 @@ def set_up(args: argparse.Namespace) -> tuple[Propagator, Array]:
 
 
 def run(comm: MPI.Comm, args: argparse.Namespace) -> None:
-    with collectively(comm):
+    with together(comm):
         propagator, truth = set_up(args)
-    on_root(comm, lambda: _claim(args.output, args.overwrite))
+        if comm.rank == 0:
+            _claim(args.output, args.overwrite)
     observations = observe(comm, propagator, truth, args.noise, args.seed)
     problem = Inversion(comm, propagator, observations, args.weight, args.length)
 
@@ -108,33 +106,10 @@ def run(comm: MPI.Comm, args: argparse.Namespace) -> None:
         models[solver], reasons[solver] = outcome.evaluation.model, outcome.stop_reason
         say(f"stopped: {outcome.stop_reason}")
         del outcome  # it holds the wave fields
-    on_root(comm, lambda: _write(args, propagator.survey, truth, models, records, reasons))
-    say(f"wrote {', '.join(FILES)} in {args.output}")
-
-
-def main() -> int:
-    comm = MPI.COMM_WORLD
-    with (
-        redirect_stdout(StringIO() if comm.rank else sys.stdout),
-        redirect_stderr(StringIO() if comm.rank else sys.stderr),
-    ):
-        try:
-            args = parse(sys.argv[1:])
-        except SystemExit as leaving:
-            return 0 if comm.rank else int(leaving.code or 0)
-    try:
-        run(comm, args)
-    except (ClaireError, OSError) as error:  # raised on all ranks; the first speaks for them
+    with together(comm):
         if comm.rank == 0:
-            print(f"waveform: error: {error}", file=sys.stderr)
-            return 2 if isinstance(error, InputError) else 1
-    except MemoryError as error:
-        print(f"waveform: error: out of memory. {error}", file=sys.stderr, flush=True)
-        comm.Abort(1)
-    except Exception:
-        traceback.print_exc()
-        comm.Abort(1)
-    return 0
+            _write(args, propagator.survey, truth, models, records, reasons)
+    say(f"wrote {', '.join(FILES)} in {args.output}")
 
 
 def _claim(folder: Path, overwrite: bool) -> None:
@@ -182,4 +157,4 @@ def _number(kind: Callable[[str], float], least: float) -> Callable[[str], float
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main("waveform", arguments(), run))

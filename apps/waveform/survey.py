@@ -5,12 +5,13 @@ A model's row is y and its column x. The cell (0, 0) covers the square from 0 to
 
 import csv
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from claire_mpi.errors import InputError
+from claire_mpi import InputError
 
 Array = NDArray[Any]
 
@@ -92,26 +93,40 @@ def read_speeds(path: str) -> Array:
 def read_layout(path: str, extent: Array) -> tuple[Array, Array]:
     """Sources and receivers from a CSV file with the columns kind, x and y."""
     found: dict[str, list[Array]] = {"source": [], "receiver": []}
-    try:
-        with open(path, newline="", encoding="utf-8-sig") as file:
-            rows = csv.DictReader(file, skipinitialspace=True, restval="")
-            for row in rows:
-                try:
-                    position = np.array([float(row["x"]), float(row["y"])])
-                    found[row["kind"].strip().lower()].append(position)
-                except (KeyError, ValueError):
-                    raise InputError(
-                        f"{path}, line {rows.line_num}: expected the header kind,x,y and lines "
-                        "such as source,100,250 or receiver,30.5,40"
-                    ) from None
-                if not np.all((position >= 0) & (position <= extent)):
-                    raise InputError(
-                        f"{path}, line {rows.line_num}: the position lies outside the model, "
-                        f"which spans {extent[0]:g} by {extent[1]:g} km"
-                    )
-    except (OSError, UnicodeError, csv.Error) as error:
-        raise InputError(f"{path}: cannot be read as a CSV layout: {error}") from None
+    header: list[str] = []
+    for line, cells in _rows(path):
+        if not header:
+            header = cells
+            continue
+        try:
+            row = dict(zip(header, cells, strict=True))
+            position = np.array([float(row[axis].replace(",", ".")) for axis in "xy"])
+            found[row["kind"]].append(position)
+        except (KeyError, ValueError):
+            raise InputError(
+                f"{path}, line {line}: expected the header kind,x,y and lines "
+                "such as source,100,250 or receiver,30.5,40"
+            ) from None
+        if not np.all((position >= 0) & (position <= extent)):
+            raise InputError(
+                f"{path}, line {line}: the position lies outside the model, "
+                f"which spans {extent[0]:g} by {extent[1]:g} km"
+            )
     for kind, positions in found.items():
         if not positions:
             raise InputError(f"{path}: has no {kind}")
     return np.array(found["source"]), np.array(found["receiver"])
+
+
+def _rows(path: str) -> list[tuple[int, list[str]]]:
+    """The line number and the lower-case cells of each row that has several."""
+    try:
+        data = Path(path).read_bytes()
+        wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
+        text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace").lower()
+        delimiter = next((mark for mark in "\t;" if mark in text), ",")
+        rows = csv.reader(text.splitlines(), delimiter=delimiter, skipinitialspace=True)
+        numbered = [(rows.line_num, [cell.strip() for cell in row]) for row in rows]
+    except (OSError, csv.Error) as error:
+        raise InputError(f"{path}: cannot be read as a CSV layout: {error}") from None
+    return [(line, cells) for line, cells in numbered if sum(map(bool, cells)) > 1]

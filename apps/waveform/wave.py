@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from apps.waveform.survey import Array, Survey
-from claire_mpi.errors import ClaireError
+from claire_mpi import ClaireError
 
 LAYER = 19  # cells; with the guards, a row of the 200-cell model is a whole number of vectors
 _STABLE = math.sqrt(3 / 8)  # the largest c dt / h of the scheme

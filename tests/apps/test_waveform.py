@@ -1,6 +1,7 @@
 """The wave solver against a closed form, its derivatives, and the program as a whole."""
 
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -130,6 +131,21 @@ def test_bad_layout(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(InputError, match=f"a.csv.*{message}"):
         read_layout(tmp_path / "a.csv", np.array([20, 10]))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_layout_from_a_spreadsheet(tmp_path, encoding):
+    text = "Stations côtières;;\r\n;;\r\nX;Y;Kind\r\n1,5;2;Source\r\n\r\n3;4,25;receiver\r\n"
+    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+    sources, receivers = read_layout(tmp_path / "a.csv", np.array([20, 10]))
+    assert (sources.tolist(), receivers.tolist()) == ([[1.5, 2]], [[3, 4.25]])
+
+
+def test_the_programs_use_public_names_only():
+    imports = [
+        re.findall(r"from (claire_mpi\S*)", p.read_text()) for p in ROOT.glob("apps/**/*.py")
+    ]
+    assert set().union(*imports) == {"claire_mpi", "claire_mpi.optimize"}
 
 
 @pytest.mark.parametrize("speeds", [np.ones(4), np.zeros((4, 4)), np.full((4, 4), np.nan), None])
