@@ -1,10 +1,11 @@
 """--preset claire on the full-resolution brains and on the paper's synthetic problem.
 
-python -m benchmarks.paper_preset [subjects] [first] [spectral] [one-rank] [greedy] [synthetic]
+python -m benchmarks.paper_preset [na02] [na03] [na10] [spectral] [one-rank] [greedy] [synthetic]
 """
 
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from benchmarks import common
@@ -51,8 +52,7 @@ def synthetic() -> None:
 
 
 CASES = {
-    "subjects": lambda: [brain(subject) for subject in ("na02", "na03", "na10")],
-    "first": lambda: brain("na02"),
+    **{subject: partial(brain, subject) for subject in ("na02", "na03", "na10")},
     "spectral": lambda: brain("na02", "--preconditioner", "spectral"),
     "one-rank": lambda: brain("na02", ranks=1),
     "greedy": greedy,
@@ -60,5 +60,5 @@ CASES = {
 }
 
 if __name__ == "__main__":
-    for case in sys.argv[1:] or [case for case in CASES if case != "first"]:
+    for case in sys.argv[1:] or CASES:
         CASES[case]()

@@ -10,7 +10,6 @@ A field may be a bool, int, float, str, a tuple of those (or of tuples: a repeat
 union, with None too. Values of any other class pass unchanged if they are instances of it.
 """
 
-import argparse
 import dataclasses
 import math
 import numbers
@@ -26,6 +25,8 @@ from claire_mpi.text import read_text, suggestion
 Settings = TypeVar("Settings")
 Presets = Mapping[str, Mapping[str, Any]]
 
+PRECISIONS = {"single": "float32", "double": "float64"}
+
 _NOUNS = {
     bool: "true or false",
     int: "a whole number",
@@ -36,7 +37,7 @@ _NOUNS = {
 
 
 @dataclasses.dataclass(frozen=True)
-class _Rules:
+class Rules:
     help: str = ""
     choices: Collection[Any] | None = None
     minimum: float | None = None
@@ -44,6 +45,7 @@ class _Rules:
     above: float | None = None
     flag: bool = False
     metavar: str | tuple[str, ...] | None = None
+    heading: str | None = None
 
 
 def option(
@@ -56,13 +58,15 @@ def option(
     above: float | None = None,
     flag: bool = True,
     metavar: str | tuple[str, ...] | None = None,
+    heading: str | None = None,
 ) -> Any:
     """Declare a field of a settings class.
 
     Limits and choices apply to each item of a tuple; in a union, words among the choices leave
-    numbers free. With `flag=False` the field is a keyword and a TOML key only.
+    numbers free. With `flag=False` the field is a keyword and a TOML key only. A `heading`
+    begins a new section of the help.
     """
-    rules = _Rules(help, choices, minimum, maximum, above, flag, metavar)
+    rules = Rules(help, choices, minimum, maximum, above, flag, metavar, heading)
     return dataclasses.field(default=default, metadata={"rules": rules})
 
 
@@ -75,16 +79,16 @@ def build(cls: type[Settings], presets: Presets | None = None, /, **given: Any) 
     if presets:
         name = values.pop("preset", "default")
         values = {**presets.get(name, {}), **values}
-        if "preset" in _fields(cls) and name in presets:
+        if "preset" in fields_of(cls) and name in presets:
             values["preset"] = name
     return cls(**values)
 
 
 def explicit(cls: type, presets: Presets | None = None, /, **given: Any) -> dict[str, Any]:
     """Return the validated options that the user chose, by keyword or in the `config` file."""
-    fields = dict(_fields(cls))
+    fields = dict(fields_of(cls))
     if presets:
-        fields["preset"] = (str, _Rules(choices=tuple(presets)))
+        fields["preset"] = (str, Rules(choices=tuple(presets)))
     if given.get("preset") is None:
         given.pop("preset", None)
     config = given.pop("config", None)
@@ -92,61 +96,18 @@ def explicit(cls: type, presets: Presets | None = None, /, **given: Any) -> dict
     return stored | _checked(given, fields, "")
 
 
-def add_flags(parser: argparse.ArgumentParser, cls: type, presets: Presets | None = None) -> None:
-    """Give `parser` a flag for each option of `cls`, with --config and --preset."""
-    group = parser.add_argument_group("settings", argument_default=argparse.SUPPRESS)
-    if presets:
-        group.add_argument(
-            "--preset",
-            metavar="|".join(presets),
-            help="a named set of values, which any other option overrides",
-        )
-    group.add_argument("--config", metavar="FILE.toml", help="read options from a TOML file")
-    defaults = {field.name: field.default for field in dataclasses.fields(cls)}
-    defaults.update((presets or {}).get("default", {}))
-    for name, (kind, rules) in _fields(cls).items():
-        if not rules.flag or (presets and name == "preset"):
-            continue
-        text, default = rules.help, defaults[name]
-        if default is not None and default is not False and default != ():
-            shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
-            text += f" (default: {shown})"
-        group.add_argument(
-            "--" + name.replace("_", "-"), help=text.replace("%", "%%"), **_flag_form(kind, rules)
-        )
-
-
-def from_flags(args: argparse.Namespace, cls: type) -> dict[str, Any]:
-    """Return the options given on the command line, as keywords for `build`."""
-    names = {"preset", "config"} | {name for name, (_, rules) in _fields(cls).items() if rules.flag}
-    return {name: value for name, value in vars(args).items() if name in names}
-
-
-def _fields(cls: Any) -> dict[str, tuple[Any, _Rules]]:
+def fields_of(cls: Any) -> dict[str, tuple[Any, Rules]]:
+    """Return the type and the rules of each option."""
     kinds = get_type_hints(cls)
     return {
-        field.name: (kinds[field.name], field.metadata.get("rules", _Rules()))
+        field.name: (kinds[field.name], field.metadata.get("rules", Rules()))
         for field in dataclasses.fields(cls)
     }
 
 
-def _members(kind: Any) -> tuple[Any, ...]:
+def members_of(kind: Any) -> tuple[Any, ...]:
+    """Return the types of a union, or the one type of anything else."""
     return get_args(kind) if get_origin(kind) in (Union, UnionType) else (kind,)
-
-
-def _flag_form(kind: Any, rules: _Rules) -> dict[str, Any]:
-    """Return how argparse collects an option's words. `_convert` gives them their type."""
-    members = _members(kind)
-    if bool in members:
-        return {"action": argparse.BooleanOptionalAction}
-    form: dict[str, Any] = {"metavar": rules.metavar}
-    if rules.choices and not rules.metavar:
-        form["metavar"] = "|".join(map(str, rules.choices))
-    for items in (get_args(member) for member in members if get_origin(member) is tuple):
-        if get_origin(items[0]) is tuple:
-            form["action"], items = "append", get_args(items[0])
-        form["nargs"] = "+" if ... in items else len(items)
-    return form
 
 
 def _read_config(path: Any) -> dict[str, Any]:
@@ -163,7 +124,7 @@ def _read_config(path: Any) -> dict[str, Any]:
 
 
 def _checked(
-    given: Mapping[str, Any], fields: Mapping[str, tuple[Any, _Rules]], origin: str
+    given: Mapping[str, Any], fields: Mapping[str, tuple[Any, Rules]], origin: str
 ) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for key, value in given.items():
@@ -182,9 +143,9 @@ def _checked(
     return values
 
 
-def _convert(value: Any, kind: Any, rules: _Rules) -> Any:
+def _convert(value: Any, kind: Any, rules: Rules) -> Any:
     """Return `value` as a `kind`. Raise TypeError if it is none, ValueError if it breaks a rule."""
-    members = _members(kind)
+    members = members_of(kind)
     if len(members) > 1:
         # Text fits any word, so it is tried last.
         for member in sorted(members, key=lambda member: member is str):
@@ -200,7 +161,7 @@ def _convert(value: Any, kind: Any, rules: _Rules) -> Any:
     raise TypeError
 
 
-def _convert_items(value: Any, kinds: tuple[Any, ...], rules: _Rules) -> tuple[Any, ...]:
+def _convert_items(value: Any, kinds: tuple[Any, ...], rules: Rules) -> tuple[Any, ...]:
     value = value.tolist() if hasattr(value, "tolist") else value
     items = value if isinstance(value, list | tuple) else [value]
     if ... in kinds:
@@ -210,7 +171,7 @@ def _convert_items(value: Any, kinds: tuple[Any, ...], rules: _Rules) -> tuple[A
     return tuple(_convert(item, kind, rules) for item, kind in zip(items, kinds, strict=True))
 
 
-def _convert_scalar(value: Any, kind: type, rules: _Rules) -> Any:
+def _convert_scalar(value: Any, kind: type, rules: Rules) -> Any:
     if getattr(value, "shape", None) == ():
         value = value.item()
     word = value.lower() if isinstance(value, str) else None
@@ -228,7 +189,7 @@ def _convert_scalar(value: Any, kind: type, rules: _Rules) -> Any:
     raise TypeError
 
 
-def _within_rules(value: Any, rules: _Rules) -> Any:
+def _within_rules(value: Any, rules: Rules) -> Any:
     if value is None:
         return None
     is_word = isinstance(value, str)
@@ -247,8 +208,8 @@ def _within_rules(value: Any, rules: _Rules) -> Any:
 
 
 def _describe(kind: Any) -> str:
-    if len(_members(kind)) > 1:
-        return " or ".join(map(_describe, _members(kind)))
+    if len(members_of(kind)) > 1:
+        return " or ".join(map(_describe, members_of(kind)))
     if get_origin(kind) is tuple:
         items = get_args(kind)
         count = "" if ... in items else f" of {len(items)}"

@@ -1,8 +1,10 @@
-"""Text as people bring it: any common encoding and line ending, and misspelt names."""
+"""Text as people bring it, in any common encoding and with misspelt names, and as they read it."""
 
 import codecs
 import os
 from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
 
 from claire_mpi.errors import InputError
 
@@ -32,26 +34,32 @@ def read_text(path: str | os.PathLike[str]) -> str:
                     raise InputError(f"{path}: a text file may hold at most 1 GiB")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    for encoding in _likely_encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
+    with suppress(UnicodeDecodeError):
+        text = data.decode(*_likely_encoding(data))
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"{path}: not a text file (UTF-8, UTF-16 or Windows-1252)")
 
 
-def _likely_encodings(data: bytearray) -> tuple[str, ...]:
+def _likely_encoding(data: bytearray) -> tuple[str, str]:
+    """Return it with the handler of its errors."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return (encoding,)
+            return encoding, "strict"
     # Mostly-ASCII text in UTF-16 has a zero in every other byte.
     if data[1::2].count(0) > len(data) / 4:
-        return ("utf-16-le",)
+        return "utf-16-le", "strict"
     if data[0::2].count(0) > len(data) / 4:
-        return ("utf-16-be",)
-    return ("utf-8-sig", "cp1252")
+        return "utf-16-be", "strict"
+    return "utf-8-sig", "claire-windows-1252"
+
+
+def _as_windows(error: Any) -> tuple[str, int]:
+    """Only the bytes that are not UTF-8 count as Windows-1252, as a file may mix the two."""
+    return error.object[error.start : error.end].decode("cp1252"), error.end
+
+
+codecs.register_error("claire-windows-1252", _as_windows)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -64,3 +72,13 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     nearest += [name for name in bare if word and name.startswith(word)]
     nearest += get_close_matches(word, bare, n=1)
     return f"; did you mean {bare[nearest[0]]}?" if nearest else ""
+
+
+def sides(shape: Iterable[int]) -> str:
+    """Return a size as "256 x 300 x 256". Users know shapes in the file's axis order."""
+    return " x ".join(map(str, shape))
+
+
+def counted(count: int, noun: str) -> str:
+    """Return "1 rank" or "2 ranks"."""
+    return f"{count} {noun}" + "s" * (count != 1)

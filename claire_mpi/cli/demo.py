@@ -7,6 +7,8 @@ from math import prod
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from claire_mpi.text import sides
+
 if TYPE_CHECKING:
     from mpi4py import MPI
 
@@ -29,14 +31,14 @@ def useful_ranks(args: argparse.Namespace) -> int:
 def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
     import numpy as np
 
+    from claire_mpi.io.folder import ResultFolder
     from claire_mpi.io.geometry import Geometry
-    from claire_mpi.io.output import ResultFolder
     from claire_mpi.io.writers import write_image
     from claire_mpi.parallel.failure import on_root
     from claire_mpi.parallel.grid import Grid
     from claire_mpi.pipeline import phantom
     from claire_mpi.pipeline.register import register
-    from claire_mpi.pipeline.result import FILES
+    from claire_mpi.pipeline.saving import FILES
     from claire_mpi.progress import Progress
 
     fixed, moving, progress = Path(args.output, FIXED), Path(args.output, MOVING), Progress(comm)
@@ -48,20 +50,21 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
     geometry = Geometry(SHAPE, affine)
     grid = Grid(comm, geometry.shape)
     nodes = grid.affine(geometry.to_world[:3])
-    truth = phantom.true_map(nodes)
-    write_image(fixed, grid, phantom.head(truth), geometry, grid.dtype)
+    write_image(fixed, grid, phantom.head(phantom.true_map(nodes)), geometry, grid.dtype)
     write_image(moving, grid, phantom.head(nodes), geometry, grid.dtype)
-    progress.line(f"wrote a pair of {' x '.join(map(str, SHAPE))} voxels, whose true map is known")
+    progress.line(f"wrote a pair of {sides(SHAPE)} voxels, whose true map is known")
     progress.line(f"claire register {fixed} {moving} -o {args.output}")
 
     result = register(fixed, moving, args.output, comm=comm, overwrite=overwrite)
-    found = nodes + result._transformation.displacement(grid, geometry)
-    inside = phantom.radius(truth) < 1
+    points = np.random.default_rng(0).uniform(-90, 90, (3, 200_000))
+    points = points[:, phantom.radius(phantom.true_map(points)) < 1]
+    found = result.apply_points(points.T, inverse=True).T
     progress.stage(f"distance from the true map within the head, whose voxels are {VOXEL} mm wide")
-    for name, points in (("before", nodes), ("after", found)):
-        errors = np.linalg.norm(points - truth, axis=0)[inside]
-        mean, largest = grid.sum(errors) / grid.sum(inside), grid.max(errors)
-        progress.line(f"  {name:<13}{mean:.2f} mm on average, {largest:.2f} mm at most")
+    for name, places in (("before", points), ("after", found)):
+        errors = np.linalg.norm(places - phantom.true_map(points), axis=0)
+        progress.line(
+            f"  {name:<13}{errors.mean():.2f} mm on average, {errors.max():.2f} mm at most"
+        )
 
 
 def _holds_a_demo(folder: Path) -> bool:

@@ -9,6 +9,7 @@ from math import prod
 from typing import TYPE_CHECKING
 
 from claire_mpi import options
+from claire_mpi.cli.flags import add_flags, from_flags
 from claire_mpi.errors import InputError
 from claire_mpi.optical_flow.settings import FORMATS, PRESETS, FlowSettings
 
@@ -39,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="what to write for each pair in a folder (default: flo, and nii.gz for volumes)",
     )
     parser.add_argument("--quiet", action="store_true", help="print warnings and errors only")
-    options.add_flags(parser, FlowSettings, PRESETS)
+    add_flags(parser, FlowSettings, PRESETS)
 
 
 def useful_ranks(args: argparse.Namespace) -> int:
@@ -55,7 +56,7 @@ def run(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
     from claire_mpi.optical_flow.result import check_target
     from claire_mpi.parallel.failure import on_root
 
-    given = options.from_flags(args, FlowSettings)
+    given = from_flags(args, FlowSettings)
     settings = on_root(comm, lambda: options.build(FlowSettings, PRESETS, **given))
     names, paths = zip(*on_root(comm, lambda: _frames(args)), strict=True)
     grid = inputs.common_level([open_image(path, comm) for path in paths], comm, settings).grid

@@ -44,6 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(prog=f"claire {name}", description=COMMANDS[name])
     command.configure(parser)
     launcher.add_ranks_flag(parser)
+    parser.shorten_usage()
     args = parser.parse_command(words[1:])
     if hasattr(command, "instead_of_launch") and not assigned_rank():
         return command.instead_of_launch(args)

@@ -26,6 +26,15 @@ class Parser(argparse.ArgumentParser):
         # argparse alone takes -1e-3 for a flag.
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
+    def shorten_usage(self) -> None:
+        """Leave the optional flags to the list below the usage line."""
+        required = [
+            action for action in self._actions if action.required or not action.option_strings
+        ]
+        formatter = argparse.HelpFormatter(self.prog, width=200)
+        formatter.add_usage(None, required, [], prefix="")
+        self.usage = f"{formatter.format_help().strip()} [options]"
+
     def parse_command(self, words: Sequence[str]) -> argparse.Namespace:
         """Parse a command's arguments, moving PETSc's options to the variable that it reads."""
         words = list(words)

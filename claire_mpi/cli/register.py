@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
-from claire_mpi import options
+from claire_mpi.cli.flags import add_flags, from_flags
 from claire_mpi.registration.settings import PRESETS, Settings, resolve
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="the time between checkpoints (default: 120)",
     )
-    options.add_flags(parser, Settings, PRESETS)
+    add_flags(parser, Settings, PRESETS)
 
 
 def useful_ranks(args: argparse.Namespace) -> int:
@@ -56,7 +56,7 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
         report=not args.no_report,
         quiet=args.quiet,
         checkpoint_interval=args.checkpoint_interval,
-        **options.from_flags(args, Settings),
+        **from_flags(args, Settings),
     )
 
 
@@ -65,4 +65,4 @@ def _plan(args: argparse.Namespace) -> Plan:
     from claire_mpi.pipeline.plan import Plan
 
     fixed, moving = read_header(args.fixed).geometry, read_header(args.moving).geometry
-    return Plan(fixed, moving, resolve(fixed.shape, **options.from_flags(args, Settings)))
+    return Plan(fixed, moving, resolve(fixed.shape, **from_flags(args, Settings)))

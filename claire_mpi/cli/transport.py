@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
-from claire_mpi import options
+from claire_mpi.cli.flags import add_flags, from_flags
 from claire_mpi.optimal_transport.settings import PRESETS, Settings
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--overwrite", action="store_true", help="replace a result in DIR")
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-    options.add_flags(parser, Settings, PRESETS)
+    add_flags(parser, Settings, PRESETS)
 
 
 def useful_ranks(args: argparse.Namespace) -> int:
@@ -36,14 +36,14 @@ def useful_ranks(args: argparse.Namespace) -> int:
 
 
 def run(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
-    from claire_mpi.io.output import ResultFolder
+    from claire_mpi.io.folder import ResultFolder
     from claire_mpi.optimal_transport.api import transport
     from claire_mpi.optimal_transport.result import FILES
     from claire_mpi.progress import Progress
 
     inputs = [args.source, *args.frames, args.target]
     ResultFolder(args.output, comm, FILES, inputs, args.overwrite)  # Refuses before the solve.
-    given = options.from_flags(args, Settings)
+    given = from_flags(args, Settings)
     result = transport(
         args.source, args.target, frames=args.frames, comm=comm, quiet=args.quiet, **given
     )

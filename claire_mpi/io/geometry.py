@@ -1,6 +1,7 @@
 """Where an image's voxels lie in the world. Imports without MPI."""
 
 from dataclasses import dataclass, field
+from itertools import permutations
 from typing import Any, Literal
 
 import numpy as np
@@ -72,6 +73,27 @@ class Geometry:
         """2 for a picture or a two-dimensional file in the x-y plane; 3 for all else."""
         level = np.abs(self.affine[2, :2]).max() <= 1e-6 * np.abs(self.affine[:2, :2]).max()
         return 2 if len(self.file_shape) == 2 and level else 3
+
+    @property
+    def to_itk(self) -> Array:
+        """Takes a RAS point of the image to where ITK has the same voxel; mostly the identity."""
+        if self.itk_affine is None:
+            return np.eye(4)
+        return np.asarray(self.itk_affine @ np.linalg.inv(self.affine))
+
+    @property
+    def directions(self) -> Array:
+        """3 x ndim: each axis as a unit vector in RAS."""
+        return np.asarray(self.to_world[:3, :-1] / self.spacing)
+
+    @property
+    def world_axes(self) -> tuple[int, ...]:
+        """For each axis, the one of x, y and z that it most nearly runs along."""
+
+        def agreement(choice: tuple[int, ...]) -> float:
+            return round(float(np.abs(self.directions[choice, range(self.ndim)]).sum()), 4)
+
+        return max(permutations(range(3), self.ndim), key=agreement)
 
     def same_grid(self, other: "Geometry") -> bool:
         """Whether both have the same voxels at the same places, to a hundredth of a voxel."""

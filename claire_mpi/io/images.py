@@ -8,7 +8,8 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.headers import Source, hushed, is_path, name_of, read_header
+from claire_mpi.io.headers import hushed, read_header
+from claire_mpi.io.sources import Source, is_path, name_of
 from claire_mpi.io.voxels import Header, reading
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.exchange import in_messages

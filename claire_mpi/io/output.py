@@ -1,10 +1,9 @@
-"""Files and result folders that appear whole or not at all."""
+"""Files that appear whole or not at all."""
 
 import errno
 import json
 import math
 import os
-import shutil
 import tempfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,13 +15,12 @@ import numpy as np
 from mpi4py import MPI
 
 from claire_mpi.errors import ClaireError, InputError
-from claire_mpi.io.headers import Source, files_of
+from claire_mpi.io.sources import Source, files_of
 from claire_mpi.parallel.failure import on_root
 
 PathLike = str | os.PathLike[str]
 
-SUMMARY = "summary.json"
-_STAGING, _WHOLE, _PARTIAL = ".claire-staging", ".claire-whole", ".claire-partial-"
+STAGING, PARTIAL = ".claire-staging", ".claire-partial-"
 _USERS_FAULT = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENOTDIR, errno.EISDIR}
 _USERS_FAULT |= {errno.EEXIST, errno.ENAMETOOLONG, errno.ELOOP}
 
@@ -34,7 +32,7 @@ def writing(path: PathLike) -> Iterator[None]:
         yield
     except OSError as error:
         kind = InputError if error.errno in _USERS_FAULT else ClaireError
-        name = Path(*(part for part in Path(path).parts if part != _STAGING))
+        name = Path(*(part for part in Path(path).parts if part != STAGING))
         raise kind(f"{name}: cannot be written: {error.strerror or error}") from None
 
 
@@ -47,10 +45,10 @@ def atomic(path: PathLike, comm: MPI.Comm) -> Iterator[Path]:
 
     def begin() -> tuple[Path, Path]:
         final = Path(os.path.realpath(path))
-        _check_replaceable(path)
+        check_replaceable(path)
         # The name is always the same, so that what a killed run left does not pile up.
         code = zlib.crc32(os.fsencode(final.name))
-        partial = final.with_name(f"{_PARTIAL}{code:08x}-{final.name[-40:]}")
+        partial = final.with_name(f"{PARTIAL}{code:08x}-{final.name[-40:]}")
         final.parent.mkdir(parents=True, exist_ok=True)
         partial.unlink(missing_ok=True)
         partial.touch()
@@ -104,112 +102,21 @@ def check_output(path: PathLike, comm: MPI.Comm, inputs: Iterable[Source] = ()) 
     """Refuse, before any work, a file that cannot be written or is an input. Collective."""
 
     def check() -> None:
-        _check_replaceable(path)
-        _check_spares([Path(path)], inputs)
-        _check_writable(Path(os.path.realpath(path)).parent)
+        check_replaceable(path)
+        check_spares([Path(path)], inputs)
+        check_writable(Path(os.path.realpath(path)).parent)
 
     with writing(path):
         on_root(comm, check)
 
 
-class ResultFolder:
-    """A folder for the files `names` and summary.json, which marks them as complete.
-
-    Making one checks the folder and creates nothing, so do that before the solve. Files of other
-    names are never touched. Every call is collective.
-
-        folder = ResultFolder(path, comm, ["warp.nii.gz"], inputs=[fixed, moving])
-        ...
-        with folder.staging() as stage:
-            write_displacement(stage / "warp.nii.gz", ...)
-            on_root(comm, lambda: write_json(stage / "summary.json", summary))
-    """
-
-    def __init__(
-        self,
-        path: PathLike,
-        comm: MPI.Comm,
-        names: Iterable[str],
-        inputs: Iterable[Source] = (),
-        overwrite: bool = False,
-    ) -> None:
-        self.path, self.comm = Path(path), comm
-        self._names = [SUMMARY, *(name for name in names if name != SUMMARY)]
-        if not os.fspath(path):
-            raise InputError("the name of the output folder is empty")
-        with writing(path):
-            on_root(comm, lambda: self._check(inputs, overwrite))
-
-    @contextmanager
-    def staging(self) -> Iterator[Path]:
-        """Yield an empty folder whose files replace the old result if the block succeeds."""
-        stage = self.path / _STAGING
-
-        def begin() -> None:
-            shutil.rmtree(stage, ignore_errors=True)
-            stage.mkdir(parents=True)
-
-        with writing(self.path):
-            on_root(self.comm, begin)
-            try:
-                yield stage
-                self.comm.Barrier()
-                on_root(self.comm, self._publish)
-            finally:
-                if self.comm.rank == 0:
-                    shutil.rmtree(stage, ignore_errors=True)
-
-    def _check(self, inputs: Iterable[Source], overwrite: bool) -> None:
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path}: is a file, but the output must be a folder")
-        _check_writable(self.path)
-        self._move_in()
-        shutil.rmtree(self.path / _STAGING, ignore_errors=True)
-        for unfinished in self.path.glob(f"{_PARTIAL}*-checkpoint.h5"):
-            unfinished.unlink()
-        present = [self.path / name for name in self._names if os.path.lexists(self.path / name)]
-        _check_spares(present, inputs)
-        for path in present:
-            _check_replaceable(path)
-        if present and not overwrite:
-            raise InputError(
-                f"{self.path}: already holds a result ({present[0].name});"
-                " choose another folder, or pass --overwrite"
-            )
-
-    def _publish(self) -> None:
-        stage = self.path / _STAGING
-        # Files of the old result that the new one lacks are marked, to go with the rest.
-        for name in self._names:
-            if not (stage / name).exists():
-                (stage / f"{_PARTIAL}{name}").touch()
-        stage.rename(self.path / _WHOLE)
-        self._move_in()
-
-    def _move_in(self) -> None:
-        """Replace the old result by a whole new one. A run killed in here is finished later."""
-        whole = self.path / _WHOLE
-        if not whole.is_dir():
-            return
-        files = sorted(whole.iterdir(), key=lambda file: file.name == SUMMARY)
-        if files:
-            (self.path / SUMMARY).unlink(missing_ok=True)
-        for file in files:
-            if file.name.startswith(_PARTIAL):
-                (self.path / file.name.removeprefix(_PARTIAL)).unlink(missing_ok=True)
-                file.unlink()
-            else:
-                file.replace(self.path / file.name)
-        whole.rmdir()
-
-
-def _check_replaceable(path: PathLike) -> None:
+def check_replaceable(path: PathLike) -> None:
     if os.path.exists(path) and not os.path.isfile(path):
         what = "a folder" if os.path.isdir(path) else "a pipe or a device"
         raise InputError(f"{path}: is {what}, but a file is to be written there")
 
 
-def _check_spares(outputs: list[Path], inputs: Iterable[Source]) -> None:
+def check_spares(outputs: list[Path], inputs: Iterable[Source]) -> None:
     for file in (file for source in inputs for file in files_of(source)):
         for output in outputs:
             with suppress(OSError):
@@ -217,7 +124,7 @@ def _check_spares(outputs: list[Path], inputs: Iterable[Source]) -> None:
                     raise InputError(f"{output}: is an input, and would be replaced by the output")
 
 
-def _check_writable(folder: Path) -> None:
+def check_writable(folder: Path) -> None:
     """Try it: permissions do not tell of read-only mounts, quotas or access lists."""
     folder = folder.absolute()
     nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))

@@ -14,6 +14,7 @@ import numpy as np
 from claire_mpi.errors import ClaireError, InputError
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.kernels.library import Array
+from claire_mpi.text import sides
 
 Box = tuple[slice, ...]
 
@@ -78,7 +79,7 @@ def reading(name: object) -> Iterator[None]:
 
 
 def check_shape(shape: Sequence[int], frames: int = 1) -> None:
-    text = " x ".join(str(n) for n in shape) or "1"
+    text = sides(shape) or "1"
     if min(shape, default=1) < 1 or frames < 1:
         raise Unusable(f"holds no voxels: its size is {text}, {frames} times")
     if prod(shape) > MAX_VOXELS:
@@ -213,3 +214,8 @@ class Reopened:
 def c_axes(ndim: int) -> str:
     """The axes of a dataset that is stored with frames first and the fastest axis last."""
     return ("t" * ndim + "kji")[-ndim:] if ndim else ""
+
+
+def f_axes(ndim: int) -> str:
+    """The axes of an array that is indexed (i, j, k) and then by frame."""
+    return c_axes(ndim)[::-1]

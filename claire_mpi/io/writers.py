@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from claire_mpi.errors import InputError
-from claire_mpi.io import hdf5, netcdf, pictures
+from claire_mpi.io import hdf5, netcdf, pictures, tiff
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.output import PathLike, atomic
 from claire_mpi.io.streams import GzipStream, PlainStream
@@ -25,9 +25,9 @@ from claire_mpi.timing import timed
 Frames = Array | Iterable[Array]
 """One local block, or the blocks of a series or of the colours, which may be made one by one."""
 
-_PICTURES = (".png", ".jpg", ".jpeg", ".bmp")
+PICTURES = (".png", ".jpg", ".jpeg", ".bmp")
 _TIFFS = (".tif", ".tiff")
-SUFFIXES = (".nii.gz", ".nii", ".h5", ".hdf5", ".nc", ".npy", *_TIFFS, *_PICTURES)
+SUFFIXES = (".nii.gz", ".nii", ".h5", ".hdf5", ".nc", ".npy", *_TIFFS, *PICTURES)
 
 
 def check_format(path: PathLike, geometry: Geometry) -> str:
@@ -35,7 +35,7 @@ def check_format(path: PathLike, geometry: Geometry) -> str:
     suffix = next((s for s in SUFFIXES if os.fspath(path).lower().endswith(s)), None)
     if suffix is None:
         raise InputError(f"{path}: the name of an image must end in one of {', '.join(SUFFIXES)}")
-    if suffix in _PICTURES and geometry.ndim > 2:
+    if suffix in PICTURES and geometry.ndim > 2:
         raise InputError(f"{path}: a {suffix} file cannot hold a volume; use .nii.gz or .tif")
     return suffix
 
@@ -71,7 +71,7 @@ def write_image(
             write_stream(draft, layout, blocks, partial(_npy_header, geometry, stored))
         elif suffix == ".nc":
             _write_netcdf(draft, layout, list(blocks), geometry)
-        elif suffix in _PICTURES:
+        elif suffix in PICTURES:
             whole = np.stack([gather(layout, block) for block in blocks])
             on_root(layout.comm, lambda: _write_picture(draft, whole, suffix, path))
         else:
@@ -186,14 +186,14 @@ def _write_picture(path: Path, channels: Array, suffix: str, name: PathLike) -> 
 
 @timed("io")
 def _write_laid_out(
-    path: Path, layout: Layout, blocks: list[Array], geometry: Geometry, tiff: bool
+    path: Path, layout: Layout, blocks: list[Array], geometry: Geometry, as_tiff: bool
 ) -> None:
     """A library lays out the file on rank 0, and every rank fills in its own part."""
     dtype, count = blocks[0].dtype, len(blocks)
 
     def lay_out() -> int:
-        if tiff:
-            return pictures.lay_out_tiff(path, geometry, dtype, count)
+        if as_tiff:
+            return tiff.lay_out(path, geometry, dtype, count)
         spatial = (*geometry.file_shape, 1)[:3] if count > 1 else geometry.file_shape
         shape = (count,) * (count > 1) + spatial[::-1]
         image = hdf5.Description(shape, dtype, {"affine": geometry.affine})

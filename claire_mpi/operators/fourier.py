@@ -112,10 +112,12 @@ class Fourier:
         coefficients *= (symbol / self.grid.size).astype(self.complex)
         return self.synthesize(coefficients)
 
-    def smooth(self, fields: Array, sigma: float) -> Array:
-        """Convolve with a periodic Gaussian whose standard deviation is `sigma` voxels."""
-        spread = sum((k * h) ** 2 for k, h in zip(self.modes.waves, self.grid.spacing, strict=True))
-        return self.filter(fields, np.exp(-0.5 * sigma**2 * spread))
+    def smooth(self, fields: Array, sigma: float | Sequence[float]) -> Array:
+        """Convolve with a periodic Gaussian of `sigma` voxels, which may be one for each axis."""
+        if not np.any(sigma):
+            return fields
+        axes = zip(self.modes.waves, self.grid.spacing * sigma, strict=True)
+        return self.filter(fields, np.exp(-0.5 * sum((k * width) ** 2 for k, width in axes)))
 
     def close(self) -> None:
         if self._fft is not None:

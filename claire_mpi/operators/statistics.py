@@ -53,3 +53,9 @@ def distinct(layout: Layout, labels: Array) -> Array:
     changes = flat[np.flatnonzero(flat[1:] != flat[:-1])]
     local = np.unique(np.concatenate([changes, flat[-1:]]))
     return np.asarray(layout.comm.allreduce(local, op=np.union1d))
+
+
+def rescaled(layout: Layout, field: Array) -> Array:
+    """With the least value at 0 and the largest at 1."""
+    low, high = layout.min(field), layout.max(field)
+    return (field - low) / (high - low or 1.0)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from claire_mpi.io.headers import Source
 from claire_mpi.io.images import open_image
+from claire_mpi.io.sources import Source
 from claire_mpi.optical_flow.inputs import common_level, read_pair
 from claire_mpi.optical_flow.result import Flow
 from claire_mpi.optical_flow.settings import PRESETS, FlowSettings
@@ -17,6 +17,7 @@ from claire_mpi.options import build
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import collectively
 from claire_mpi.progress import Progress
+from claire_mpi.text import sides
 
 
 def flow(
@@ -48,7 +49,7 @@ def flow(
     for last in iterates(level, images, settings):
         if last.ends_level:
             steps.append(last.steps)
-            size = " x ".join(map(str, last.energy.level.grid.shape[::-1]))
+            size = sides(last.energy.level.grid.shape[::-1])
             progress.step(f"level {size}: {last.steps} steps")
     if not last.converged:
         progress.warn(
@@ -68,6 +69,7 @@ def flow(
         "seconds": comm.bcast(time.perf_counter() - started),
         "ranks": comm.size,
         "settings": asdict(settings),
+        "format_version": 1,
     }
     progress.line(
         f"{one.name} -> {two.name}: mean motion {summary['mean_length']:.2f} px,"

@@ -11,8 +11,10 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.operators.statistics import quantiles
 from claire_mpi.optical_flow.pyramid import Level
 from claire_mpi.optical_flow.settings import FlowSettings
+from claire_mpi.options import PRECISIONS
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.parallel.resources import available_memory
+from claire_mpi.text import sides
 
 # The memory of a solve at its peak, measured in vector fields.
 _WAVE_FIELDS, _FLUID_FIELDS = 17, 23
@@ -24,7 +26,7 @@ def common_level(images: Sequence[Image], comm: MPI.Intracomm, settings: FlowSet
     for image in images:
         _check(image, first)
     shape = first.geometry.shape
-    dtype = np.float32 if settings.precision == "single" else np.float64
+    dtype = PRECISIONS[settings.precision]
     grid = Grid(comm, shape, dtype, np.multiply(shape, first.geometry.spacing).tolist())
     fluid = settings.solver in ("mass-flow", "constant-density")
     fields = (_FLUID_FIELDS if fluid else _WAVE_FIELDS) * grid.ndim
@@ -86,7 +88,7 @@ def _check(image: Image, first: Image) -> None:
             " thin volume; pass a picture as grey or by its path, and a volume as floats"
         )
     if geometry.shape != first.geometry.shape:
-        ours, theirs = (" x ".join(map(str, i.geometry.file_shape)) for i in (image, first))
+        ours, theirs = (sides(i.geometry.file_shape) for i in (image, first))
         raise InputError(
             f"{image.name}: is {ours}, but {first.name} is {theirs}; optical flow needs one grid"
             " (`claire register` does not)"

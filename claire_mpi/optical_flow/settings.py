@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from claire_mpi.options import option
+from claire_mpi.options import PRECISIONS, option
 
 SOLVERS = ("wave", "mass-flow", "constant-density", "gradient-descent", "linearized")
 FORMATS = ("flo", "nii.gz", "nii", "png", "json")
@@ -27,7 +27,7 @@ class FlowSettings:
         0.02, "the change of flow, in pixels, or share of energy that ends a level", above=0
     )
     max_iterations: int = option(2000, "most steps on one level", minimum=1)
-    precision: str = option("single", "of the fields in the solve", choices=("single", "double"))
+    precision: str = option("single", "of the fields in the solve", choices=PRECISIONS)
 
 
 PRESETS: dict[str, dict[str, Any]] = {

@@ -20,9 +20,9 @@ _SECONDS = 2.0
 
 @dataclass(frozen=True)
 class View:
-    """Flattens fields of a box with sides ``lengths`` to panels. Volumes are summed along axis 0.
+    """Flattens fields of a box with sides `lengths` to panels. Volumes are summed along axis 0.
 
-    With ``upward``, rows count from the bottom, as in a medical viewer.
+    With `upward`, rows count from the bottom, as in a medical viewer.
     """
 
     lengths: Array
@@ -51,7 +51,7 @@ class View:
 
 
 def write_gif(path: Path, panels: Sequence[Array], motions: Sequence[Array], goal: Array) -> None:
-    """``panels`` has one more entry than ``motions``: the source."""
+    """`panels` has one more entry than `motions`: the source."""
     peak = max(panels[0].max(), goal.max())
     gap = _SIDE // _ARROWS
     fastest = max(np.percentile(np.hypot(*motion), 99.5) for motion in motions)

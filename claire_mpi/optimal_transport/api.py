@@ -1,4 +1,4 @@
-"""``claire_mpi.transport``."""
+"""`claire_mpi.transport`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from claire_mpi import options
 from claire_mpi.errors import InputError
-from claire_mpi.io.headers import Source, is_path
+from claire_mpi.io.sources import Source, is_path
 from claire_mpi.kernels.library import Array
 from claire_mpi.optimal_transport.inputs import open_sequence, read_densities
 from claire_mpi.optimal_transport.plan import Plan
@@ -36,11 +36,11 @@ def transport(
     quiet: bool = False,
     **given: Any,
 ) -> Transport:
-    """Find the velocity that carries ``source`` to ``target``, and the frames in between.
+    """Find the velocity that carries `source` to `target`, and the frames in between.
 
     Images are paths, nibabel images or NumPy arrays on one grid, without negative values.
-    ``frames`` are further images to pass through, evenly spaced in time between the two. Other
-    keywords are the options of ``claire transport``. Collective over ``comm`` (default: all ranks).
+    `frames` are further images to pass through, evenly spaced in time between the two. Other
+    keywords are the options of `claire transport`. Collective over `comm` (default: all ranks).
     """
     began = time.perf_counter()
     settings = options.build(Settings, PRESETS, **given)

@@ -1,6 +1,6 @@
 """The matrices of one time step, held and solved by PETSc on the rank that owns the step.
 
-Importing this module starts PETSc on all ranks, unless ``optimize.petsc.library`` came first.
+Importing this module starts PETSc on all ranks, unless `optimize.petsc.library` came first.
 """
 
 from __future__ import annotations
@@ -16,17 +16,17 @@ from petsc4py import PETSc
 
 Array = NDArray[np.float64]
 
-#: The rounding unit of PETSc, which may be built in single precision.
+# The rounding unit of PETSc, which may be built in single precision.
 EPSILON = float(np.finfo(PETSc.RealType).eps)
 
 
 class Block:
     """An immutable square matrix, sparse or dense, that acts on NumPy vectors.
 
-    ``direct`` chooses the solver, for this block and those derived from it: LU, or GMRES without
+    `direct` chooses the solver, for this block and those derived from it: LU, or GMRES without
     a preconditioner where factors would cost more than they save. Started from the right side, it
     keeps the sum of the residual at zero, and so conserves mass whatever its tolerance. PETSc
-    options with the prefix ``transport_block_`` override the choice.
+    options with the prefix `transport_block_` override the choice.
     """
 
     def __init__(self, mat: PETSc.Mat, direct: bool) -> None:
@@ -123,7 +123,7 @@ def _workspace(size: int) -> list[tuple[NDArray[Any], PETSc.Vec]]:
 
 
 def _through(operation: Callable[[PETSc.Vec, PETSc.Vec], None], vector: Array) -> Array:
-    """Run ``operation(source, result)`` on two copies of a vector, and return the second."""
+    """Run `operation(source, result)` on two copies of a vector, and return the second."""
     (source, source_vec), (result, result_vec) = _workspace(len(vector))
     source[:] = result[:] = vector
     for changed in (source_vec, result_vec):

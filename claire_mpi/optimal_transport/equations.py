@@ -15,13 +15,13 @@ from dataclasses import dataclass
 from claire_mpi.optimal_transport.blocks import Array, Block
 from claire_mpi.optimal_transport.space import Space
 
-#: The derivatives of a term with respect to each component of the velocity, and their adjoints.
+# The derivatives of a term with respect to each component of the velocity, and their adjoints.
 Pair = tuple[list[Block], list[Block]]
 
 
 @dataclass(frozen=True)
 class Equation:
-    """The continuity equation if ``conservative``, else the advection equation."""
+    """The continuity equation if `conservative`, else the advection equation."""
 
     space: Space
     tau: float

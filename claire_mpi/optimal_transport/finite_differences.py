@@ -12,13 +12,14 @@ from scipy import fft, ndimage, sparse
 
 from claire_mpi.optimal_transport.blocks import Array, Block
 from claire_mpi.optimal_transport.plan import factors_pay
+from claire_mpi.text import sides
 
 
 class FiniteDifferences:
-    """A ``Space`` whose nodes are the cell centres of a grid over a box with sides ``lengths``.
+    """A `Space` whose nodes are the cell centres of a grid over a box with sides `lengths`.
 
     Dₜ = (1 − θ) I + θ · (mean of the neighbours), and θ = 1 is the Lax-Friedrichs scheme.
-    ``diffusion`` is θ on the grid ``pixels``; coarser grids average less, so that they blur over
+    `diffusion` is θ on the grid `pixels`; coarser grids average less, so that they blur over
     the same distance. W is I for the regularizer "l2", and I − Δ for "h1".
     """
 
@@ -50,7 +51,7 @@ class FiniteDifferences:
         self.identity = stencil.scaled(np.zeros(self.size)).plus([self.weights])
 
     def __str__(self) -> str:
-        return "grid of " + " x ".join(map(str, reversed(self.shape)))
+        return f"grid of {sides(self.shape[::-1])}"
 
     @cached_property
     def regularizer(self) -> Block:
@@ -89,7 +90,7 @@ class FiniteDifferences:
 
     @cached_property
     def _symbol(self) -> Array:
-        """The eigenvalues of I − Δ, in the order of ``rfftn``."""
+        """The eigenvalues of I − Δ, in the order of `rfftn`."""
         waves = np.meshgrid(
             *(fft.fftfreq(n) for n in self.shape[:-1]), fft.rfftfreq(self.shape[-1]), indexing="ij"
         )
@@ -102,7 +103,7 @@ class FiniteDifferences:
         return Block.of(sum(parts, sparse.identity(self.size)), self._direct)
 
     def _stencil(self, axis: int, before: float, centre: float, after: float) -> Any:
-        """The periodic three-point stencil along ``axis``, as a SciPy matrix."""
+        """The periodic three-point stencil along `axis`, as a SciPy matrix."""
         nodes = np.arange(self.size).reshape(self.shape)
         taps = [(before, 1), (after, -1)] + ([(centre, 0)] if centre else [])
         values = np.repeat([weight for weight, _ in taps], self.size)

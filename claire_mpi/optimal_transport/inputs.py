@@ -8,13 +8,14 @@ import numpy as np
 from mpi4py import MPI
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.headers import Source
 from claire_mpi.io.images import Image, open_image
+from claire_mpi.io.sources import Source
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.layout import Layout
 from claire_mpi.progress import Progress
+from claire_mpi.text import sides
 
-#: Differences below this share, of the peak or of the mass, are rounding.
+# Differences below this share, of the peak or of the mass, are rounding.
 _ROUNDING = 1e-6
 
 
@@ -55,7 +56,7 @@ def read_densities(
 ) -> list[Array]:
     """Every frame of every image, whole and on every rank. Collective.
 
-    With ``same_mass`` each is scaled to the mass of the first.
+    With `same_mass` each is scaled to the mass of the first.
     """
     densities: list[Array] = []
     for image in images:
@@ -99,4 +100,4 @@ def _checked(density: Array, name: str) -> Array:
 
 
 def _sides(image: Image) -> str:
-    return " x ".join(map(str, image.geometry.file_shape))
+    return sides(image.geometry.file_shape)

@@ -11,19 +11,19 @@ from scipy import ndimage, sparse
 from claire_mpi.errors import InputError
 from claire_mpi.optimal_transport.blocks import Array, Block
 
-#: The Gaussians' radius, in mean distances between centres. Wider ones are more accurate, and
-#: worse conditioned.
+# The Gaussians' radius, in mean distances between centres. Wider ones are more accurate, and
+# worse conditioned.
 _WIDTH = 1.6
-#: The blur of pictures before they are sampled, in the same unit.
+# The blur of pictures before they are sampled, in the same unit.
 _BLUR = 0.5
-#: SLIC's weight on distance against grey value, for pictures in [0, 1]. It keeps centres apart.
+# SLIC's weight on distance against grey value, for pictures in [0, 1]. It keeps centres apart.
 _COMPACTNESS = 0.3
 
 
 class Collocation:
-    """A ``Space`` spanned by φⱼ(x) = exp(−c |x − ξⱼ|²), repeated with the box's period.
+    """A `Space` spanned by φⱼ(x) = exp(−c |x − ξⱼ|²), repeated with the box's period.
 
-    The centres ξⱼ are those of about ``centres`` superpixels of ``picture``. The unknowns are the
+    The centres ξⱼ are those of about `centres` superpixels of `picture`. The unknowns are the
     values u = Φ Y at the centres rather than the coefficients Y of equation (20), so each of the
     paper's matrices appears here multiplied by Φ⁻¹. Time steps are backward Euler.
     """
@@ -39,7 +39,7 @@ class Collocation:
         self.size = len(self._areas)
         self.weights = self._areas / self._areas.mean()
         pixels = np.meshgrid(*self._coordinates(picture.shape), indexing="ij")
-        #: The coordinates of the centres, (ndim, size).
+        # The coordinates of the centres, (ndim, size).
         self.centres = np.array([self._means(x) for x in pixels])
         self._gap = (math.prod(lengths) / self.size) ** (1 / picture.ndim)
         self._c = (_WIDTH * self._gap) ** -2
@@ -47,7 +47,7 @@ class Collocation:
         factors = [self._gaussians(axis, x) for axis, x in enumerate(self.centres)]
 
         def collocated(axis: int, order: int) -> Array:
-            """∂^order φⱼ along ``axis``, at the centres. A Gaussian is a product over the axes."""
+            """∂^order φⱼ along `axis`, at the centres. A Gaussian is a product over the axes."""
             return np.prod([f[order if a == axis else 0] for a, f in enumerate(factors)], axis=0)
 
         axes, unit = range(picture.ndim), np.eye(self.size)
@@ -95,7 +95,7 @@ class Collocation:
         return [(np.arange(n) + 0.5) * length / n for n, length in pairs]
 
     def _gaussians(self, axis: int, x: Array) -> Array:
-        """The basis functions' factor along ``axis`` and two derivatives, (3, len(x), size)."""
+        """The basis functions' factor along `axis` and two derivatives, (3, len(x), size)."""
         c, period = self._c, self._lengths[axis]
         copies = math.ceil(6 / (math.sqrt(c) * period))  # exp(−6²) is below rounding.
         total = np.zeros((3, len(x), self.size))

@@ -14,13 +14,13 @@ from claire_mpi.optimal_transport.settings import Settings
 
 _SUFFICIENT_DECREASE = 1e-4
 _HALVINGS = 12
-#: A step that gains less than this share of the objective is taken to be near the minimum.
+# A step that gains less than this share of the objective is taken to be near the minimum.
 _NEAR = 0.1
 
 
 @dataclass(frozen=True)
 class Step:
-    """The record of one outer iteration. A ``length`` of 0 means that the step was refused."""
+    """The record of one outer iteration. A `length` of 0 means that the step was refused."""
 
     objective: float
     krylov_iterations: int

@@ -9,10 +9,11 @@ from typing import Any
 
 from claire_mpi.errors import InputError
 from claire_mpi.optimal_transport.settings import Settings
+from claire_mpi.text import sides
 
 Shape = tuple[int, ...]
 
-#: The vectors that GMRES keeps before it restarts.
+# The vectors that GMRES keeps before it restarts.
 RESTART = 100
 _RESOLUTION = {2: 64, 3: 24}
 _COARSEST = 8
@@ -26,7 +27,7 @@ def factors_pay(shape: Sequence[int]) -> bool:
 
 @dataclass(frozen=True)
 class Plan:
-    """A run on ``pictures`` images (source, frames and target) of one shape and voxel spacing."""
+    """A run on `pictures` images (source, frames and target) of one shape and voxel spacing."""
 
     shape: Shape
     spacing: tuple[float, ...]
@@ -41,8 +42,8 @@ class Plan:
     @property
     def lengths(self) -> tuple[float, ...]:
         """The sides of the box; the longest is 1."""
-        sides = [n * h for n, h in zip(self.shape, self.spacing, strict=True)]
-        return tuple(side / max(sides) for side in sides)
+        extents = [n * h for n, h in zip(self.shape, self.spacing, strict=True)]
+        return tuple(extent / max(extents) for extent in extents)
 
     @property
     def resolution(self) -> int:
@@ -50,11 +51,11 @@ class Plan:
 
     def grids(self) -> list[Shape]:
         """The grids to solve on, coarsest first. Their cells are as near square as they can be."""
-        sides = [self.resolution]
-        while self.settings.continuation and sides[0] / 2 > 0.7 * _COARSEST:
-            sides.insert(0, math.ceil(sides[0] / 2))
+        counts = [self.resolution]
+        while self.settings.continuation and counts[0] / 2 > 0.7 * _COARSEST:
+            counts.insert(0, math.ceil(counts[0] / 2))
         axes = list(zip(self.shape, self.lengths, strict=True))
-        grids = [tuple(min(n, max(round(s * side), _FEWEST)) for n, side in axes) for s in sides]
+        grids = [tuple(min(n, max(round(s * side), _FEWEST)) for n, side in axes) for s in counts]
         return list(dict.fromkeys(grids))
 
     def memory(self, ranks: int) -> float:
@@ -76,7 +77,7 @@ class Plan:
         return images + nodes * owned * (matrices + 8 * (ndim + 2) * vectors)
 
     def check_memory(self, name: str, ranks: int, available: float) -> None:
-        """Refuse a run that needs more than ``available`` bytes a rank, and say what would fit."""
+        """Refuse a run that needs more than `available` bytes a rank, and say what would fit."""
         needed = self.memory(ranks)
         if needed <= available:
             return
@@ -101,11 +102,12 @@ class Plan:
         if value := largest(4, self.steps, setting("time_steps")):
             remedies.append(f"--time-steps {value}")
         if value := largest(_FEWEST, max(self.shape), self._shrunk):
-            remedies.append(f"images of {_sides(self._shrunk(value).shape)}")
+            remedies.append(f"images of {sides(self._shrunk(value).shape[::-1])}")
         advice = f"{', or '.join(remedies)} would fit" if remedies else "use more nodes"
         raise InputError(
-            f"{name}: transport on {_sides(self.shape)} voxels in {self.steps} time steps needs"
-            f" {needed / 2**30:,.1f} GB a rank, and {available / 2**30:,.1f} GB are free; {advice}"
+            f"{name}: transport on {sides(self.shape[::-1])} voxels in {self.steps} time steps"
+            f" needs {needed / 2**30:,.1f} GB a rank, and {available / 2**30:,.1f} GB are free;"
+            f" {advice}"
         )
 
     @property
@@ -116,7 +118,3 @@ class Plan:
     def _shrunk(self, longest: int) -> Plan:
         shape = tuple(max(n * longest // max(self.shape), min(n, _FEWEST)) for n in self.shape)
         return replace(self, shape=shape)
-
-
-def _sides(shape: Shape) -> str:
-    return " x ".join(map(str, reversed(shape)))

@@ -13,7 +13,7 @@ import numpy as np
 from claire_mpi.optimal_transport.blocks import Array, Block
 from claire_mpi.optimal_transport.saddle_point import Operator, Parts, SaddlePoint
 
-#: μ, which stands in for the zeros of H, against the smaller of H's weights and 1/C.
+# μ, which stands in for the zeros of H, against the smaller of H's weights and 1/C.
 _PERTURBATION = 1e-3
 
 
@@ -87,7 +87,7 @@ def _permuted(system: SaddlePoint, schur: Callable[[Array], Array]) -> Operator:
 
 
 def _coupling(system: SaddlePoint, factor: float = 1.0) -> list[Block | Array]:
-    """The blocks of ``factor`` · C, as well as the discretisation can give them."""
+    """The blocks of `factor` · C, as well as the discretisation can give them."""
     problem = system.iterate.problem
     factor /= (1 + system.damping) * problem.beta * problem.timeline.tau
     scale = np.full(problem.space.size, factor)

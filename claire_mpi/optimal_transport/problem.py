@@ -22,9 +22,9 @@ from claire_mpi.optimal_transport.timeline import Evolution, Timeline
 
 @dataclass(frozen=True)
 class Problem:
-    """One discretised problem. ``source`` and ``frames`` hold nodal values.
+    """One discretised problem. `source` and `frames` hold nodal values.
 
-    ``weights`` maps each observed step to wₖ, and ``frames`` maps it to ȳₖ.
+    `weights` maps each observed step to wₖ, and `frames` maps it to ȳₖ.
     """
 
     timeline: Timeline
@@ -64,7 +64,7 @@ class Problem:
 class Iterate:
     """A velocity m, with the state y and the adjoint p that solve (4c) and (4a) for it.
 
-    Construction and every property are collective. ``objective`` is NaN if a step is singular.
+    Construction and every property are collective. `objective` is NaN if a step is singular.
     """
 
     def __init__(self, problem: Problem, velocity: Array) -> None:

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from claire_mpi.io import hdf5
+from claire_mpi.io.folder import SUMMARY, ResultFolder
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.headers import Source, files_of
-from claire_mpi.io.output import SUMMARY, PathLike, ResultFolder, to_json, write_json
+from claire_mpi.io.output import PathLike, to_json, write_json
+from claire_mpi.io.sources import Source, files_of
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.exchange import Exchange
 from claire_mpi.parallel.failure import on_root
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 FILES = ("transport.h5", "transport.gif")
-#: Formats whose usual readers, like those of pictures, give the file's fastest axis last.
+# Formats whose usual readers, like those of pictures, give the file's fastest axis last.
 _FASTEST_LAST = (".h5", ".hdf5", ".nc", ".tif", ".tiff")
 
 
@@ -29,7 +30,7 @@ class Transport:
     """The frames between two densities, and the velocity that moves them.
 
     Spatial axes are in the order of the source, as NumPy, nibabel, Pillow, tifffile or h5py give
-    it. ``summary`` holds the figures of summary.json. The arrays are
+    it. `summary` holds the figures of summary.json. The arrays are
     spread over the ranks until they are asked for, so all else here is collective.
     """
 
@@ -62,7 +63,7 @@ class Transport:
         return np.concatenate(self._timeline.comm.allgather(self._turned(self._velocity)))
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write transport.h5, transport.gif and summary.json into the folder ``path``."""
+        """Write transport.h5, transport.gif and summary.json into the folder `path`."""
         comm = self._timeline.comm
         with ResultFolder(path, comm, FILES, self._inputs, overwrite).staging() as stage:
             self._write_fields(stage / FILES[0])

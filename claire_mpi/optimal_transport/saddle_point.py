@@ -4,7 +4,7 @@
     ⎢ G*  R   J* ⎥ ⎢ s_m ⎥ = − ⎢ g ⎥
     ⎣ A   J   0  ⎦ ⎣ s_p ⎦     ⎣ 0 ⎦
 
-Two parts of the right side vanish because an ``Iterate`` solves its state and adjoint equations.
+Two parts of the right side vanish because an `Iterate` solves its state and adjoint equations.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from claire_mpi.optimal_transport.plan import RESTART
 from claire_mpi.optimal_transport.problem import Iterate
 from claire_mpi.optimize.petsc import bridge
 
-#: The parts of a vector that belong to y, m and p.
+# The parts of a vector that belong to y, m and p.
 Parts = tuple[Array, Array, Array]
 Operator = Callable[[Array, Array, Array], Parts]
 
@@ -34,7 +34,7 @@ _OPTIONS: dict[str, dict[str, object]] = {
 
 @dataclass(frozen=True)
 class SaddlePoint:
-    """The matrix at ``iterate``: with G if ``newton``, and with R enlarged by 1 + ``damping``."""
+    """The matrix at `iterate`: with G if `newton`, and with R enlarged by 1 + `damping`."""
 
     iterate: Iterate
     newton: bool = False
@@ -57,11 +57,11 @@ class SaddlePoint:
     def solve(
         self, preconditioner: Operator, method: str, tolerance: float, max_iterations: int
     ) -> tuple[Array, int]:
-        """s_m and the iterations taken, from zero to a relative residual ``tolerance``. Collective.
+        """s_m and the iterations taken, from zero to a relative residual `tolerance`. Collective.
 
         GMRES and CGS are preconditioned from the right, and measure the true residual in the
         Euclidean norm. CG measures it in that of R⁻¹. PETSc options with the prefix
-        ``transport_`` apply.
+        `transport_` apply.
         """
         gradient = self.iterate.gradient
         steps, ndim, nodes = gradient.shape

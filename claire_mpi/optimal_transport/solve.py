@@ -24,7 +24,7 @@ from claire_mpi.progress import Progress
 
 @dataclass(frozen=True)
 class Solution:
-    """The velocity at the nodes of ``problem``, and how the steps on all grids found it."""
+    """The velocity at the nodes of `problem`, and how the steps on all grids found it."""
 
     problem: Problem
     velocity: Array
@@ -46,7 +46,7 @@ def spaces(plan: Plan, source: Array) -> Iterator[Space]:
 
 
 def discretize(comm: MPI.Comm, plan: Plan, space: Space, pictures: Sequence[Array]) -> Problem:
-    """The problem of passing through ``pictures``, which are evenly spaced in time."""
+    """The problem of passing through `pictures`, which are evenly spaced in time."""
     settings, timeline = plan.settings, Timeline(comm, plan.steps)
     values = np.array([space.sample(picture) for picture in pictures])
     # Scaling after sampling keeps the weights' meaning where a coarse grid flattens the peaks.

@@ -9,21 +9,21 @@ from claire_mpi.optimal_transport.blocks import Array, Block
 
 
 class Space(Protocol):
-    """Functions on a periodic box, given by their values at ``size`` nodes. Nothing is collective.
+    """Functions on a periodic box, given by their values at `size` nodes. Nothing is collective.
 
     Pictures are arrays over the same box, with cell-centred pixels.
     """
 
     size: int
-    #: Whether the discretised adjoint operators are the transposes of the forward ones.
+    # Whether the discretised adjoint operators are the transposes of the forward ones.
     symmetric: bool
-    #: The nodes' quadrature weights, which average 1.
+    # The nodes' quadrature weights, which average 1.
     weights: Array
-    #: Dᵢ, one derivative an axis.
+    # Dᵢ, one derivative an axis.
     derivatives: list[Block]
-    #: Dₜ, which carries a state into the next time step.
+    # Dₜ, which carries a state into the next time step.
     averaging: Block
-    #: The identity, with room for every entry of the matrices of a time step.
+    # The identity, with room for every entry of the matrices of a time step.
     identity: Block
 
     @property
@@ -31,7 +31,7 @@ class Space(Protocol):
         """W, the discrete Q*Q on one component of the velocity."""
 
     def product_derivative(self, axis: int, factor: Array) -> Block:
-        """The matrix of u ↦ ∂(factor · u) along ``axis``."""
+        """The matrix of u ↦ ∂(factor · u) along `axis`."""
 
     def smooth(self, fields: Array) -> Array:
         """W⁻¹ applied along the last axis."""

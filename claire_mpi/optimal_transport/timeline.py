@@ -18,7 +18,7 @@ from claire_mpi.parallel.layout import Layout
 
 
 class Timeline:
-    """``steps`` steps of length τ over [0, 1]. Ranks beyond the steps own none."""
+    """`steps` steps of length τ over [0, 1]. Ranks beyond the steps own none."""
 
     def __init__(self, comm: MPI.Comm, steps: int) -> None:
         self.comm = comm
@@ -31,7 +31,7 @@ class Timeline:
         self._later = comm.rank + 1 if self.owned and stop < steps else MPI.PROC_NULL
 
     def layout(self, times: int, *shape: int) -> Layout:
-        """The partition of ``times`` fields of a shape, in time alone."""
+        """The partition of `times` fields of a shape, in time alone."""
         mesh = (min(self.comm.size, times), *(1 for _ in shape))
         return Layout(self.comm, (times, *shape), mesh)
 
@@ -52,8 +52,8 @@ class Timeline:
 class Evolution:
     """The block bidiagonal A, with (A y)ₖ = Lₖ yₖ − Dₜ yₖ₋₁, and its adjoint A*.
 
-    A* runs backward, with ``adjoints`` on its diagonal. If ``symmetric``, these are the transposes
-    of ``blocks``, and share their factors. All methods but ``plus`` are collective.
+    A* runs backward, with `adjoints` on its diagonal. If `symmetric`, these are the transposes
+    of `blocks`, and share their factors. All methods but `plus` are collective.
     """
 
     timeline: Timeline

@@ -15,7 +15,9 @@ from claire_mpi.optimize.vectors import dot
 Callback = Callable[[Iterate], str | None]
 
 LINE_SEARCH_FAILED = "line search failed"
-_CONVERGED = ("gradient tolerance", "absolute gradient tolerance", "objective stagnated")
+STAGNATED = "objective stagnated"
+ITERATION_LIMIT = "iteration limit"
+_CONVERGED = ("gradient tolerance", "absolute gradient tolerance", STAGNATED)
 
 
 class Point:
@@ -138,8 +140,8 @@ class Run:
             if self.relative_norm <= settings.tolerance:
                 return "gradient tolerance"
             if self._stagnated():
-                return "objective stagnated"
-        return "iteration limit" if done >= settings.max_iterations else ""
+                return STAGNATED
+        return ITERATION_LIMIT if done >= settings.max_iterations else ""
 
     def _stagnated(self) -> bool:
         """One short step is common and means little, so the fall is averaged over three."""

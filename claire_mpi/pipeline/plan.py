@@ -11,6 +11,7 @@ from claire_mpi.pipeline.memory import LIBRARIES, MB, Footprint
 from claire_mpi.registration.domain import choose_domain, corners
 from claire_mpi.registration.schedule import Stage, ladder
 from claire_mpi.registration.settings import Settings, resolve
+from claire_mpi.text import counted, sides
 
 VOXELS_PER_RANK = 100_000
 """With fewer, a rank would mostly wait for the others."""
@@ -51,7 +52,8 @@ class Plan:
             remedies = "; ".join(self._remedies(ranks, room)) or "smaller images, or more memory"
             raise InputError(
                 f"not enough memory: this run needs about {_size(self.memory(ranks))} per rank on"
-                f" {_ranks(ranks)}, and each may have {_size(room)}. What would fit: {remedies}"
+                f" {counted(ranks, 'rank')}, and each may have {_size(room)}."
+                f" What would fit: {remedies}"
             )
 
     def lines(self, ranks: int) -> list[str]:
@@ -60,9 +62,9 @@ class Plan:
         if prod(settings.process_grid) > ranks:
             raise InputError(f"process_grid {settings.process_grid} needs more than {ranks} ranks")
         lines = [
-            f"fixed image    {_by(self.fixed.shape)} voxels",
-            f"moving image   {_by(self.moving.shape)} voxels",
-            f"decomposition  {_ranks(ranks)}: {self._blocks(self.fixed.shape, ranks)}",
+            f"fixed image    {sides(self.fixed.shape[::-1])} voxels",
+            f"moving image   {sides(self.moving.shape[::-1])} voxels",
+            f"decomposition  {counted(ranks, 'rank')}: {self._blocks(self.fixed.shape, ranks)}",
             f"schedule       initial alignment: {settings.initial}; then {settings.solver}",
         ]
         for number, stage in enumerate(stages, 1):
@@ -93,7 +95,8 @@ class Plan:
         mesh = choose_mesh(shape, ranks, self.settings.process_grid or None)
         block = tuple(ceil(n / parts) for n, parts in zip(shape, mesh, strict=True))
         idle = ranks - prod(mesh)
-        return f"{_by(mesh)} blocks of {_by(block)}" + f", {_ranks(idle)} idle" * (idle > 0)
+        spare = f", {counted(idle, 'rank')} idle" if idle else ""
+        return f"{sides(mesh[::-1])} blocks of {sides(block[::-1])}{spare}"
 
     def _remedies(self, ranks: int, room: int) -> Iterator[str]:
         settings, free = (
@@ -102,11 +105,11 @@ class Plan:
         )
         for count in (ceil(ranks * 2 ** (n / 2)) for n in range(1, 27)):
             if free.memory(count) <= room:
-                yield f"{_ranks(count)} with as much memory each, on more nodes"
+                yield f"{counted(count, 'rank')} with as much memory each, on more nodes"
                 break
         for count in (ranks >> n for n in range(1, ranks.bit_length())):
             if free.memory(count) * count <= room * ranks:
-                yield f"{_ranks(count)} on the same nodes"
+                yield f"{counted(count, 'rank')} on the same nodes"
                 break
 
         def fits(other: Settings) -> bool:
@@ -134,14 +137,6 @@ class Plan:
 def ranks_for_one_pass(geometry: Geometry) -> int:
     """The ranks that are worth starting to resample an image once."""
     return max(1, prod(geometry.shape) // (40 * VOXELS_PER_RANK))
-
-
-def _by(shape: tuple[int, ...]) -> str:
-    return " x ".join(map(str, shape[::-1]))
-
-
-def _ranks(count: int) -> str:
-    return f"{count} rank" + "s" * (count > 1)
 
 
 def _size(size: int) -> str:

@@ -1,39 +1,41 @@
 """The files that can be made from a result. All is collective."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from claire_mpi.errors import InputError
 from claire_mpi.io import itk
+from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
-from claire_mpi.io.output import write_json, write_text
+from claire_mpi.io.transforms import write_transform
 from claire_mpi.io.writers import write_image
-from claire_mpi.kernels.library import Array
-from claire_mpi.operators.statistics import distinct
+from claire_mpi.operators.statistics import distinct, rescaled
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.pipeline.overlap import agreement, write_table
 from claire_mpi.pipeline.warping import Sampler, Warp
 from claire_mpi.registration.pairs import placed_like
-from claire_mpi.registration.volumes import Volume
-
-if TYPE_CHECKING:
-    from claire_mpi.pipeline.result import Result
+from claire_mpi.registration.transformation import Transformation
 
 
 class Products:
-    """One method for each product. `fixed` and `moving` open the images that some of them need."""
+    """One method for each product of a map from the geometry `here` to `there`.
+
+    `fixed` and `moving` open the images that some of them need.
+    """
 
     def __init__(
-        self, result: Result, fixed: Callable[[], Image], moving: Callable[[], Image]
+        self,
+        transformation: Transformation,
+        here: Geometry,
+        there: Geometry,
+        fixed: Callable[[], Image],
+        moving: Callable[[], Image],
     ) -> None:
-        self._map, self._fixed, self._moving = result._transformation, fixed, moving
-        self._here, self._there = result._fixed, result._moving
-        self._comm = self._map.grid.comm
+        self._map, self._here, self._there = transformation, here, there
+        self._fixed, self._moving, self._comm = fixed, moving, transformation.grid.comm
 
     def warp(self, path: Path) -> None:
         warp = Warp(self._map, self._here)
@@ -50,7 +52,7 @@ class Products:
 
     def affine(self, path: Path) -> None:
         transform = self._map.affine, self._here.itk_ndim, self._here, self._there
-        on_root(self._comm, lambda: itk.write_transform(path, *transform))
+        on_root(self._comm, lambda: write_transform(path, *transform))
 
     def jacobian(self, path: Path) -> None:
         warp = Warp(self._map, self._here)
@@ -85,7 +87,7 @@ class Products:
         warp = Warp(self._map, placed_like(fixed, self._here))
         sampler = Sampler(warp, placed_like(moving, self._there))
         target, source = (
-            Volume(grid, image.geometry, image.read(grid, grid.dtype)).normalized(0).values
+            rescaled(grid, image.read(grid, grid.dtype))
             for grid, image in ((warp.grid, fixed), (sampler.grid, moving))
         )
         write_image(path, warp.grid, sampler(source) - target, warp.geometry)
@@ -97,43 +99,5 @@ class Products:
         warp = Warp(self._map, placed_like(fixed, self._here))
         sampler = Sampler(warp, placed_like(moving, self._there), "nearest")
         moved = sampler.labels(moving.read_labels(sampler.grid))
-        rows = overlap(warp.grid, fixed.read_labels(warp.grid), moved)
-        if path.suffix.lower() == ".json":
-            on_root(self._comm, lambda: write_json(path, rows))
-        else:
-            lines = [list(rows[0]), *(list(row.values()) for row in rows)]
-            text = "".join(
-                ",".join("" if v is None else str(v) for v in line) + "\n" for line in lines
-            )
-            on_root(self._comm, lambda: write_text(path, text))
-
-
-def overlap(grid: Grid, fixed: Array, moved: Array) -> list[dict[str, Any]]:
-    """Dice and the false positive and negative rates, for each label but 0 and for their union.
-
-    The false positive rate is a share of the moved label, the false negative one of the fixed.
-    """
-
-    def sizes(labels: Array) -> dict[int, float]:
-        ids = distinct(grid, labels)
-        found = np.bincount(np.searchsorted(ids, labels.ravel()), minlength=len(ids))
-        return dict(zip(ids.tolist(), grid.total(found), strict=True))
-
-    parts = [sizes(labels) for labels in (fixed, moved, fixed[fixed == moved])]
-    ids = sorted({*parts[0], *parts[1]} - {0})
-    counts = {str(label): [part.get(label, 0.0) for part in parts] for label in ids}
-    masks = fixed != 0, moved != 0
-    counts["union"] = [grid.sum(mask) for mask in (*masks, masks[0] & masks[1])]
-
-    def share(part: float, whole: float) -> float | None:
-        return round(float(part / whole), 6) if whole else None
-
-    return [
-        {
-            "label": label,
-            "dice": share(2 * both, target + source),
-            "false_positive_rate": share(source - both, source),
-            "false_negative_rate": share(target - both, target),
-        }
-        for label, (target, source, both) in counts.items()
-    ]
+        rows = agreement(warp.grid, fixed.read_labels(warp.grid), moved)
+        on_root(self._comm, lambda: write_table(path, rows))

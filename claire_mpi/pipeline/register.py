@@ -10,19 +10,22 @@ from mpi4py import MPI
 
 from claire_mpi import __version__, timing
 from claire_mpi.errors import InputError
-from claire_mpi.io.headers import Source, is_path
-from claire_mpi.io.output import PathLike, ResultFolder
+from claire_mpi.io.folder import ResultFolder
+from claire_mpi.io.output import PathLike
+from claire_mpi.io.sources import Source, is_path
+from claire_mpi.options import explicit
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.resources import available_memory, peak_mb
 from claire_mpi.pipeline import summary as summaries
 from claire_mpi.pipeline.bounding import bounded
 from claire_mpi.pipeline.checkpoints import Checkpoints
 from claire_mpi.pipeline.plan import Plan
-from claire_mpi.pipeline.result import FILES, Inputs, Result, load
+from claire_mpi.pipeline.result import Result, load
 from claire_mpi.pipeline.run import Run
+from claire_mpi.pipeline.saving import FILES, Inputs, write_folder
 from claire_mpi.progress import Progress
 from claire_mpi.registration.pairs import open_files
-from claire_mpi.registration.settings import resolve
+from claire_mpi.registration.settings import PRESETS, Settings, resolve
 
 
 def register(
@@ -46,8 +49,8 @@ def register(
     """
     began, clock = perf_counter(), timing.seconds()
     comm = communicator(comm)
-    settings, progress = resolve(**options), Progress(comm, quiet)
-    files = open_files(fixed, moving, settings, comm)
+    options, progress = explicit(Settings, PRESETS, **options), Progress(comm, quiet)
+    files = open_files(fixed, moving, resolve(**options), comm)
     settings = resolve(files[0].channels[0].geometry.shape, **options)
     sources = [fixed, moving, settings.fixed_mask, settings.moving_mask, *sum(settings.channel, ())]
     inputs = Inputs(sources, files[0].channels[0], files[1].channels[0])
@@ -61,8 +64,8 @@ def register(
             checkpoints.remove()
             progress.line(f"{output}: this run has finished already; nothing is left to do")
             return load(output, comm=comm)
-        if resume:
-            folder = ResultFolder(output, comm, FILES, sources, overwrite)
+        if resume and not overwrite:
+            folder.refuse_to_overwrite()
     elif resume:
         raise InputError("resume needs the output folder that holds the checkpoint")
     plan = Plan(inputs.fixed.geometry, inputs.moving.geometry, settings)
@@ -102,15 +105,14 @@ def register(
         "history": record.history,
         "identity": None if checkpoints is None else checkpoints.identity,
     }
-    result = Result(transformation, notes, inputs)
     if folder is not None and checkpoints is not None:
-        result._write(folder, warp, determinant, report)
+        write_folder(folder, transformation, notes, inputs, report, warp, determinant)
         checkpoints.remove()
     for line in summaries.closing_lines(summary):
         progress.line(line)
     if folder is not None:
         progress.line(f"  result       {folder.path}" + " (see its report.html)" * report)
-    return result
+    return Result(transformation, notes, inputs)
 
 
 def _absolute(source: Source) -> str | None:

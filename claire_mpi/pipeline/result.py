@@ -1,53 +1,35 @@
 """A finished registration, and what can be done with it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from claire_mpi import report as reporting
 from claire_mpi.errors import InputError
-from claire_mpi.io import itk, writers
+from claire_mpi.io import writers
+from claire_mpi.io.folder import ResultFolder
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.headers import Source, is_path
 from claire_mpi.io.images import Image, open_image
-from claire_mpi.io.output import SUMMARY, PathLike, ResultFolder, check_output, write_json
+from claire_mpi.io.output import PathLike, check_output
 from claire_mpi.io.points import read_points, write_points
+from claire_mpi.io.sources import Source, is_path
 from claire_mpi.io.voxels import reading
-from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
-from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import on_root
-from claire_mpi.parallel.grid import Grid
-from claire_mpi.parallel.resources import peak_mb
 from claire_mpi.pipeline import stored
 from claire_mpi.pipeline.choices import INTERPOLATIONS, POINT_SUFFIXES, PRODUCTS
 from claire_mpi.pipeline.products import Products
-from claire_mpi.pipeline.warping import Sampler, Warp, background
+from claire_mpi.pipeline.saving import FILES, Inputs, write_folder
+from claire_mpi.pipeline.warping import Sampler, Warp
 from claire_mpi.progress import Progress
-from claire_mpi.registration.domain import transformed
 from claire_mpi.registration.pairs import placed_like
 from claire_mpi.registration.transformation import Transformation
 from claire_mpi.text import suggestion
-
-WARP, REPORT = "warp.nii.gz", "report.html"
-FILES = (stored.RESULT, WARP, REPORT, "warped.nii.gz", "warped.png", "warped.tif")
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """The main pair of a run, as its caller gave it and as it was opened."""
-
-    sources: list[Source]
-    fixed: Image
-    moving: Image
 
 
 class Result:
@@ -185,59 +167,16 @@ class Result:
                 raise InputError(f"{what} needs the {side} {kind}: pass --{side} FILE")
             return self._open(given[side], f"the {side} image")
 
-        products = Products(self, partial(opened, "fixed"), partial(opened, "moving"))
+        images = partial(opened, "fixed"), partial(opened, "moving")
+        products = Products(self._transformation, self._fixed, self._moving, *images)
         getattr(products, what.replace("-", "_"))(Path(output))
 
     def save(self, folder: PathLike, *, overwrite: bool = False, report: bool = True) -> None:
         """Write the result's files, all or none. A loaded result has no images to warp or show."""
         sources = [] if self._inputs is None else self._inputs.sources
         target = ResultFolder(folder, self._comm, FILES, sources, overwrite)
-        self._write(target, Warp(self._transformation, self._fixed), None, report)
-
-    def _write(
-        self, folder: ResultFolder, warp: Warp, determinant: Array | None, report: bool
-    ) -> None:
-        began = perf_counter()
-        with folder.staging() as stage:
-            itk.write_displacement(
-                stage / WARP, warp.grid, warp.displacement, self._fixed, self._moving
-            )
-            if self._inputs is not None:
-                self._write_pictures(stage, self._inputs, warp, determinant, report)
-                self.summary["seconds"] += perf_counter() - began
-                self.summary["peak_mb_per_rank"] = peak_mb(self._comm)
-            stored.write_result(stage / stored.RESULT, self._transformation, self._notes)
-            on_root(self._comm, lambda: write_json(stage / SUMMARY, self.summary))
-
-    def _write_pictures(
-        self, stage: Path, inputs: Inputs, warp: Warp, determinant: Array | None, report: bool
-    ) -> None:
-        moving, sampler = inputs.moving, Sampler(warp, self._moving)
-        frames = list(sampler.frames(moving))
-        determinant = warp.determinant() if determinant is None else determinant
-        if self.summary["settings"]["model"] == "continuity":
-            frames = [frame * determinant for frame in frames]
-        dtype = _stored_type(moving, None) if self._fixed.kind == "picture" else warp.grid.dtype
-        name = "warped" + writers.natural_suffix(self._fixed, dtype, len(frames))
-        writers.write_image(stage / name, warp.grid, frames, self._fixed, dtype)
-        if not report:
-            return
-        grid, nodes = sampler.grid, self._moving.to_index @ self._fixed.to_world
-        del sampler
-        values = moving.read(grid, grid.dtype)
-        reporting.write(
-            stage / REPORT,
-            warp.grid,
-            self._fixed,
-            fixed=inputs.fixed.read(warp.grid),
-            before=partial(_unregistered, grid, values, nodes),
-            warped=frames[0] if len(frames) == 1 else sum(frames[1:], frames[0]) / len(frames),
-            displacement=warp.displacement,
-            determinant=determinant,
-            summary=self.summary,
-            history=self._notes["history"],
-            names=[inputs.fixed.name, moving.name],
-        )
+        warp = Warp(self._transformation, self._fixed)
+        write_folder(target, self._transformation, self._notes, self._inputs, report, warp)
 
     def _apply_to_table(
         self, path: PathLike, output: PathLike | None, inverse: bool, space: str
@@ -276,16 +215,9 @@ def load(folder: PathLike, *, comm: MPI.Comm | None = None) -> Result:
     return result
 
 
-def _unregistered(grid: Grid, values: Array, nodes: Array, points: Array) -> Array:
-    """The moving image at nodes of the fixed one, as the headers alone place it."""
-    indices = transformed(nodes, points).astype(grid.dtype)
-    sampled = Interpolator(grid, indices, 1, "edge")(values)
-    return np.where(pointwise.outside(indices, grid.shape), background(grid, values), sampled)
-
-
 def _stored_type(image: Image, output: PathLike | None) -> Any:
     """Pictures keep their integers; everything else is interpolated to reals."""
-    named = output is not None and Path(output).suffix.lower() in (".png", ".jpg", ".jpeg", ".bmp")
+    named = output is not None and Path(output).suffix.lower() in writers.PICTURES
     return image.dtype if image.geometry.kind == "picture" or named else None
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from mpi4py import MPI
 
 from claire_mpi.errors import InputError
-from claire_mpi.io import itk
-from claire_mpi.io.headers import is_path
+from claire_mpi.io.sources import is_path
+from claire_mpi.io.transforms import read_transform
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.statistics import checksum
 from claire_mpi.parallel.failure import on_root
@@ -136,7 +136,7 @@ class Run:
                 f"initial must be one of {', '.join(STARTS)} or an ITK transform file,"
                 f" and there is no file {settings.initial}{hint}"
             )
-        return on_root(self.comm, lambda: itk.read_transform(settings.initial, fixed, moving))
+        return on_root(self.comm, lambda: read_transform(settings.initial, fixed, moving))
 
 
 def _mismatch(level: Level, moving: Array, weight: Array, settings: Settings) -> float:

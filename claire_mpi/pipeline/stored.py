@@ -15,6 +15,7 @@ from claire_mpi.io.output import to_json
 from claire_mpi.io.voxels import reading
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.fourier import Modes
+from claire_mpi.options import PRECISIONS
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.continuation import Record, State
 from claire_mpi.registration.transformation import Transformation
@@ -37,7 +38,7 @@ def read_result(path: Path, comm: MPI.Comm) -> tuple[Transformation, dict[str, A
     notes = _notes("registration", path, comm)
     with reading(path):
         geometry, flow = Geometry.from_dict(notes["velocity_geometry"]), notes["flow"]
-        grid = Grid(comm, geometry.shape, _real(notes["summary"]["settings"]["precision"]))
+        grid = Grid(comm, geometry.shape, PRECISIONS[notes["summary"]["settings"]["precision"]])
     velocity = hdf5.read_block(path, "velocity", grid, grid.dtype)
     if len(velocity) != grid.ndim or grid.sum(~np.isfinite(velocity)):
         raise InputError(f"{path}: its velocity is damaged")
@@ -96,7 +97,3 @@ def _notes(kind: str, path: Path, comm: MPI.Comm) -> dict[str, Any]:
     affine = hdf5.read_contents(path, comm, ["affine"])[0]["affine"]
     with reading(path):
         return {name: json.loads(text) for name, text in attributes.items()} | {"affine": affine}
-
-
-def _real(precision: str) -> str:
-    return "float32" if precision == "single" else "float64"

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from claire_mpi.io.headers import name_of
+from claire_mpi.io.sources import name_of
 from claire_mpi.kernels.library import Array
 from claire_mpi.registration.continuation import Record
 from claire_mpi.registration.settings import Settings
+from claire_mpi.text import counted
 
 COUNTERS = ("iterations", "gradients", "hessian_products", "coarse_hessian_products", "pde_solves")
 INPUT_OPTIONS = ("fixed_mask", "moving_mask", "channel", "warm_start")
@@ -64,7 +65,7 @@ def verdict(reasons: list[str]) -> str:
 
 def closing_lines(summary: Mapping[str, Any]) -> list[str]:
     spent = {name: seconds for name, seconds in summary["time"].items() if seconds >= 0.05}
-    ranks = f"{summary['ranks']} rank" + "s" * (summary["ranks"] > 1)
+    ranks = counted(summary["ranks"], "rank")
     return [
         summary["verdict"],
         f"  mismatch     {summary['relative_mismatch']:.4f} of the initial one,"

@@ -18,6 +18,7 @@ from claire_mpi.optimize import minimize
 from claire_mpi.registration.distances import DISTANCES, Target
 from claire_mpi.registration.domain import Domain, transformed
 from claire_mpi.registration.pairs import Pair
+from claire_mpi.text import sides
 
 NODES = {2: (32, 64, 128), 3: (20, 36, 60)}
 """The mean number of nodes along an axis on each level."""
@@ -50,7 +51,7 @@ def align(pair: Pair, kind: str, say: Callable[[str], None]) -> Array:
     matrix = min(fits, key=levels[1].score)
     for level in levels if kind == "affine" else levels[1:]:
         matrix = level.fit(matrix, rigid=kind == "rigid")
-        say(f"  {kind} fit on {' x '.join(map(str, level.geometry.file_shape))}")
+        say(f"  {kind} fit on {sides(level.geometry.file_shape)}")
     # With nothing to hold on to, a fit may drift right off the image.
     shared = level.weight * level.pair.moving.weight(level.grid, level.geometry, matrix)
     return matrix if level.grid.max(shared) > 0 else centered
@@ -197,8 +198,8 @@ class _Point:
 def _coarse(domain: Domain, nodes: int) -> Geometry:
     """A grid of the domain with nearly cubic cells, about `nodes` a side."""
     finest = domain.geometry
-    sides = np.multiply(finest.shape, finest.spacing)
-    counts = np.round(nodes * sides / prod(sides) ** (1 / finest.ndim)).astype(int)
+    lengths = np.multiply(finest.shape, finest.spacing)
+    counts = np.round(nodes * lengths / prod(lengths) ** (1 / finest.ndim)).astype(int)
     return domain.resized(np.minimum(np.maximum(counts, 8), finest.shape).tolist())
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.statistics import quantiles
 from claire_mpi.optimize import Iterate, minimize
+from claire_mpi.optimize.run import ITERATION_LIMIT, LINE_SEARCH_FAILED, STAGNATED
 from claire_mpi.progress import Progress
 from claire_mpi.registration import schedule
 from claire_mpi.registration.levels import Level
@@ -21,17 +22,17 @@ from claire_mpi.registration.velocities import Series
 ROUND = 30
 """L-BFGS drops its memory after this many iterations, so that a restart there changes nothing."""
 STRAY_SHARE = 1e-4
-STAGNATED, WINDOW = "objective stagnated", 4
+WINDOW = 4
 
 _MEMORYLESS = ("gauss-newton", "newton")
-_SOLVER_OPTIONS: tuple[str, ...] = (
+_SOLVER_OPTIONS = (
     "solver",
     "absolute_tolerance",
     "krylov",
     "forcing",
     "krylov_tolerance",
+    "max_krylov_iterations",
 )
-_SOLVER_OPTIONS += ("max_krylov_iterations",)
 
 
 @dataclass
@@ -134,12 +135,12 @@ class Continuation:
                 **{name: getattr(settings, name) for name in _SOLVER_OPTIONS},
             )
             x, record.step, reason = outcome.x, outcome.step_hint, outcome.stop_reason
-            if reason != "iteration limit" or record.iteration >= settings.max_iterations:
+            if reason != ITERATION_LIMIT or record.iteration >= settings.max_iterations:
                 break
             del outcome
 
         # A step that cannot lower the objective at all is the plainest kind of stagnation.
-        if reason == "line search failed" and settings.objective_tolerance:
+        if reason == LINE_SEARCH_FAILED and settings.objective_tolerance:
             reason = STAGNATED
         converged = outcome.converged or reason == STAGNATED
         figures = self._figures(outcome.evaluation) | {

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count, permutations, product
+from itertools import count, product
 from math import ceil, prod, tau
 
 import numpy as np
@@ -80,13 +80,7 @@ def corners(geometry: Geometry, ranges: Sequence[tuple[float, float]] | None = N
 
 def _upright(geometry: Geometry) -> Geometry:
     """The same voxels, with the axes as near as can be to +z, +y and +x in turn."""
-    ndim = geometry.ndim
-    directions = geometry.to_world[:3, :-1] / geometry.spacing
-
-    def agreement(world_axes: tuple[int, ...]) -> float:
-        return round(float(np.abs(directions[world_axes, range(ndim)]).sum()), 4)
-
-    nearest = max(permutations(range(3), ndim), key=agreement)
+    ndim, directions, nearest = geometry.ndim, geometry.directions, geometry.world_axes
     order = np.argsort(nearest)[::-1]
     turn = np.zeros((ndim + 1, ndim + 1))
     turn[-1, -1] = 1

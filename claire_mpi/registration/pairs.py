@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.headers import Source
 from claire_mpi.io.images import Image, open_image
+from claire_mpi.io.sources import Source
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.domain import Domain, choose_domain, transformed

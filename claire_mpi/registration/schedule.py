@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from claire_mpi.registration.domain import fast_size
 from claire_mpi.registration.settings import Settings
+from claire_mpi.text import sides
 
 COARSEST_NODES = 24
 """Grid continuation halves the grid while it keeps this many nodes along a mean axis."""
@@ -27,10 +28,8 @@ class Stage:
     from_anchor: bool = False
 
     def __str__(self) -> str:
-        grid = " x ".join(map(str, self.shape[::-1]))
-        return f"grid {grid}, beta {self.beta:.3g}" + f", smoothing {self.sigma:g}" * (
-            self.sigma > 0
-        )
+        smoothing = f", smoothing {self.sigma:g}" if self.sigma else ""
+        return f"grid {sides(self.shape[::-1])}, beta {self.beta:.3g}{smoothing}"
 
 
 class Verdict(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 from claire_mpi import options
 from claire_mpi.errors import InputError
 from claire_mpi.optimize.settings import FORCING_TERMS, KRYLOV_METHODS, SOLVERS
-from claire_mpi.options import option
+from claire_mpi.options import PRECISIONS, option
 
 STARTS = ("none", "center", "rigid", "affine")
 DISTANCES = ("ssd", "ncc", "lncc", "mi")
@@ -21,7 +21,9 @@ class Settings:
 
     preset: str = option("default", "the preset that the other values started from")
 
-    fixed_mask: Any = option(None, "compare only where this image is not zero", metavar="FILE")
+    fixed_mask: Any = option(
+        None, "compare only where this image is not zero", metavar="FILE", heading="inputs"
+    )
     moving_mask: Any = option(None, "the same in the moving image's space", metavar="FILE")
     channel: tuple[tuple[Any, Any], ...] = option(
         (), "a further pair of images to match; repeatable", metavar=("FIXED", "MOVING")
@@ -32,7 +34,7 @@ class Settings:
     initial: str = option("affine", "the first alignment", metavar="none|center|rigid|affine|FILE")
     warm_start: Any = option(None, "start from the result in this folder", metavar="DIR")
 
-    distance: str = option("lncc", "what is matched", choices=DISTANCES)
+    distance: str = option("lncc", "what is matched", choices=DISTANCES, heading="model")
     window_radius: int = option(2, "radius of lncc's window, in voxels", minimum=1, maximum=16)
     regularizer: str = option("h1-div", "what keeps the velocity smooth", choices=REGULARIZERS)
     beta: float = option(5e-4, "weight of the regularizer", above=0)
@@ -43,7 +45,12 @@ class Settings:
         0.01, "keep the determinant above this and below its inverse", minimum=0, maximum=0.99
     )
 
-    domain: str = option("padded", "or the paper's (0, 2 pi) box", choices=("padded", "periodic"))
+    domain: str = option(
+        "padded",
+        "a box round the foreground, or the fixed grid as the paper's (0, 2 pi) box",
+        choices=("padded", "periodic"),
+        heading="discretisation",
+    )
     clip: float = option(1e-3, "fraction of voxels cut at both ends", minimum=0, maximum=0.2)
     rescale: bool = option(True, "map each image's intensities to [0, 1]")
     smoothing: float = option(0.0, "Gaussian applied to the images, in voxels", minimum=0)
@@ -55,7 +62,7 @@ class Settings:
         3, "semi-Lagrangian steps; more for large images", minimum=1, maximum=1000
     )
     interpolation: str = option("cubic", "within the solver", choices=("cubic", "linear"))
-    precision: str = option("single", "of all fields", choices=("single", "double"))
+    precision: str = option("single", "of all fields", choices=PRECISIONS)
 
     continuation: tuple[str, ...] = option(
         ("grid", "beta"), "what is refined in stages", choices=("none", "grid", "beta", "scale")
@@ -64,14 +71,16 @@ class Settings:
         "none", "lower beta from its value until det-bound", choices=("none", "reduce", "binary")
     )
 
-    solver: str = option("lbfgs", "the optimiser", choices=SOLVERS)
+    solver: str = option("lbfgs", "the optimiser", choices=SOLVERS, heading="solver")
     tolerance: float = option(5e-2, "stop a stage at this relative gradient", minimum=0)
     absolute_tolerance: float = option(1e-9, "or at this gradient norm", minimum=0)
     objective_tolerance: float = option(1e-3, "or at this relative fall per iteration", minimum=0)
     max_iterations: int = option(100, "or after this many iterations", minimum=0)
     gradient_norm: str = option("dual", "the norm in these rules", choices=("dual", "paper"))
 
-    krylov: str = option("cg", "solver of the Newton system", choices=KRYLOV_METHODS)
+    krylov: str = option(
+        "cg", "solver of the Newton system", choices=KRYLOV_METHODS, heading="Newton solvers"
+    )
     forcing: str = option("superlinear", "rule for its tolerance", choices=FORCING_TERMS)
     krylov_tolerance: float = option(0.1, "the linear rule's tolerance", above=0, maximum=0.99)
     max_krylov_iterations: int = option(10, "Krylov iterations per Newton step", minimum=1)
@@ -86,7 +95,11 @@ class Settings:
     chebyshev_steps: int = option(10, "steps of the inner chebyshev", minimum=1)
 
     process_grid: tuple[int, ...] = option(
-        (), "ranks along the two slowest axes (default: chosen)", minimum=1, metavar="N"
+        (),
+        "ranks along the two slowest axes (default: chosen)",
+        minimum=1,
+        metavar="N",
+        heading="ranks",
     )
 
     @property
@@ -95,7 +108,7 @@ class Settings:
 
     @property
     def dtype(self) -> str:
-        return "float32" if self.precision == "single" else "float64"
+        return PRECISIONS[self.precision]
 
 
 PRESETS: dict[str, dict[str, Any]] = {

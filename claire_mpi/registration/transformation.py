@@ -10,7 +10,6 @@ from claire_mpi.io.geometry import Geometry
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.filters import gaussian
-from claire_mpi.operators.fourier import fourier
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.parallel.exchange import Exchange
 from claire_mpi.parallel.grid import Grid
@@ -48,8 +47,7 @@ class Transformation:
         cls, affine: Array, series: Series, grid: Grid, domain: Domain, settings: Settings
     ) -> "Transformation":
         """The solver's result, on the grid of the domain on which it was transported."""
-        with fourier(grid) as transform:
-            velocity = transform.synthesize(series.on(transform.modes))
+        velocity = series.sampled(grid)
         for component, spacing in zip(velocity, grid.spacing, strict=True):
             component /= spacing
         geometry = domain.resized(grid.shape)
@@ -61,8 +59,7 @@ class Transformation:
         geometry = domain.resized(grid.shape)
         to_voxels = geometry.to_index[:-1, :3] @ self.geometry.to_world[:3, :-1]
         velocity = self._on(grid, geometry, self.velocity, grid.spacing[:, None] * to_voxels)
-        with fourier(grid) as transform:
-            return Series(transform.modes, transform.analyze(velocity) / float(grid.size))
+        return Series.of(grid, velocity)
 
     def relaxed(self, trouble: Volume) -> "Transformation":
         """With the velocity smoothed along the paths of the points where `trouble` is not zero."""

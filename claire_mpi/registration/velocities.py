@@ -16,7 +16,8 @@ import numpy as np
 
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
-from claire_mpi.operators.fourier import Fourier, Modes
+from claire_mpi.operators.fourier import Fourier, Modes, fourier
+from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.regularizers import eigenvalues
 from claire_mpi.registration.settings import Settings
 
@@ -26,6 +27,16 @@ class Series(NamedTuple):
 
     modes: Modes
     coefficients: Array
+
+    @classmethod
+    def of(cls, grid: Grid, velocity: Array) -> "Series":
+        """The series of a velocity that is given at the nodes. Collective, like all here."""
+        with fourier(grid) as transform:
+            return cls(transform.modes, transform.analyze(velocity) / float(grid.size))
+
+    def sampled(self, grid: Grid) -> Array:
+        with fourier(grid) as transform:
+            return transform.synthesize(self.on(transform.modes))
 
     def on(self, modes: Modes) -> Array:
         return modes.taken_from(self.modes)(self.coefficients)

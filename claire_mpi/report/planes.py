@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import permutations
 
 import numpy as np
 
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.kernels.library import Array
+from claire_mpi.operators.statistics import profiles
 from claire_mpi.parallel.layout import Layout
 
 _MOST_PIXELS = {2: 800, 3: 400}  # along a side, by the image's dimension
@@ -101,11 +101,7 @@ def _views(geometry: Geometry) -> list[_View]:
     """Right is on the right, and superior or else anterior at the top."""
     if geometry.ndim == 2 and geometry.kind != "volume":
         return [_View("", 0, 1) if geometry.kind == "picture" else _View("", 1, 0)]
-    directions = geometry.to_world[:3, :-1] / geometry.spacing
-    axes = range(geometry.ndim)
-    nearest = max(
-        permutations(range(3), len(axes)), key=lambda w: np.abs(directions[w, axes]).sum()
-    )
+    directions, nearest = geometry.directions, geometry.world_axes
     oriented = geometry.kind == "volume" and geometry.space > 0
     views = []
     for right, up in ((0, 1), (0, 2), (1, 2)):
@@ -124,14 +120,10 @@ def _views(geometry: Geometry) -> list[_View]:
 def _centre(layout: Layout, image: Array) -> Array:
     """The node nearest to the centroid of the voxels that are brighter than the mean."""
     bright = image > layout.sum(image) / layout.size
-    count, axes = layout.sum(np.count_nonzero(bright)), range(layout.ndim)
-    if not count:
+    counts = profiles(layout, bright)
+    if not counts[0].any():
         return np.array(layout.shape) // 2
-    rows = bright.sum(axis=-1, dtype=np.int32)
-    profiles = [rows.sum(axis=tuple(set(axes[:-1]) - {axis})) for axis in axes[:-1]]
-    profiles.append(bright.sum(axis=tuple(axes[:-1]), dtype=np.int32))
-    moments = [p @ np.arange(s.start, s.stop) for p, s in zip(profiles, layout.slices, strict=True)]
-    return np.asarray(np.rint(layout.total(moments) / count).astype(int))
+    return np.array([round(np.average(np.arange(len(c)), weights=c)) for c in counts])
 
 
 def _without_affine(geometry: Geometry, points: Array, displacement: Array) -> Array:

@@ -9,8 +9,8 @@ from samples import nifti, noise, oblique
 
 from claire_mpi.errors import InputError
 from claire_mpi.io.images import open_image
-from claire_mpi.io.itk import read_transform, write_transform
 from claire_mpi.io.points import read_points, write_points
+from claire_mpi.io.transforms import read_transform, write_transform
 from claire_mpi.io.writers import write_image
 from claire_mpi.parallel.layout import Layout
 

@@ -20,8 +20,8 @@ from scipy.io import netcdf_file
 from claire_mpi.errors import InputError
 from claire_mpi.io import images
 from claire_mpi.io.geometry import LPS
-from claire_mpi.io.headers import files_of
 from claire_mpi.io.images import open_image
+from claire_mpi.io.sources import files_of
 from claire_mpi.parallel.layout import Layout
 
 DATA = noise()

@@ -6,7 +6,8 @@ import nibabel
 import numpy as np
 
 from claire_mpi.cli.original import solve, tools
-from claire_mpi.cli.original.flags import CLAIRE, TOOLS, Flags, OriginalParser
+from claire_mpi.cli.original.flags import Flags, OriginalParser
+from claire_mpi.cli.original.tables import CLAIRE, TOOLS
 
 SHAPE = (16, 20, 24)
 AFFINE = np.array([[0, -2.0, 0, 9], [1.5, 0, 0, -4], [0, 0, 3, 1], [0, 0, 0, 1]])

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from original_cases import X1, Folder, figure, history, parsed, pattern
 
-from claire_mpi.cli.original.flags import CLAIRE, TOOLS
 from claire_mpi.cli.original.settings import solver_settings
+from claire_mpi.cli.original.tables import CLAIRE, TOOLS
 from claire_mpi.errors import InputError
 
 CLAIRETOOLS = "import sys, claire_mpi.cli.original as o; sys.exit(o.tools_main())"

@@ -11,10 +11,11 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from claire_mpi import report
 from claire_mpi.io.geometry import LPS, Geometry
+from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.layout import Layout
 from claire_mpi.report import figures
+from claire_mpi.report.page import write_report
 from claire_mpi.report.planes import take_planes
 
 CENTRE = np.array([4.0, -6.0, 3.0])
@@ -108,7 +109,9 @@ class Page(HTMLParser):
 def write(comm, path, geometry, **changes):
     layout, images = scene(comm, geometry)
     texts = {"summary": SUMMARY, "history": HISTORY, "names": (HOSTILE, "b.nii")}
-    report.write(path, layout, geometry, **(images | texts | changes))
+    planes = take_planes(layout, geometry, **{n: changes.get(n, v) for n, v in images.items()})
+    texts = {name: changes.get(name, text) for name, text in texts.items()}
+    on_root(comm, lambda: write_report(path, planes, **texts))
 
 
 @pytest.mark.mpi

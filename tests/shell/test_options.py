@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from claire_mpi import options
+from claire_mpi.cli.flags import add_flags, from_flags
 from claire_mpi.errors import InputError
 from claire_mpi.options import option
 from claire_mpi.text import read_text
@@ -47,10 +48,10 @@ def test_keywords_override_the_file_and_the_file_the_preset(tmp_path):
 
 def test_flags_give_what_keywords_do():
     parser = argparse.ArgumentParser()
-    options.add_flags(parser, Settings, PRESETS)
+    add_flags(parser, Settings, PRESETS)
     words = "--preset fast --beta auto --no-report --det-bound none --levels 2 1 --mask M.nii"
     args = parser.parse_args([*words.split(), *["--channel", "a", "b"] * 2])
-    assert build(**options.from_flags(args, Settings)) == build(
+    assert build(**from_flags(args, Settings)) == build(
         preset="fast",
         beta="auto",
         report=np.False_,
@@ -110,6 +111,11 @@ def test_a_config_in_any_encoding(tmp_path, encoding, newline):
     config = tmp_path / "c.toml"
     config.write_bytes(newline.join(["# réglage", "", 'mask = "tête.nii"']).encode(encoding))
     assert build(config=config).mask == "tête.nii"
+
+
+def test_a_stray_byte_leaves_the_rest_of_a_config_as_it_is(tmp_path):
+    (tmp_path / "c.toml").write_bytes("# réglage\n".encode("cp1252") + 'mask = "tête"'.encode())
+    assert build(config=tmp_path / "c.toml").mask == "tête"
 
 
 @given(data=st.binary() | st.text("beta=[]{}\"'.0\n ").map(str.encode))

@@ -1,6 +1,6 @@
 """The command lines and files of the original CLAIRE: `claire -mr ...` and `clairetools ...`.
 
-This module and `flags` import without NumPy or MPI.
+This module, `flags` and `tables` import without NumPy or MPI.
 """
 
 from __future__ import annotations
@@ -12,7 +12,8 @@ from math import prod
 from typing import TYPE_CHECKING
 
 from claire_mpi.cli import launcher
-from claire_mpi.cli.original.flags import CLAIRE, TOOLS, Flags, OriginalParser
+from claire_mpi.cli.original.flags import Flags, OriginalParser
+from claire_mpi.cli.original.tables import CLAIRE, TOOLS
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -14,7 +14,7 @@ import numpy as np
 from claire_mpi.cli.original.files import Files
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators import differences
-from claire_mpi.operators.fourier import Fourier, fourier
+from claire_mpi.operators.fourier import fourier
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.pde import maps
 from claire_mpi.pde.characteristics import Characteristics
@@ -123,17 +123,3 @@ def field_outputs(files: Files, direct: bool, inverse: bool) -> list[Output]:
         entries = [f"-x{i}{j}" for i, j in product("123", repeat=2)]
         add("deformation-grad", entries, Flow.gradient, "inverse grad y")
     return outputs
-
-
-def smoothed(transform: Fourier, fields: Array, sigmas: Sequence[float]) -> Array:
-    """Convolve with a periodic Gaussian of `sigmas` voxels along each axis."""
-    if not any(sigmas):
-        return fields
-    axes = zip(transform.modes.waves, transform.grid.spacing, sigmas, strict=True)
-    return transform.filter(fields, np.exp(-0.5 * sum((k * h * s) ** 2 for k, h, s in axes)))
-
-
-def rescaled(grid: Grid, values: Array) -> Array:
-    """With the least value at 0 and the largest at 1."""
-    low, high = grid.min(values), grid.max(values)
-    return (values - low) / (high - low or 1.0)

@@ -21,6 +21,7 @@ from claire_mpi.io.voxels import Header, RawVoxels, Unusable, reading
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.text import sides
 
 VELOCITY = ("v1", "v2", "v3")
 _SUFFIXES = {"nifti": ".nii.gz", "netcdf": ".nc", "binary": ".bin", "hdf5": ".hdf5"}
@@ -70,7 +71,7 @@ class Files:
             self.place(image.geometry)
         first = self._inputs[0].name if self._inputs else "the problem"
         if image.geometry.shape != self.grid.shape:
-            sizes = [" x ".join(map(str, g.file_shape)) for g in (image.geometry, self.geometry)]
+            sizes = [sides(g.file_shape) for g in (image.geometry, self.geometry)]
             raise InputError(f"{path}: has {sizes[0]} voxels, but {first} has {sizes[1]}")
         if self._inputs and not image.geometry.same_grid(self.geometry):
             self.flags.progress.warn(

@@ -6,7 +6,7 @@ from math import sqrt
 import numpy as np
 from numpy import cos, sin
 
-from claire_mpi.cli.original.fields import Flow, rescaled, smoothed
+from claire_mpi.cli.original.fields import Flow
 from claire_mpi.cli.original.files import Files
 from claire_mpi.cli.original.flags import Flags
 from claire_mpi.cli.original.settings import smoothing, solver_settings
@@ -15,6 +15,7 @@ from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.fourier import fourier
+from claire_mpi.operators.statistics import rescaled
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.resources import available_memory
 from claire_mpi.pde.equations import Advection
@@ -71,7 +72,7 @@ def _from_files(files: Files) -> Problem:
         # The solver smooths all axes alike, and Gaussians add their variances.
         extra = [sqrt(sigma**2 - settings.smoothing**2) for sigma in sigmas]
         with fourier(files.grid) as transform:
-            fixed, moving = (smoothed(transform, images, extra) for images in (fixed, moving))
+            fixed, moving = (transform.smooth(images, extra) for images in (fixed, moving))
     shares = [weight / sum(weights) for weight in weights]
     level = Level(files.grid, fixed, moving, shares, _mask(files))
     types = [[image.dtype for image in side] for side in sides]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from claire_mpi import __version__, timing
-from claire_mpi.cli.original.fields import AXES, Flow, Output, field_outputs, smoothed
+from claire_mpi.cli.original.fields import AXES, Flow, Output, field_outputs
 from claire_mpi.cli.original.files import VELOCITY, Files, numbered
 from claire_mpi.cli.original.flags import Flags
 from claire_mpi.cli.original.problem import Problem, set_up
@@ -19,9 +19,10 @@ from claire_mpi.errors import ClaireError
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.fourier import fourier
 from claire_mpi.optimize import Iterate
+from claire_mpi.optimize.run import STAGNATED
 from claire_mpi.pde.equations import Advection
 from claire_mpi.pipeline.summary import COUNTERS
-from claire_mpi.registration.continuation import STAGNATED, Continuation, Record, State
+from claire_mpi.registration.continuation import Continuation, Record, State
 from claire_mpi.registration.levels import Level
 from claire_mpi.registration.objective import Objective
 from claire_mpi.registration.schedule import Verdict
@@ -52,9 +53,7 @@ def register(flags: Flags) -> None:
         del solver
         if not record.figures:
             raise ClaireError("-train found no beta that converges within -jbound; raise -maxit")
-        with fourier(grid) as transform:
-            velocity = transform.synthesize(series.on(transform.modes))
-        flow = Flow(grid, velocity, settings.time_steps, settings.order)
+        flow = Flow(grid, series.sampled(grid), settings.time_steps, settings.order)
         figures = _figures(flags, record, flow, monitored or settings.search_beta != "none")
         for output in outputs:
             output.write(files, flow)
@@ -100,9 +99,7 @@ class _UntilSettled(Continuation):
 def _solver(files: Files, problem: Problem) -> Continuation:
     flags, settings, start = files.flags, problem.settings, None
     if any(name in flags for name in VELOCITY):
-        velocity = files.velocity()
-        with fourier(files.grid) as transform:
-            start = Series(transform.modes, transform.analyze(velocity / float(files.grid.size)))
+        start = Series.of(files.grid, files.velocity())
     # The schedule passes over the stages that already have a verdict.
     record = Record([Verdict(0.0, True)] * skipped_stages(flags, settings))
     state = State(record, start, None if settings.search_beta == "none" else start)
@@ -135,7 +132,7 @@ def _outputs(files: Files, problem: Problem) -> list[Output]:
 
     def blurred(images: list[Array], flow: Flow) -> Array:
         with fourier(flow.grid) as transform:
-            return smoothed(transform, np.stack(images), problem.sigmas)
+            return transform.smooth(np.stack(images), problem.sigmas)
 
     def residual(time: int, inverted: bool, flow: Flow) -> Array:
         level = problem.level.smoothed(problem.settings.smoothing)

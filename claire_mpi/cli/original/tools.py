@@ -7,7 +7,7 @@ from math import ceil, sqrt
 
 import numpy as np
 
-from claire_mpi.cli.original.fields import Flow, field_outputs, rescaled, smoothed
+from claire_mpi.cli.original.fields import Flow, field_outputs
 from claire_mpi.cli.original.files import VELOCITY, Files, numbered, split
 from claire_mpi.cli.original.flags import Flags
 from claire_mpi.cli.original.settings import smoothing, time_stepping
@@ -16,7 +16,7 @@ from claire_mpi.io.images import Image
 from claire_mpi.io.writers import SUFFIXES
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.fourier import fourier, resample
-from claire_mpi.operators.statistics import distinct
+from claire_mpi.operators.statistics import distinct, rescaled
 from claire_mpi.pde.equations import Advection, Continuity, Equation
 
 _FIELDS = ["defmap", "deffield", "invdeffield", "defgrad", "detdefgrad", "invdetdefgrad"]
@@ -135,7 +135,7 @@ def resample_files(files: Files) -> None:
 def smooth_image(files: Files) -> None:
     image = _input(files)
     with fourier(files.grid) as transform:
-        values = smoothed(transform, files.read(image), files.flags.get("smooth"))
+        values = transform.smooth(files.read(image), files.flags.get("smooth"))
     _write_adjusted(files, _output(files, _beside(files, image.name, "{}_smooth")), values)
 
 
@@ -204,7 +204,7 @@ def _transported(files: Files, kind: type[Equation], fields: Iterable[Array]) ->
     def each() -> Iterator[Array]:
         with fourier(files.grid) as transform:
             for field in fields:
-                yield equation.final(smoothed(transform, field, sigmas))
+                yield equation.final(transform.smooth(field, sigmas))
 
     return each()
 

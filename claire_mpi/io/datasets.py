@@ -1,0 +1,54 @@
+"""An image that is a dataset of an HDF5 file. No MPI here."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.voxels import (
+    Header,
+    Reopened,
+    SlicedVoxels,
+    Unusable,
+    c_axes,
+    check_shape,
+)
+
+
+@contextmanager
+def _dataset(path: str, name: str) -> Iterator[Any]:
+    import h5py
+
+    with h5py.File(path, "r", locking=False) as file:
+        yield file[name]
+
+
+def read_header(path: str, name: str | None) -> Header:
+    """The header of the dataset `name`, which may be left out if the file holds one image."""
+    import h5py
+
+    with _dataset(path, "/") as root:
+        found: list[str] = []
+        if name is None or not isinstance(root.get(name), h5py.Dataset):
+            root.visititems(lambda at, item: found.extend([at] * (getattr(item, "ndim", 0) > 1)))
+            if name is not None or len(found) != 1:
+                problem = "name one of its images" if name is None else f"has no dataset {name}"
+                choices = ", ".join(f"{os.path.basename(path)}:/{at}" for at in found[:8])
+                raise Unusable(f"{problem}; it holds {choices or 'no 2D or 3D dataset'}")
+            name = found[0]
+        dataset = root[name]
+        opened = Reopened(partial(_dataset, path, name))
+        voxels = SlicedVoxels(opened, c_axes(dataset.ndim), dataset.shape)
+        check_shape(voxels.file_shape, voxels.frames)
+        if dataset.id.get_storage_size() == 0 and not (dataset.is_virtual or dataset.external):
+            raise Unusable(f"claims {dataset.size:,} voxels, but none was ever written")
+        affine = np.eye(4)
+        if "element_size_um" in dataset.attrs:  # as Fiji and ilastik write it
+            sizes = np.ravel(dataset.attrs["element_size_um"])[::-1] / 1000
+            affine = np.diag([*sizes[:3], 1, 1][:3] + [1])
+        affine = np.reshape(dataset.attrs.get("affine", affine), (4, 4))
+        return Header(Geometry(voxels.file_shape, affine), dataset.dtype, voxels, voxels.frames)

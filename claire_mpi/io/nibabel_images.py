@@ -1,0 +1,72 @@
+"""Images that nibabel holds: a user's own, and Analyze, MGZ and MINC files. No MPI here."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from claire_mpi.io.geometry import LPS, Geometry
+from claire_mpi.io.sources import is_path
+from claire_mpi.io.voxels import (
+    Header,
+    RawVoxels,
+    SlicedVoxels,
+    Voxels,
+    check_shape,
+    f_axes,
+)
+
+
+def read_header(path: str) -> Header:
+    return describe(_load(path), path)
+
+
+def _load(path: str) -> Any:
+    import nibabel
+
+    return nibabel.load(path)
+
+
+def _proxy(path: str) -> Any:
+    return _load(path).dataobj
+
+
+def describe(image: Any, path: str | None = None) -> Header:
+    """An image that the user made or loaded, or the one that nibabel found at `path`."""
+    import nibabel
+
+    from claire_mpi.io import nifti
+
+    data, shape = image.dataobj, tuple(int(n) for n in image.shape)
+    minc = isinstance(image, nibabel.Minc1Image)
+    axes = "t" * (len(shape) - 3) + "ijk"[: len(shape)] if minc else f_axes(len(shape))
+    sliced = SlicedVoxels(partial(_proxy, path) if path else lambda: data, axes, shape)
+    check_shape(sliced.file_shape, sliced.frames)
+    affine = np.eye(4) if image.affine is None else image.affine
+    geometry = Geometry(sliced.file_shape, affine)
+    file = getattr(data, "file_like", None)
+    raw = type(data) is nibabel.arrayproxy.ArrayProxy and is_path(file)
+    voxels: Voxels = sliced
+    dtype = data.dtype if isinstance(data, np.ndarray) else np.dtype(np.float32)
+    if raw and not str(file).lower().endswith((".bz2", ".zst")):
+        dtype = data.dtype
+        voxels = RawVoxels(str(file), int(data.offset), dtype, geometry.shape, sliced.frames)
+    elif not isinstance(data, np.ndarray) and image.get_data_dtype().itemsize > 2:
+        dtype = np.dtype(np.float64)
+
+    header = Header(geometry, dtype, voxels, sliced.frames)
+    if isinstance(image, nibabel.Nifti1Pair):
+        fields = image.header.copy()
+        if image.affine is not None and not np.allclose(affine, fields.get_best_affine()):
+            fields.set_sform(affine, 2)  # The user has changed it since.
+            fields["qform_code"] = 0
+        header = nifti.describe(fields, shape, dtype, voxels)
+    elif isinstance(image, nibabel.AnalyzeImage):
+        itk = LPS @ np.diag([*np.linalg.norm(affine[:3, :3], axis=0), 1])
+        header.geometry = replace(geometry, itk_affine=itk)
+        if np.allclose(affine, image.header.get_best_affine()):  # so SPM has added none
+            header.notices.append("Analyze states no orientation; check left and right")
+    if isinstance(voxels, RawVoxels):
+        header.slope, header.intercept = float(data.slope), float(data.inter)
+    return header

@@ -1,0 +1,37 @@
+"""The ways in which a user may name an image. Imports without NumPy or MPI."""
+
+import os
+import re
+from typing import Any
+
+Source = Any
+"""A path, "file.h5:/dataset", a nibabel image, or an array indexed (i, j, k) or (i, j, k, t)."""
+
+
+_DATASET = re.compile(r"(.*\.(?:h5|hdf5|hdf|he5|nc|mat)):(.+)", re.IGNORECASE | re.DOTALL)
+
+
+def is_path(source: Source) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def name_of(source: Source, name: str = "the image") -> str:
+    """What messages call a source: its path if it has one, else `name`."""
+    return os.fspath(source) if is_path(source) else name
+
+
+def split_dataset(source: str | os.PathLike[str]) -> tuple[str, str | None]:
+    """("file.h5", "/name") for "file.h5:/name", and (path, None) for a plain path."""
+    match = _DATASET.fullmatch(os.fspath(source))
+    plain = match is None or os.path.exists(source)
+    return (os.fspath(source), None) if match is None or plain else (match[1], match[2])
+
+
+def files_of(source: Source) -> list[str]:
+    """The files that a source is read from, which no output may replace."""
+    if not is_path(source):
+        held = getattr(source, "file_map", {}).values()
+        return [holder.filename for holder in held if holder.filename]
+    path = split_dataset(source)[0]
+    stem, suffix = os.path.splitext(path)
+    return [stem + ".hdr", stem + ".img"] if suffix in (".hdr", ".img") else [path]
