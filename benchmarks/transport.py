@@ -68,12 +68,32 @@ def p1_with_exact_root(system):
     return lambda y, m, p: (y / problem.observed, system.smooth(m), schur(p))
 
 
+def p2_with_gramian(system):
+    """P2 with Ŝ₂ = (I + H Γ) A*, where Γ stands for the block of A⁻¹ C A*⁻¹ at an observed step.
+
+    At rest and with y constant, that block is C Σ Dₜ²ᵏ, which C (I + τ I − Dₜ²)⁻¹ is close to.
+    """
+    problem, evolution = system.iterate.problem, system.iterate.evolution
+    space = problem.space
+    loss = space.identity.plus([space.averaging.times(space.averaging)], -1)
+    loss = loss.plus([np.full(space.size, problem.timeline.tau)])
+    steps = enumerate(zip(problem.observed[:, 0], preconditioners.couplings(system), strict=True))
+    factors = {k: loss.plus([coupling], weight) for k, (weight, coupling) in steps if weight}
+
+    def schur(rhs):
+        for k, factor in factors.items():
+            rhs[k] = factor.solve(loss @ rhs[k])
+        return evolution.solve(rhs, adjoint=True)
+
+    return preconditioners.permuted(system, schur)
+
+
 class Unsolved(Exception):
     """The Krylov method reached its limit."""
 
 
 def counts(problem, settings):
-    """The mean Krylov iterations a step, and in brackets the steps, with + if they were cut off."""
+    """The Krylov iterations of each step, and why the steps ended."""
     found = []
 
     def note(step):
@@ -84,8 +104,19 @@ def counts(problem, settings):
     try:
         _, reason = newton.minimize(Iterate(problem, problem.rest()), settings, note)
     except Unsolved:
-        return f"> {found[-1]} in step {len(found)}"
-    return f"{np.mean(found):.1f} ({len(found)}{'' if reason == 'tolerance' else '+'})"
+        reason = "unsolved"
+    return found, reason
+
+
+def cell(found, reason):
+    """The first step's iterations, their mean, and the steps, with + if these were cut off."""
+    if reason == "unsolved":
+        return (
+            f"> {found[0]}"
+            if len(found) == 1
+            else f"{found[0]}, > {found[-1]} in step {len(found)}"
+        )
+    return f"{found[0]}, {np.mean(found):.0f} ({len(found)}{'' if reason == 'tolerance' else '+'})"
 
 
 def row(*cells):
@@ -106,14 +137,19 @@ def grids(args):
         given |= {"krylov_tolerance": 1e-3}
     if args.preconditioner:
         given["preconditioner"] = args.preconditioner
+    if args.regularizer:
+        given["regularizer"] = args.regularizer
     if args.exact_root:
         PETSc.Options()["mat_no_inode"] = True  # PETSc 3.18 crashes on full sparse blocks.
         preconditioners.PRECONDITIONERS["p1"] = p1_with_exact_root
+    if args.gramian:
+        preconditioners.PRECONDITIONERS["p2"] = p2_with_gramian
     betas = args.betas or [1e-1, 1e-2, 1e-3, 1e-4]
     head("grid", *(f"β = {beta:g}" for beta in betas))
     for n in args.sizes:
         scale = n**2 if args.unscaled else 1
-        row(f"{n}³", *(counts(*blob_problem(n, n, beta=scale * b, **given)) for b in betas))
+        runs = (counts(*blob_problem(n, n, beta=scale * b, **given)) for b in betas)
+        row(f"{n}³", *(cell(*run) for run in runs))
 
 
 def meshless(args):
@@ -133,8 +169,9 @@ def meshless(args):
     for delta in args.deltas:
         pictures = blend if delta else [first, last]
         problem, settings = problem_of(pictures, delta=delta or None, max_iterations=3, **given)
-        cells = [counts(replace(problem, beta=beta), settings) for beta in betas]
-        row(f"{delta:g}", problem.space.size, *cells)
+        settings = replace(settings, max_krylov_iterations=1000)
+        runs = (counts(replace(problem, beta=beta), settings) for beta in betas)
+        row(f"{delta:g}", problem.space.size, *(f"{np.mean(found):.1f}" for found, _ in runs))
 
 
 def defaults(args):
@@ -172,8 +209,10 @@ def main():
     parser.add_argument("--time-steps", type=int, default=10)
     parser.add_argument("--deltas", type=float, nargs="+", default=[0, 0.1, 1, 10])
     parser.add_argument("--preconditioner", help="in place of the table's own")
+    parser.add_argument("--regularizer", help="for the tables p1 and p2")
     parser.add_argument("--krylov", default="gmres", help="for the tables p1 and p2")
     parser.add_argument("--exact-root", action="store_true", help="equation (16) in P1")
+    parser.add_argument("--gramian", action="store_true", help="another Schur complement in P2")
     args = parser.parse_args()
     tables[args.table](args)
 

@@ -35,7 +35,8 @@ def minimize(
 
     Only the velocity takes the step; the state and adjoint are then solved for anew. So every
     iterate obeys the transport equation, and the objective alone judges a step. A step that had
-    to be shortened makes the next system's R larger, as in Levenberg's method. Full steps undo it.
+    to be shortened, or a system that was not solved, makes the next system's R larger, as in
+    Levenberg's method. Full steps undo it.
     """
     problem = iterate.problem
     size = problem.dot(problem.observed * iterate.state, iterate.state)
@@ -46,13 +47,15 @@ def minimize(
         # Exact Newton steps pay near the minimum only. Elsewhere their matrix may be indefinite.
         newton = settings.solver == "newton" and damping == 0 and gain < _NEAR
         direction, count = solve_step(SaddlePoint(iterate, newton, damping), settings)
-        slope = problem.dot(iterate.gradient, direction)
+        slope, last = problem.dot(iterate.gradient, direction), count
         if newton and not slope < 0:
-            direction, more = solve_step(SaddlePoint(iterate), settings)
-            slope, count = problem.dot(iterate.gradient, direction), count + more
+            direction, last = solve_step(SaddlePoint(iterate), settings)
+            slope, count = problem.dot(iterate.gradient, direction), count + last
 
+        # CG may be cut off anywhere. The others then give a short step even far from the minimum.
+        solved = settings.krylov_method == "cg" or last < settings.max_krylov_iterations
         # −slope is the step's squared length in the Hessian's norm; damping shrinks it.
-        small = abs(slope) * (1 + damping) <= settings.tolerance**2 * iterate.objective
+        small = solved and abs(slope) * (1 + damping) <= settings.tolerance**2 * iterate.objective
         trial, length = _search(iterate, direction, slope, 1 if small else _HALVINGS)
         gain = 1 - trial.objective / iterate.objective if length else 0.0
         iterate = trial
@@ -61,7 +64,7 @@ def minimize(
             return iterate, "tolerance"
         if length == 0 and damping > 1e3:
             return iterate, "no-decrease"
-        growth = 1 / 4 if length == 1 else 2 / max(length, 0.02)
+        growth = 1 / 4 if length == 1 and solved else 2 / max(length, 0.02)
         damping = max((1 + damping) * growth - 1, 0.0)
     return iterate, "max-iterations"
 

@@ -25,7 +25,7 @@ def p1(system: SaddlePoint) -> Operator:
     """
     problem = system.iterate.problem
     timeline, observed = problem.timeline, sorted(problem.weights)
-    diagonals = [c.diagonal() if isinstance(c, Block) else c for c in _coupling(system)]
+    diagonals = [c.diagonal() if isinstance(c, Block) else c for c in couplings(system)]
     coupling = np.reshape(diagonals, system.iterate.state.shape)
     mean = timeline.sum(coupling.sum()) / (timeline.steps * problem.space.size)
     mu = _PERTURBATION / max(mean, 1 / min(problem.weights.values()))
@@ -53,10 +53,8 @@ def p2(system: SaddlePoint) -> Operator:
     evolution, problem = system.iterate.evolution, system.iterate.problem
     tau, size = problem.timeline.tau, problem.space.size
     left = evolution.plus([np.full(size, w / tau) if w else None for w in problem.observed[:, 0]])
-    right = evolution.plus(_coupling(system, tau))
-    return _permuted(
-        system, lambda rhs: right.solve(evolution.apply(left.solve(rhs, adjoint=True)))
-    )
+    right = evolution.plus(couplings(system, tau))
+    return permuted(system, lambda rhs: right.solve(evolution.apply(left.solve(rhs, adjoint=True))))
 
 
 def reduced(system: SaddlePoint) -> Operator:
@@ -65,13 +63,13 @@ def reduced(system: SaddlePoint) -> Operator:
     Only the middle equation is then left unsolved, so the Krylov method works, in effect, on the
     reduced Hessian R + J* A*⁻¹ H A⁻¹ J, preconditioned by R. Conjugate gradients apply.
     """
-    return _permuted(system, lambda rhs: system.iterate.evolution.solve(rhs, adjoint=True))
+    return permuted(system, lambda rhs: system.iterate.evolution.solve(rhs, adjoint=True))
 
 
 PRECONDITIONERS = {"p1": p1, "p2": p2, "reduced": reduced}
 
 
-def _permuted(system: SaddlePoint, schur: Callable[[Array], Array]) -> Operator:
+def permuted(system: SaddlePoint, schur: Callable[[Array], Array]) -> Operator:
     """Section 4.2's substitution, given the inverse of Ŝ₂ ≈ A* + H A⁻¹ C.
 
     The paper has −Ŝ₂, which puts the eigenvalues around 1 and −1. This sign puts all around 1.
@@ -86,7 +84,7 @@ def _permuted(system: SaddlePoint, schur: Callable[[Array], Array]) -> Operator:
     return apply
 
 
-def _coupling(system: SaddlePoint, factor: float = 1.0) -> list[Block | Array]:
+def couplings(system: SaddlePoint, factor: float = 1.0) -> list[Block | Array]:
     """The blocks of `factor` · C, as well as the discretisation can give them."""
     problem = system.iterate.problem
     factor /= (1 + system.damping) * problem.beta * problem.timeline.tau

@@ -169,6 +169,12 @@ def test_both_outer_iterations_reach_one_minimum_from_rest(model):
     assert error(found["newton"].velocity, found["gauss-newton"].velocity) < 1e-2
 
 
+def test_a_stalled_krylov_solve_is_not_taken_for_convergence():
+    how = {"preconditioner": "p1", "krylov": "gmres", "max_krylov_iterations": 1}
+    problem, settings = make(beta=1e-4, tolerance=0.1, max_iterations=3, **how)
+    assert newton.minimize(Iterate(problem, problem.rest()), settings)[1] != "tolerance"
+
+
 def test_collocation_differentiates_and_interpolates_a_wave():
     picture = blob((48, 64))
     space = Collocation(picture, (0.75, 1), "h1", 150)
