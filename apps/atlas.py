@@ -161,6 +161,7 @@ def _prepare(args: argparse.Namespace) -> None:
     for path in args.images:
         try:
             image = nibabel.load(path)
+            image.dataobj[..., -1]  # A truncated file has a whole header.
         except Exception as error:
             raise InputError(f"{path}: cannot be read as NIfTI ({error})") from None
         if not isinstance(image, nibabel.Nifti1Pair) or len(image.shape) != 3 or 1 in image.shape:
@@ -195,7 +196,12 @@ def run(world: MPI.Intracomm, args: argparse.Namespace) -> None:
     with together(world):
         if world.rank == 0:
             _prepare(args)
-    build(args.images, args.output, world, args.rounds, args.ranks_each, **options)
+    try:
+        build(args.images, args.output, world, args.rounds, args.ranks_each, **options)
+    except InputError:
+        if world.rank == 0:
+            shutil.rmtree(args.output / ".atlas", ignore_errors=True)
+        raise
 
 
 if __name__ == "__main__":

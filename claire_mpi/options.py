@@ -129,6 +129,8 @@ def _checked(
     values: dict[str, Any] = {}
     for key, value in given.items():
         name = key.lower().replace("-", "_")
+        if name not in fields and isinstance(value, dict):
+            raise InputError(f"{origin}options take no heading; remove the line [{key}]")
         if name not in fields:
             raise InputError(f"{origin}unknown option {key!r}{suggestion(name, fields)}")
         if name in values:

@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--interpolation", choices=INTERPOLATIONS, help="default: linear, or nearest for labels")
     add("--smoothing", type=float, default=0.0, metavar="VOXELS", help="of each label's outline")
     add("--reference", metavar="IMAGE", help="write on this image's grid")
-    add("--fill", type=float, help="the value beyond INPUT (default: its background)")
+    add("--fill", type=float, help="the value beyond INPUT, and in its NaN patches")
     add("--modulate", action="store_true", help="multiply by the determinant, to preserve mass")
     add(
         "--space",

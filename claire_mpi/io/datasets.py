@@ -1,7 +1,7 @@
 """An image that is a dataset of an HDF5 file. No MPI here."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ from claire_mpi.io.voxels import (
     Header,
     Reopened,
     SlicedVoxels,
+    Stated,
     Unusable,
     c_axes,
     check_shape,
@@ -42,13 +43,35 @@ def read_header(path: str, name: str | None) -> Header:
             name = found[0]
         dataset = root[name]
         opened = Reopened(partial(_dataset, path, name))
-        voxels = SlicedVoxels(opened, c_axes(dataset.ndim), dataset.shape)
+        axes = c_axes(dataset.ndim)
+        if dataset.ndim > 3 and dataset.shape[-1] == 1 and "affine" not in dataset.attrs:
+            axes = c_axes(dataset.ndim - 1) + "t"  # one channel, as ilastik writes it
+        voxels = SlicedVoxels(opened, axes, dataset.shape)
         check_shape(voxels.file_shape, voxels.frames)
         if dataset.id.get_storage_size() == 0 and not (dataset.is_virtual or dataset.external):
             raise Unusable(f"claims {dataset.size:,} voxels, but none was ever written")
-        affine = np.eye(4)
-        if "element_size_um" in dataset.attrs:  # as Fiji and ilastik write it
-            sizes = np.ravel(dataset.attrs["element_size_um"])[::-1] / 1000
-            affine = np.diag([*sizes[:3], 1, 1][:3] + [1])
-        affine = np.reshape(dataset.attrs.get("affine", affine), (4, 4))
-        return Header(Geometry(voxels.file_shape, affine), dataset.dtype, voxels, voxels.frames)
+        return describe(voxels, dataset.dtype, dataset.attrs)
+
+
+def describe(voxels: SlicedVoxels, dtype: np.dtype[Any], attributes: Mapping[str, Any]) -> Header:
+    """What the attributes of an HDF5 dataset or a netCDF variable say about its voxels."""
+    affine, stated = np.eye(4), Stated.NOTHING
+    if "affine" in attributes:
+        affine, stated = np.reshape(attributes["affine"], (4, 4)), Stated.PLACE
+    elif "element_size_um" in attributes:  # as Fiji and ilastik write it
+        sizes = np.ravel(attributes["element_size_um"])[::-1] / 1000
+        affine, stated = np.diag([*sizes[:3], 1, 1][:3] + [1]), Stated.SIZES
+
+    def number(name: str, default: Any) -> Any:
+        return np.ravel(attributes[name])[0].item() if name in attributes else default
+
+    return Header(
+        Geometry(voxels.file_shape, affine),
+        dtype,
+        voxels,
+        voxels.frames,
+        slope=number("scale_factor", 1.0),
+        intercept=number("add_offset", 0.0),
+        blank=number("_FillValue", None),
+        stated=stated,
+    )

@@ -95,6 +95,11 @@ class Geometry:
 
         return max(permutations(range(3), self.ndim), key=agreement)
 
+    def holds(self, points: Array) -> Array:
+        """Whether each RAS point (3, n) lies within a voxel; in 2D, over one."""
+        indices = points.T @ self.to_index[:-1, :3].T + self.to_index[:-1, 3]
+        return np.asarray(((indices >= -0.5) & (indices <= np.subtract(self.shape, 0.5))).all(1))
+
     def same_grid(self, other: "Geometry") -> bool:
         """Whether both have the same voxels at the same places, to a hundredth of a voxel."""
         return self.shape == other.shape and self._gap(other.to_world) < 1e-2

@@ -21,6 +21,7 @@ from claire_mpi.io.sources import Source, is_path, name_of, split_dataset
 from claire_mpi.io.voxels import (
     Header,
     SlicedVoxels,
+    Stated,
     Unusable,
     check_shape,
     f_axes,
@@ -130,4 +131,5 @@ def _from_array(source: Any) -> Header:
     array = np.asarray(source)
     voxels = SlicedVoxels(partial(np.asarray, array), f_axes(array.ndim), array.shape)
     check_shape(voxels.file_shape, voxels.frames)
-    return Header(Geometry(voxels.file_shape, kind="array"), array.dtype, voxels, voxels.frames)
+    geometry = Geometry(voxels.file_shape, kind="array")
+    return Header(geometry, array.dtype, voxels, voxels.frames, stated=Stated.NOTHING)

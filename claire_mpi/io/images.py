@@ -8,6 +8,7 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from claire_mpi.errors import InputError
+from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.headers import hushed, read_header
 from claire_mpi.io.sources import Source, is_path, name_of
 from claire_mpi.io.voxels import Header, reading
@@ -19,6 +20,7 @@ from claire_mpi.timing import timed
 
 _STREAM_VOXELS = 2**22  # what the rank that unpacks a stream holds of it at a time
 _TAG = 7
+_NO_DATA = 1e36  # Programs mark missing voxels by values near the end of single precision.
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
@@ -46,12 +48,25 @@ class Image:
     def __init__(self, name: str, header: Header) -> None:
         self.name, self.geometry, self._header = name, header.geometry, header
         self.frames, self.colour, self.time_step = header.frames, header.colour, header.time_step
-        self.notices = [f"{name}: {notice}" for notice in header.notices]
+        self.stated, self._guess, self._notices = header.stated, header.guess, [*header.notices]
         self._scaled = (header.slope, header.intercept) != (1, 0)
         values = header.stored if header.palette is None else header.palette.dtype
         floating = self._scaled or values.kind == "f"
         self.dtype: np.dtype[Any] = np.promote_types(values, np.float32 if floating else values)
         self.dtype = np.dtype(np.uint8) if self.dtype.kind == "b" else self.dtype.newbyteorder("=")
+
+    @property
+    def notices(self) -> list[str]:
+        return [f"{self.name}: {notice}" for notice in (self._guess, *self._notices) if notice]
+
+    def note(self, notice: str) -> None:
+        self._notices.append(notice)
+
+    def move(self, geometry: Geometry, where: str) -> None:
+        """Give another place to an image that states none. For an array that is no surprise."""
+        self.geometry = geometry
+        if geometry.kind != "array":
+            self._guess = f"states no place in the world, and is taken to lie {where}"
 
     @timed("io")
     def read(
@@ -68,6 +83,7 @@ class Image:
         its neighbours; larger patches take `missing`, by default the lowest value in the image.
         """
         header, block = self._header, self._stored(layout, frame)
+        blank = None if header.blank is None else block == header.blank
         if header.palette is not None:
             block = header.palette.take(block, axis=0, mode="clip")
         if self.colour:
@@ -78,7 +94,9 @@ class Image:
                 block *= header.slope
                 block += header.intercept
             block = np.ascontiguousarray(block, dtype)
-        if self.dtype.kind == "f" and block.dtype.kind == "f":
+        if (self.dtype.kind == "f" or blank is not None) and block.dtype.kind == "f":
+            if blank is not None:
+                block[blank] = np.nan
             self._mend(layout, block, missing)
         return block
 
@@ -93,6 +111,8 @@ class Image:
             if layout.sum(block[..., 1:3] != block[..., :1]):
                 raise InputError(f"{self.name}: labels must be grey or palette values, not colours")
             block = np.ascontiguousarray(block[..., 0])
+        if header.blank is not None:
+            block[block == header.blank] = np.nan if block.dtype.kind == "f" else 0
         if block.dtype.kind != "f" and not self._scaled:
             return block
         with np.errstate(over="ignore", invalid="ignore"):
@@ -146,18 +166,19 @@ class Image:
             return block.astype(native, copy=False).reshape(shape)
 
     def _mend(self, layout: Layout, block: Array, missing: float | None) -> None:
-        good = np.isfinite(block)
-        count = int(layout.sum(good.size - np.count_nonzero(good)))
-        if not count:
+        sound = not block.size or -_NO_DATA < block.min() <= block.max() < _NO_DATA
+        if not layout.sum(not sound):
             return
+        good = np.abs(block) < _NO_DATA
+        count = int(layout.sum(good.size - np.count_nonzero(good)))
         if count == layout.size and missing is None:
-            raise InputError(f"{self.name}: every voxel is NaN or infinite")
-        block[~good] = layout.min(block[good]) if missing is None else missing
+            raise InputError(f"{self.name}: every voxel is NaN, infinite or beyond {_NO_DATA:g}")
+        block[~good] = patch = layout.min(block[good]) if missing is None else missing
         lone = ~good[..., 1:-1] & good[..., :-2] & good[..., 2:]
         block[..., 1:-1][lone] = block[..., :-2][lone] / 2 + block[..., 2:][lone] / 2
-        notice = f"{self.name}: {count:,} voxels were NaN or infinite, and were filled in"
-        if not any(old.endswith("filled in") for old in self.notices):
-            self.notices.append(notice)
+        if not any("NaN" in notice for notice in self._notices):
+            patches = f", with {patch:.4g} in patches" if layout.sum(lone) < count else ""
+            self.note(f"{count:,} voxels were NaN or infinite, and were filled in{patches}")
 
 
 def _deliver(piece: Array, rows: range, layout: Layout, block: Array) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from claire_mpi.io.datasets import describe
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.voxels import Header, Reopened, SlicedVoxels, Unusable, c_axes, check_shape
 
@@ -35,15 +36,7 @@ def read_header(path: str) -> Header:
         axes = c_axes(len(variable.shape))
         voxels = SlicedVoxels(Reopened(partial(_variable, path)), axes, variable.shape)
         check_shape(voxels.file_shape, voxels.frames)
-        affine = np.reshape(getattr(variable, "affine", np.eye(4)), (4, 4))
-        return Header(
-            Geometry(voxels.file_shape, affine),
-            variable.data.dtype,
-            voxels,
-            voxels.frames,
-            slope=float(getattr(variable, "scale_factor", 1)),
-            intercept=float(getattr(variable, "add_offset", 0)),
-        )
+        return describe(voxels, variable.data.dtype, vars(variable))
 
 
 def stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:

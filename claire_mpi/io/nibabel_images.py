@@ -12,6 +12,7 @@ from claire_mpi.io.voxels import (
     Header,
     RawVoxels,
     SlicedVoxels,
+    Stated,
     Voxels,
     check_shape,
     f_axes,
@@ -66,7 +67,8 @@ def describe(image: Any, path: str | None = None) -> Header:
         itk = LPS @ np.diag([*np.linalg.norm(affine[:3, :3], axis=0), 1])
         header.geometry = replace(geometry, itk_affine=itk)
         if np.allclose(affine, image.header.get_best_affine()):  # so SPM has added none
-            header.notices.append("Analyze states no orientation; check left and right")
+            header.stated = Stated.SIZES
+            header.guess = "Analyze states no orientation; check left and right"
     if isinstance(voxels, RawVoxels):
         header.slope, header.intercept = float(data.slope), float(data.inter)
     return header

@@ -10,11 +10,20 @@ import nibabel
 import numpy as np
 
 from claire_mpi.io.geometry import LPS, Geometry, is_sheared
-from claire_mpi.io.voxels import Header, RawVoxels, Unusable, Voxels, check_shape, open_stream
+from claire_mpi.io.voxels import (
+    Header,
+    RawVoxels,
+    Stated,
+    Unusable,
+    Voxels,
+    check_shape,
+    open_stream,
+)
 from claire_mpi.kernels.library import Array
 
 _MILLIMETRES = {1: 1e3, 2: 1.0, 3: 1e-3}
 _SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
+_NO_FORM = "has neither qform nor sform; its axes are taken to run right, forward, up"
 _PAIR = re.compile(r"\.(hdr|img)(\.gz)?$", re.IGNORECASE)
 
 
@@ -71,6 +80,7 @@ def describe(fields: Any, shape: Sequence[int], dtype: np.dtype[Any], voxels: Vo
     """All that NIfTI fields say about the voxels, but for their scaling."""
     geometry, notices = _geometry(fields, tuple(shape[:3]))
     step = float(fields["pixdim"][4]) * _SECONDS.get(int(fields["xyzt_units"]) & 56, 1.0)
+    unplaced = not geometry.space
     return Header(
         geometry,
         dtype[0] if dtype.names else dtype,
@@ -79,6 +89,8 @@ def describe(fields: Any, shape: Sequence[int], dtype: np.dtype[Any], voxels: Vo
         colour=3 if dtype.names else 0,
         time_step=step if 0 < step < np.inf else 1.0,
         notices=notices,
+        stated=Stated.SIZES if unplaced else Stated.PLACE,
+        guess=_NO_FORM if unplaced else None,
     )
 
 
@@ -119,7 +131,7 @@ def _geometry(fields: Any, shape: tuple[int, ...]) -> tuple[Geometry, list[str]]
         raise Unusable("the affine in its header is singular or not finite")
     affine = to_mm @ np.diag([*sizes, 1])
     geometry = Geometry(shape, affine, unit=unit, space=0, itk_affine=LPS @ affine)
-    return geometry, ["has neither qform nor sform; its axes are taken to run right, forward, up"]
+    return geometry, []
 
 
 def _qform(fields: Any, sizes: list[float]) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.voxels import Header, SlicedVoxels, Unusable, check_shape
+from claire_mpi.io.voxels import Header, SlicedVoxels, Stated, Unusable, check_shape
 from claire_mpi.kernels.library import Array
 
 MAX_PIXELS = 2**30
@@ -53,7 +53,9 @@ def read_header(path: str) -> Header:
         unit = {1: 25.4, 2: 10.0}.get(picture.info.get("jfif_unit"))
         itk = placement([unit / n for n in per_unit]) if unit and min(per_unit) > 0 else None
         geometry = Geometry(picture.size, LPS, "picture", itk_affine=itk)
-        header = Header(geometry, stored, voxels, colour=0 if axes == "ji" else 3)
+        header = Header(
+            geometry, stored, voxels, colour=0 if axes == "ji" else 3, stated=Stated.NOTHING
+        )
         if header.colour and ";16" in str(picture.tile):
             header.notices.append("only 8 of its 16 bits per colour are read; TIFF keeps all")
         if picture.format != "JPEG" and getattr(picture, "is_animated", False):

@@ -51,7 +51,9 @@ def read_points(path: PathLike, space: str = "ras", ndim: int = 2) -> PointTable
     with reading(path):
         _check_frame(text, space)
         header, rows = _find_table(text)
-        columns, units = _coordinate_columns(header)
+        if frame := _lettered_frame(header):
+            _require_frame(frame, space)
+        columns, units = _coordinate_columns(_as_xyz(header))
         if len(columns) < ndim:
             raise Unusable("has columns x and y, but points of a volume also need z")
         cells = [_fitted(row, len(header)) for row in rows]
@@ -68,8 +70,9 @@ def write_points(path: PathLike, table: PointTable, points: Array) -> None:
     text = io.StringIO()
     delimiter = "\t" if os.fspath(path).lower().endswith(".tsv") else ","
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
+    names = _lettered_frame(table.header) or "xyz"
     values = (np.round(points * _SIGNS[table.space], 9) + 0.0).T.tolist()
-    for row, coordinates in zip([table.header, *table.rows], ["xyz", *values], strict=True):
+    for row, coordinates in zip([table.header, *table.rows], [names, *values], strict=True):
         cells = [_as_text(cell) for cell in row]
         for column, value in zip(table.columns, coordinates, strict=False):
             cells[column] = str(value)
@@ -88,8 +91,24 @@ def _check_frame(text: str, space: str) -> None:
     if re.match(r"\s*index\s*\n", text):
         raise Unusable("holds voxel indices, as its first line says; give world coordinates")
     stated = re.search(r"CoordinateSystem *= *(RAS|LPS|0|1)\b", text[:1000])
-    if stated and (frame := {"0": "ras", "1": "lps"}.get(stated[1], stated[1].lower())) != space:
+    if stated:
+        _require_frame({"0": "ras", "1": "lps"}.get(stated[1], stated[1].lower()), space)
+
+
+def _require_frame(frame: str, space: str) -> None:
+    if frame != space:
         raise Unusable(f"says that its points are {frame.upper()}; pass --space {frame}")
+
+
+def _lettered_frame(header: list[str]) -> str | None:
+    """3D Slicer's tables name their columns r, a, s or l, p, s."""
+    names = {_plain(cell).lower() for cell in header}
+    return next((frame for frame in _SIGNS if names & {*frame, "x"} == {*frame}), None)
+
+
+def _as_xyz(header: list[str]) -> list[str]:
+    axes = dict(zip(_lettered_frame(header) or "", "xyz", strict=False))
+    return [axes.get(_plain(cell).lower(), cell) for cell in header]
 
 
 def _rows(text: str, delimiter: str, strict: bool = True) -> Iterator[Row]:
@@ -114,7 +133,7 @@ def _find_table(text: str) -> tuple[list[str], list[Row]]:
     starts = {d: list(islice(_rows(text, d, strict=False), _PREAMBLE)) for d in _DELIMITERS}
     for delimiter, start in starts.items():
         for at, (_, cells) in enumerate(start):
-            if {"x", "y"} <= {match[1] for match in map(_axis, cells) if match}:
+            if {"x", "y"} <= {match[1] for match in map(_axis, _as_xyz(cells)) if match}:
                 header = cells[1:] if cells[0] == "#" and delimiter == " " else cells
                 rows = list(islice(_rows(text, delimiter), at + 1, None))
                 rows = [row for row in rows if row[1] != cells and not _is_comment(row[1])]
@@ -128,6 +147,8 @@ def _find_table(text: str) -> tuple[list[str], list[Row]]:
             if all(sum(map(bool, row)) < sum(map(bool, made_up)) for row in above):
                 rows = list(islice(_rows(text, delimiter), at, None))
                 return _without_empty_columns(made_up, [r for r in rows if not _is_comment(r[1])])
+    if unknown := re.search(r"\bx *[(\[]([^)\]\n]{1,20})[)\]]", text[:10_000], re.IGNORECASE):
+        raise Unusable(f"gives x in {unknown[1]!r}, where mm, cm, m, um or no unit is expected")
     raise Unusable("has no columns named x and y; start it with a line such as x,y,z")
 
 

@@ -1,5 +1,7 @@
 """TIFF pictures and stacks, through tifffile. No MPI here."""
 
+import html
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,7 +10,7 @@ import numpy as np
 
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.pictures import check_size, on_black, opened, placement, set_palette
-from claire_mpi.io.voxels import Box, Header, RawVoxels, Unusable, Voxels, check_shape
+from claire_mpi.io.voxels import Box, Header, RawVoxels, Stated, Unusable, Voxels, check_shape
 from claire_mpi.kernels.library import Array
 
 _MILLIMETRES = {"nm": 1e-6, "um": 1e-3, "micron": 1e-3, "µm": 1e-3, "\\u00B5m": 1e-3, "cm": 10.0}
@@ -55,7 +57,7 @@ def _needs_codecs(page: Any) -> bool:
 
 
 def read_header(path: str) -> Header:
-    """One page is a picture and several are a volume, with ImageJ's voxel sizes if it has any."""
+    """One page is a picture and several are a volume, with ImageJ's or OME's voxel sizes."""
     import tifffile
 
     with tifffile.TiffFile(path) as file:
@@ -88,6 +90,7 @@ def read_header(path: str) -> Header:
             raise EOFError
         colour = 3 if page.samplesperpixel > 2 else 0
         header = Header(geometry, np.dtype(page.dtype), voxels, frames, colour)
+        header.stated = Stated.NOTHING if set(geometry.spacing) == {1} else Stated.SIZES
         if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
             colours = page.colormap.T
             set_palette(header, (colours >> 8 * (colours.max() > 255)).astype(np.uint8))
@@ -112,7 +115,17 @@ def _geometry(file: Any, shape: tuple[int, ...]) -> Geometry:
     if imagej:
         millimetres = _MILLIMETRES.get(imagej.get("unit", ""), 1.0)
         spacing = [millimetres * size for size in (*pixel, abs(imagej.get("spacing", 1)) or 1)]
+    elif file.is_ome:
+        spacing = [_ome_size(file.ome_metadata, axis) for axis in "XYZ"]
+        spacing = [size or spacing[0] or 1.0 for size in spacing]
     return Geometry(shape, placement(spacing), itk_affine=itk)
+
+
+def _ome_size(xml: str, axis: str) -> float:
+    """A voxel's side in millimetres, or 0 if it is not stated."""
+    size, unit = (re.search(f'PhysicalSize{axis}{end}="([^"]*)"', xml) for end in ("", "Unit"))
+    millimetres = _MILLIMETRES.get(html.unescape(unit[1]) if unit else "um", 1.0)
+    return abs(float(size[1])) * millimetres if size else 0.0
 
 
 def lay_out(path: Path, geometry: Geometry, dtype: np.dtype[Any], frames: int) -> int:

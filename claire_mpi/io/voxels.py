@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import cached_property
 from itertools import product
 from math import prod
@@ -34,12 +35,20 @@ class Voxels(Protocol):
         """The stored values in a box of the internal shape, with colours along a last axis."""
 
 
+class Stated(IntEnum):
+    """How much of its geometry a file states. The rest is a convention."""
+
+    NOTHING, SIZES, PLACE = range(3)
+
+
 @dataclass
 class Header:
     """All that is known of an image before its voxels are read.
 
     Values are `slope * stored + intercept`, or `palette[stored]`. `colour` is the number of colour
     channels, 0 for grey. `frames` counts the volumes of a series, `time_step` seconds apart.
+    A stored value of `blank` marks a voxel without data. `guess` is the notice, if the convention
+    behind the geometry deserves one.
     """
 
     geometry: Geometry
@@ -52,6 +61,9 @@ class Header:
     palette: Array | None = None
     time_step: float = 1.0
     notices: list[str] = field(default_factory=list)
+    blank: float | None = None
+    stated: Stated = Stated.PLACE
+    guess: str | None = None
 
 
 class Unusable(ValueError):

@@ -1,7 +1,8 @@
 """Names that commands offer before MPI has started."""
 
 INTERPOLATIONS = ("nearest", "linear", "cubic")
-POINT_SUFFIXES = (".csv", ".tsv", ".txt")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+POINT_SUFFIXES = (*TABLE_SUFFIXES, ".fcsv", ".pts")
 
 PRODUCTS = {
     "warp": "the whole map as an ITK displacement field on the fixed grid",

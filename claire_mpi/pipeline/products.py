@@ -16,7 +16,6 @@ from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.pipeline.overlap import agreement, write_table
 from claire_mpi.pipeline.warping import Sampler, Warp
-from claire_mpi.registration.pairs import placed_like
 from claire_mpi.registration.transformation import Transformation
 
 
@@ -73,7 +72,7 @@ class Products:
     def ravens(self, path: Path) -> None:
         """A series with one density for each label but 0, whose integral is the label's volume."""
         warp, image = Warp(self._map, self._here), self._moving()
-        sampler = Sampler(warp, placed_like(image, self._there))
+        sampler = Sampler.of(warp, image)
         labels, determinant = image.read_labels(sampler.grid), warp.determinant()
         ids = [label for label in distinct(sampler.grid, labels) if label]
         if not ids:
@@ -84,8 +83,8 @@ class Products:
     def residual(self, path: Path) -> None:
         """Warped less fixed, each image first scaled to [0, 1]."""
         fixed, moving = self._fixed(), self._moving()
-        warp = Warp(self._map, placed_like(fixed, self._here))
-        sampler = Sampler(warp, placed_like(moving, self._there))
+        warp = Warp(self._map, fixed.geometry)
+        sampler = Sampler.of(warp, moving)
         target, source = (
             rescaled(grid, image.read(grid, grid.dtype))
             for grid, image in ((warp.grid, fixed), (sampler.grid, moving))
@@ -96,8 +95,8 @@ class Products:
         if path.suffix.lower() not in (".csv", ".json"):
             raise InputError(f"{path}: the name of this table must end in .csv or .json")
         fixed, moving = self._fixed(), self._moving()
-        warp = Warp(self._map, placed_like(fixed, self._here))
-        sampler = Sampler(warp, placed_like(moving, self._there), "nearest")
+        warp = Warp(self._map, fixed.geometry)
+        sampler = Sampler.of(warp, moving, "nearest")
         moved = sampler.labels(moving.read_labels(sampler.grid))
         rows = agreement(warp.grid, fixed.read_labels(warp.grid), moved)
         on_root(self._comm, lambda: write_table(path, rows))

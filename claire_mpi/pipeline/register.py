@@ -82,7 +82,7 @@ def register(
         "det_max": warp.grid.max(determinant),
         "folded_voxels": int(warp.grid.sum(np.count_nonzero(determinant <= 0))),
     }
-    doubts = list(summaries.doubts(summary, transformation.affine))
+    doubts = list(summaries.doubts(summary, transformation.affine, settings))
     for doubt in doubts:
         progress.warn(doubt)
     summary |= {

@@ -15,6 +15,7 @@ from claire_mpi.io.folder import ResultFolder
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.images import Image, open_image
 from claire_mpi.io.output import PathLike, check_output
+from claire_mpi.io.placement import place_like
 from claire_mpi.io.points import read_points, write_points
 from claire_mpi.io.sources import Source, is_path
 from claire_mpi.io.voxels import reading
@@ -22,14 +23,13 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.pipeline import stored
-from claire_mpi.pipeline.choices import INTERPOLATIONS, POINT_SUFFIXES, PRODUCTS
+from claire_mpi.pipeline.choices import INTERPOLATIONS, POINT_SUFFIXES, PRODUCTS, TABLE_SUFFIXES
 from claire_mpi.pipeline.products import Products
 from claire_mpi.pipeline.saving import FILES, Inputs, write_folder
 from claire_mpi.pipeline.warping import Sampler, Warp
 from claire_mpi.progress import Progress
-from claire_mpi.registration.pairs import placed_like
 from claire_mpi.registration.transformation import Transformation
-from claire_mpi.text import suggestion
+from claire_mpi.text import counted, suggestion
 
 
 class Result:
@@ -43,6 +43,7 @@ class Result:
     ) -> None:
         self._transformation, self._notes, self._inputs = transformation, notes, inputs
         self._fixed, self._moving = (Geometry.from_dict(notes[s]) for s in ("fixed", "moving"))
+        self._grids = {"fixed": self._fixed, "moving": self._moving}
         self._comm = transformation.grid.comm
         self._file: Path | None = None
         self.summary: dict[str, Any] = notes["summary"]
@@ -74,7 +75,7 @@ class Result:
         `inverse` goes the other way. The result lies on the grid of `reference`, by default the
         fixed (or moving) image's. `interpolation` is "linear" for images and "nearest" for
         `labels`; otherwise, or with `smoothing` (voxels), the label with the largest interpolated
-        indicator wins. `fill` is the value beyond the image, by default its background.
+        indicator wins. `fill` is the value beyond the image and in its NaN patches.
         `modulate` multiplies by the determinant, which preserves a density's mass.
 
         With `output` the result is written in parts and nothing is returned. Without, every rank
@@ -91,14 +92,14 @@ class Result:
         if labels and (modulate or fill is not None):
             raise InputError("modulate and fill are for images: labels keep their own ids")
 
-        here, there = (self._moving, self._fixed) if inverse else (self._fixed, self._moving)
-        source = self._open(image)
+        start, end = ("fixed", "moving") if inverse else ("moving", "fixed")
+        source, here = self._open(image, start, "the image"), self._grids[end]
         if reference is not None:
-            here = placed_like(self._open(reference, "the reference"), here)
+            here = self._open(reference, end, "the reference").geometry
         if output is not None:
             writers.check_format(output, here)
         warp = Warp(self._transformation, here, inverse)
-        sampler = Sampler(warp, placed_like(source, there), interpolation)
+        sampler = Sampler.of(warp, source, interpolation)
         frames: Iterable[Array] = sampler.frames(source, fill)
         if labels:
             maps = (source.read_labels(sampler.grid, frame) for frame in range(source.frames))
@@ -114,8 +115,7 @@ class Result:
             moved = writers.to_array(warp.grid, frames, here, dtype)
         else:
             moved = writers.to_nibabel(warp.grid, frames, here, dtype, source.time_step)
-        for notice in source.notices:
-            Progress(self._comm).warn(notice)
+        self._warn(source.notices)
         return moved
 
     def apply_points(
@@ -161,15 +161,19 @@ class Result:
             given = {s: self._notes["files"][s] if v is None else v for s, v in given.items()}
         check_output(output, self._comm, [*given.values(), self._file])
 
+        used: list[Image] = []
+
         def opened(side: str) -> Image:
             if given[side] is None:
                 kind = "image" if what == "residual" else "label map"
                 raise InputError(f"{what} needs the {side} {kind}: pass --{side} FILE")
-            return self._open(given[side], f"the {side} image")
+            used.append(self._open(given[side], side, f"the given {side} image"))
+            return used[-1]
 
         images = partial(opened, "fixed"), partial(opened, "moving")
         products = Products(self._transformation, self._fixed, self._moving, *images)
         getattr(products, what.replace("-", "_"))(Path(output))
+        self._warn(notice for image in used for notice in image.notices)
 
     def save(self, folder: PathLike, *, overwrite: bool = False, report: bool = True) -> None:
         """Write the result's files, all or none. A loaded result has no images to warp or show."""
@@ -182,20 +186,34 @@ class Result:
         self, path: PathLike, output: PathLike | None, inverse: bool, space: str
     ) -> Array | None:
         _choose("space", space, ("ras", "lps"))
+        if output is not None and Path(output).suffix.lower() not in TABLE_SUFFIXES:
+            raise InputError(f"{output}: the name of a table must end in .csv, .tsv or .txt")
         table = on_root(self._comm, lambda: read_points(path, space, self._fixed.itk_ndim))
+        side = "fixed" if inverse else "moving"
+        if outside := np.count_nonzero(~self._grids[side].holds(table.points)):
+            count = f"{outside} of {counted(len(table.rows), 'point')}"
+            self._warn(
+                [f"{path}: has {count} outside the {side} image; check --space and the unit"]
+            )
         moved = self.apply_points(table.points.T, inverse=inverse)
         if output is None:
             return (moved * np.diag(LPS)[:3] if space == "lps" else moved)[:, : table.ndim]
         on_root(self._comm, lambda: write_points(output, table, moved.T))
         return None
 
-    def _open(self, source: Source, name: str = "the image") -> Image:
+    def _open(self, source: Source, side: str, name: str) -> Image:
+        """An image in the space of the "fixed" or the "moving" one."""
         image = open_image(source, self._comm, name)
         if image.geometry.ndim != self._fixed.ndim:
             raise InputError(
                 f"{image.name}: is {image.geometry.ndim}D, but the result is {self._fixed.ndim}D"
             )
+        place_like(image, self._grids[side], f"the {side} image")
         return image
+
+    def _warn(self, notices: Iterable[str]) -> None:
+        for notice in notices:
+            Progress(self._comm).warn(notice)
 
 
 def load(folder: PathLike, *, comm: MPI.Comm | None = None) -> Result:

@@ -8,7 +8,7 @@ import numpy as np
 from claire_mpi.io.sources import name_of
 from claire_mpi.kernels.library import Array
 from claire_mpi.registration.continuation import Record
-from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.settings import STARTS, Settings
 from claire_mpi.text import counted
 
 COUNTERS = ("iterations", "gradients", "hessian_products", "coarse_hessian_products", "pde_solves")
@@ -35,7 +35,7 @@ def solver_figures(record: Record, unaligned_mismatch: float) -> dict[str, Any]:
     }
 
 
-def doubts(summary: Mapping[str, Any], affine: Array) -> Iterator[str]:
+def doubts(summary: Mapping[str, Any], affine: Array, settings: Settings) -> Iterator[str]:
     """Reasons to look at the result before using it."""
     if summary["folded_voxels"]:
         yield (
@@ -44,12 +44,19 @@ def doubts(summary: Mapping[str, Any], affine: Array) -> Iterator[str]:
         )
     if not summary["converged"]:
         yield f"the solver stopped before it converged ({summary['stop_reason']})"
-    if summary["relative_mismatch"] > 0.95:
+    # A ratio of entropies stays near 1, however good the match.
+    if summary["relative_mismatch"] > (0.95 if settings.distance == "mi" else 0.9):
         yield (
             "the images match hardly better than before;"
             " either they were aligned already, or they do not show the same thing"
         )
-    stretches = np.linalg.svd(affine[:3, :3], compute_uv=False)
+    left, stretches, right = np.linalg.svd(affine[:3, :3])
+    angle = np.degrees(np.arccos(np.clip((np.trace(left @ right) - 1) / 2, -1, 1)))
+    if angle > 75 and settings.initial in STARTS and settings.warm_start is None:
+        yield (
+            f"the initial alignment turns by {angle:.0f} degrees; check the headers' orientations,"
+            " as a mirror image would go unnoticed"
+        )
     if stretches.max() > 2 or stretches.min() < 0.5:
         yield (
             f"the initial alignment scales lengths by {stretches.min():.2g} to"

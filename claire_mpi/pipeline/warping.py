@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
 from claire_mpi.kernels import pointwise
@@ -55,6 +56,17 @@ class Sampler:
         self._outside, order = pointwise.outside(points, source.shape), ORDERS[interpolation]
         self._interpolate = Interpolator(self.grid, points, order, "edge", self._outside)
 
+    @classmethod
+    def of(cls, warp: Warp, image: Image, interpolation: str = "linear") -> "Sampler":
+        """For an image that the user names, which the warp must reach."""
+        sampler = cls(warp, image.geometry, interpolation)
+        if not warp.grid.sum(not sampler._outside.all()):
+            raise InputError(
+                f"{image.name}: lies wholly outside of what the map reaches; compare its header"
+                " with those of the registered images"
+            )
+        return sampler
+
     def __call__(self, values: Array, fill: float = 0.0) -> Array:
         """Beyond the outer voxels' faces the result is `fill`."""
         sampled = self._interpolate(values)
@@ -62,9 +74,9 @@ class Sampler:
         return sampled
 
     def frames(self, image: Image, fill: float | None = None) -> Iterator[Array]:
-        """Each frame of a series, or each colour of a picture."""
+        """Each frame of a series, or each colour of a picture. `fill` also replaces NaN."""
         for frame, channel in product(range(image.frames), range(image.colour) or [None]):
-            values = image.read(self.grid, self.grid.dtype, frame, channel)
+            values = image.read(self.grid, self.grid.dtype, frame, channel, missing=fill)
             yield self(values, background(self.grid, values) if fill is None else fill)
 
     def labels(self, labels: Array, smoothing: float = 0.0) -> Array:

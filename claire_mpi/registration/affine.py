@@ -4,7 +4,7 @@ A result is a 4 x 4 matrix that takes fixed world points to moving ones. All is 
 """
 
 from collections.abc import Callable, Iterator
-from itertools import combinations, combinations_with_replacement, product
+from itertools import combinations, combinations_with_replacement, permutations, product
 from math import prod, radians, tan
 
 import numpy as np
@@ -23,6 +23,8 @@ from claire_mpi.text import sides
 NODES = {2: (32, 64, 128), 3: (20, 36, 60)}
 """The mean number of nodes along an axis on each level."""
 TRIAL_ANGLE, TRIALS = radians(25), 3
+SUSPECT, CLEARLY_BETTER, ROUNDING = 0.4, 0.9, 1e-5
+"""A fit is suspect above this share of the distance that a wrong pose has."""
 STIFFNESS = 0.05
 """The price of a squared strain, in units of the distance: it stops a fit from collapsing."""
 
@@ -49,12 +51,24 @@ def align(pair: Pair, kind: str, say: Callable[[str], None]) -> Array:
     starts = [*turned, centered, _in_plane_of(fixed.geometry, centered, np.eye(4))]
     fits = [levels[0].fit(start, rigid=True, masked=False) for start in _distinct(starts)]
     matrix = min(fits, key=levels[1].score)
+    matrix = _upright(levels[0], levels[1], matrix, centered)
     for level in levels if kind == "affine" else levels[1:]:
         matrix = level.fit(matrix, rigid=kind == "rigid")
         say(f"  {kind} fit on {sides(level.geometry.file_shape)}")
     # With nothing to hold on to, a fit may drift right off the image.
     shared = level.weight * level.pair.moving.weight(level.grid, level.geometry, matrix)
     return matrix if level.grid.max(shared) > 0 else centered
+
+
+def _upright(coarse: "_Level", judge: "_Level", matrix: Array, centered: Array) -> Array:
+    """`matrix`, or a fit right angles away, as after a wrong header, if that is clearly better."""
+    starts = list(coarse.right_angles(centered))
+    scores = [coarse.score(start) for start in starts]
+    if coarse.score(matrix) < SUSPECT * np.median(scores) + ROUNDING:
+        return matrix
+    fits = [coarse.fit(starts[n], rigid=True, masked=False) for n in np.argsort(scores)[:2]]
+    rival = min(fits, key=judge.score)
+    return rival if judge.score(rival) < CLEARLY_BETTER * judge.score(matrix) else matrix
 
 
 class _Level:
@@ -89,6 +103,16 @@ class _Level:
         ):
             yield matrix @ self.motion(size * np.tensordot(angles, generators, 1))
 
+    def right_angles(self, matrix: Array) -> Iterator[Array]:
+        """`matrix` after each turn about the centre that exchanges or reverses the grid's axes."""
+        ndim, basis = self.grid.ndim, self.basis
+        for rows, signs in product(permutations(np.eye(ndim)), product((1, -1), repeat=ndim)):
+            exchange = np.multiply(rows, signs)
+            if np.linalg.det(exchange) > 0 and np.trace(exchange) < ndim:
+                turn = np.eye(4)
+                turn[:3, :3] += basis @ (exchange - np.eye(ndim)) @ basis.T
+                yield matrix @ self._about_center(turn)
+
     def generators(self, rigid: bool) -> Array:
         """Shifts, turns and strains of the grid's space, each moving it by about one voxel."""
         axes, found = self.basis.T, []
@@ -105,10 +129,13 @@ class _Level:
 
     def motion(self, generator: Array) -> Array:
         """The Cayley transform about the centre, which makes a skew generator an exact rotation."""
+        cayley = np.linalg.solve(np.eye(4) - generator / 2, np.eye(4) + generator / 2)
+        return self._about_center(cayley)
+
+    def _about_center(self, matrix: Array) -> Array:
         shift = np.eye(4)
         shift[:3, 3] = self.center
-        cayley = np.linalg.solve(np.eye(4) - generator / 2, np.eye(4) + generator / 2)
-        return np.asarray(shift @ cayley @ np.linalg.inv(shift))
+        return np.asarray(shift @ matrix @ np.linalg.inv(shift))
 
     def compare(self, matrix: Array, targets: list[Target]) -> tuple[float, Callable[[], Array]]:
         """The distance, and a function for its derivative by the entries of `matrix`."""

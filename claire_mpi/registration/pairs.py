@@ -8,13 +8,19 @@ from mpi4py import MPI
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image, open_image
+from claire_mpi.io.placement import place_like, place_pair
 from claire_mpi.io.sources import Source
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.domain import Domain, choose_domain, transformed
 from claire_mpi.registration.levels import Level
-from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.settings import STARTS, Settings
 from claire_mpi.registration.volumes import IDENTITY, Volume
+
+MOST_UNLIKE = 50
+"""Two images whose lengths differ by this factor have a wrong unit."""
+OVERSHOOT = 0.5
+"""How far beyond [0, 1] the cubic resampling of a mask may have gone."""
 
 
 @dataclass(frozen=True)
@@ -55,23 +61,29 @@ def open_files(
                 f"{image.name}: is {image.geometry.ndim}D, but {first.name} is"
                 f" {first.geometry.ndim}D"
             )
-    for files in sides:
-        for image in files.all[1:]:
-            image.geometry = placed_like(image, files.channels[0].geometry)
+    place_pair(first, sides[1].channels[0])
+    for main, *others in (files.all for files in sides):
+        for image in others:
+            place_like(image, main.geometry, main.name)
+    if settings.initial in STARTS and settings.warm_start is None:
+        _require_alike(first, sides[1].channels[0])
     return sides[0], sides[1]
 
 
-def placed_like(image: Image, known: Geometry) -> Geometry:
-    """An image's geometry. A bare array has none of its own, and takes that of its shape."""
-    geometry = image.geometry
-    if geometry.kind == "array" and geometry.shape == known.shape:
-        return replace(known, kind="array")
-    if geometry.kind == "array" and not np.allclose(geometry.affine, known.affine):
+def _require_alike(fixed: Image, moving: Image) -> None:
+    """Refuse two grids that no search for an alignment could bring together."""
+    one, two = fixed.geometry, moving.geometry
+    extents = [max(np.multiply(g.shape, g.spacing)) for g in (one, two)]
+    if max(extents) > MOST_UNLIKE * min(extents):
         raise InputError(
-            f"{image.name}: an array has no place in the world, so it must have the shape"
-            f" {known.file_shape} of the image that it goes with, not {geometry.file_shape}"
+            f"{moving.name}: is {extents[1]:.4g} mm long, and {fixed.name} {extents[0]:.4g} mm;"
+            " check the voxel sizes and length units in their headers"
         )
-    return geometry
+    if one.ndim == 2 and abs(np.linalg.det(one.directions.T @ two.directions)) < 0.5:
+        raise InputError(
+            f"{moving.name}: is a slice across the plane of {fixed.name}; if they show the same"
+            " section, give them one orientation or pass a transform as --initial"
+        )
 
 
 def read_volume(
@@ -102,7 +114,9 @@ class Side:
         for image in files.channels:
             volume = read_volume(image, settings, comm)
             if volume.grid.min(volume.values) == volume.grid.max(volume.values):
-                raise InputError(f"{image.name}: is constant, so there is nothing to align")
+                rounded = image.dtype.itemsize > volume.grid.dtype.itemsize
+                hint = "; if it is not, pass --precision double" if rounded else ""
+                raise InputError(f"{image.name}: is constant, so there is nothing to align{hint}")
             prints.append(volume.fingerprint())
             channels.append(volume.normalized(settings.clip) if settings.rescale else volume)
         main = channels[0].geometry
@@ -175,13 +189,17 @@ class Pair:
 
 
 def _read_mask(image: Image, main: Geometry, settings: Settings, comm: MPI.Comm) -> Volume:
-    """Values within [0, 1] are weights. In any other mask, all that is not zero counts fully."""
+    """Values about [0, 1] are weights. In any other mask, all that is not zero counts fully."""
     volume = read_volume(image, settings, comm, missing=0)
     low, high = volume.grid.min(volume.values), volume.grid.max(volume.values)
     if low == high == 0:
         raise InputError(f"{image.name}: the mask is empty")
-    if low < 0 or high > 1:
+    if low > -OVERSHOOT and 0 < high < 1 + OVERSHOOT:
+        np.clip(volume.values, 0, 1, out=volume.values)
+    else:
         volume = replace(volume, values=(volume.values != 0).astype(volume.grid.dtype))
+        if low < high and volume.grid.min(volume.values):
+            image.note("has no voxel that is 0, so this mask leaves nothing out")
     box = transformed(main.to_index, volume.foreground())
     if (box.max(axis=1) < -1).any() or (box.min(axis=1) > main.shape).any():
         raise InputError(f"{image.name}: the mask lies outside its image; compare their headers")

@@ -246,13 +246,44 @@ def test_colour_volumes(comm, made):
 
 
 @mpi
+@pytest.mark.parametrize("suffix", [".nc", ".h5"])
+def test_packed_values_with_a_fill_value(comm, made, suffix):
+    packed, expected = DATA.copy(), 0.5 * DATA + 3
+    packed[:3], expected[:3] = -32767, expected[3:].min()
+    attributes = {"scale_factor": 0.5, "add_offset": 3.0, "_FillValue": np.int16(-32767)}
+
+    def write(path):
+        if suffix == ".h5":
+            with h5py.File(path, "w") as file:
+                file.create_dataset("data", data=packed.T[..., None]).attrs.update(attributes)
+            return
+        with netcdf_file(path, "w") as file:
+            for name, n in zip("xyz", packed.T.shape, strict=True):
+                file.createDimension(name, n)
+            variable = file.createVariable("data", "h", tuple("xyz"))
+            variable[:] = packed.T
+            for name, value in attributes.items():
+                setattr(variable, name, value)
+
+    assert_reads(comm, made("packed" + suffix, write), expected)
+
+
+def test_the_voxel_sizes_of_ome_tiff(comm, tmp_path):
+    sizes = {"PhysicalSizeX": 0.5, "PhysicalSizeY": 0.25, "PhysicalSizeZ": 2000}
+    metadata = {"axes": "ZYX", "PhysicalSizeXUnit": "µm", "PhysicalSizeZUnit": "nm", **sizes}
+    tifffile.imwrite(tmp_path / "a.ome.tif", DATA.T, metadata=metadata)
+    spacing = assert_reads(comm, tmp_path / "a.ome.tif", DATA).geometry.spacing
+    assert spacing == pytest.approx((2e-3, 2.5e-4, 5e-4))
+
+
+@mpi
 def test_nan_and_infinity_are_mended(comm):
     clean = np.sum(np.indices((7, 9, 11)), axis=0) + 100.0
     data, expected = clean.copy(), clean.copy()
-    data[3, 2, 1], data[5, 5, 5], data[2, 2, 2], data[:, :, -1] = np.inf, -np.inf, 1e300, np.nan
+    data[3, 2, 1], data[5, 5, 5], data[2, 2, 2], data[:, :, -1] = np.inf, -3e38, 1e300, np.nan
     expected[:, :, -1] = 100
     assert assert_reads(comm, data, expected).notices == [
-        "the image: 66 voxels were NaN or infinite, and were filled in"
+        "the image: 66 voxels were NaN or infinite, and were filled in, with 100 in patches"
     ]
     expected[:, :, -1] = 0
     assert_reads(comm, data, expected, missing=0)

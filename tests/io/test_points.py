@@ -36,6 +36,7 @@ def read(tmp_path):
         "x (cm),y_mm,Z [m]\n.15,-2,1.20425\n0.4,5,6e-3\n",
         "# x y z\n1.5   -2 1204.25\n# a remark\n  4\t5 6\n",
         CLEAN[6:],
+        "label,s,r,a\nF-1,1204.25,1.5,-2\nF-2,6,4,5\n",
         "My points\n1,5;-2;1204,25\n4;5;6\n",
         "1,5 -2 1204,25\n4 5 6\n",
         "point\n2\n1.5 -2 1204.25\n4 5 6\n",
@@ -64,6 +65,8 @@ def test_spellings(read, content):
         ("x,y,z\n1,5,2,5,3,5\n", "6 cells instead of 3"),
         ("x;y;z\n1.204;2,5;3\n", "one decimal mark"),
         ('x,y,z,name\n1,2,3,"a\n4,5,6,b\n', "not closed"),
+        ("label,l,p,s\na,1,2,3\n", "--space lps"),
+        ("x (px),y (px),z (px)\n1,2,3\n", "x in 'px'"),
         ("index\n1\n1 2 3\n", "voxel indices"),
         ("# CoordinateSystem = LPS\n# columns = id,x,y,z\na,1,2,3\n", "--space lps"),
     ],
@@ -79,6 +82,12 @@ def test_other_columns_pass_through_and_formulas_stay_text(read, tmp_path):
     write_points(tmp_path / "out.csv", table, table.points + [[1], [0], [0]])
     written = (tmp_path / "out.csv").read_text()
     assert written == "id,y,'=x,x\n007,2.0,'=1+1,0.5\n-3,4.0,\"'@a, b\",2.0\n"
+
+
+def test_slicers_names_of_columns_are_kept(read, tmp_path):
+    table = read("label,l,p,s\na,1,2,3\n", space="lps")
+    write_points(tmp_path / "out.csv", table, table.points)
+    assert (tmp_path / "out.csv").read_text() == "label,l,p,s\na,1.0,2.0,3.0\n"
 
 
 NOTES = st.text(st.characters(codec="utf-8", exclude_characters="\0\r"))

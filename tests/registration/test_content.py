@@ -126,7 +126,7 @@ def test_a_mask_whose_background_is_nan():
 
 
 def test_a_bare_mask_of_another_shape_is_refused():
-    with pytest.raises(InputError, match="mask.*array"):
+    with pytest.raises(InputError, match="mask.*no place in the world"):
         register(FIXED, MOVING, fixed_mask=np.ones(PLANE[::-1]))
 
 

@@ -300,7 +300,7 @@ def test_the_result_file_alone_is_enough(case, tmp_path):
 def test_a_bare_array_takes_the_place_of_the_image_of_its_shape(case):
     array = voxels(case.moving)
     assert_allclose(case.result.apply(array), voxels(case.out / "warped.nii.gz"), atol=1e-5)
-    with pytest.raises(InputError, match="array"):
+    with pytest.raises(InputError, match="no place in the world"):
         case.result.apply(array.T)
 
 

@@ -75,6 +75,23 @@ def test_alignment_from_no_overlap_and_thirty_degrees(angles, initial):
         np.testing.assert_allclose(np.linalg.svd(result.affine[:3, :3])[1], 1)
 
 
+@pytest.mark.parametrize("ndim, angles", [(2, (0, 0, 170)), (3, (0, 0, 180)), (3, (95, 180, 0))])
+def test_a_header_that_is_wrong_by_right_angles(ndim, angles):
+    def lopsided(points):
+        return phantom.head(points, 2) * (points[0] + 0.6 * points[1] + 0.3 * points[2] < 25)
+
+    fixed, turn = scan(PLANE if ndim == 2 else VOLUME, anatomy=lopsided), scenes.motion(angles)
+    result = register(fixed, scenes.nifti(scenes.voxels(fixed), turn @ fixed.affine))
+    assert error(result, lambda points: moved(turn, points), ndim) < CLOSE
+    assert "turns by" in result.summary["verdict"]
+
+
+def test_a_symmetric_object_is_not_turned():
+    i, j = np.indices((64, 64))
+    blobs = [np.exp(-((i - a) ** 2 + (j - b) ** 2) / 80) for a, b in ((30, 32), (34, 31))]
+    assert np.allclose(register(*blobs).affine[:2, :2], np.eye(2), atol=0.02)
+
+
 @pytest.mark.parametrize("distance", ["lncc", "mi"])
 def test_the_map_holds_alignment_and_deformation(distance):
     turn = scenes.motion((0, 0, -30), (300, 40, 0))

@@ -113,6 +113,12 @@ def test_a_config_in_any_encoding(tmp_path, encoding, newline):
     assert build(config=config).mask == "tête.nii"
 
 
+def test_a_heading_in_a_config_is_named(tmp_path):
+    (tmp_path / "c.toml").write_text("[register]\nbeta = 1")
+    with pytest.raises(InputError, match=r"remove the line \[register\]"):
+        build(config=tmp_path / "c.toml")
+
+
 def test_a_stray_byte_leaves_the_rest_of_a_config_as_it_is(tmp_path):
     (tmp_path / "c.toml").write_bytes("# réglage\n".encode("cp1252") + 'mask = "tête"'.encode())
     assert build(config=tmp_path / "c.toml").mask == "tête"
