@@ -23,8 +23,8 @@ from claire_mpi.text import sides
 NODES = {2: (32, 64, 128), 3: (20, 36, 60)}
 """The mean number of nodes along an axis on each level."""
 TRIAL_ANGLE, TRIALS = radians(25), 3
-SUSPECT, CLEARLY_BETTER, ROUNDING = 0.4, 0.9, 1e-5
-"""A fit is suspect above this share of the distance that a wrong pose has."""
+FAR_TRIALS, CLEARLY_BETTER, ROUNDING = 2, 0.9, 1e-5
+"""A fit right angles away must win by a margin, as a symmetric object fits them all alike."""
 STIFFNESS = 0.05
 """The price of a squared strain, in units of the distance: it stops a fit from collapsing."""
 
@@ -62,13 +62,10 @@ def align(pair: Pair, kind: str, say: Callable[[str], None]) -> Array:
 
 def _upright(coarse: "_Level", judge: "_Level", matrix: Array, centered: Array) -> Array:
     """`matrix`, or a fit right angles away, as after a wrong header, if that is clearly better."""
-    starts = list(coarse.right_angles(centered))
-    scores = [coarse.score(start) for start in starts]
-    if coarse.score(matrix) < SUSPECT * np.median(scores) + ROUNDING:
-        return matrix
-    fits = [coarse.fit(starts[n], rigid=True, masked=False) for n in np.argsort(scores)[:2]]
-    rival = min(fits, key=judge.score)
-    return rival if judge.score(rival) < CLEARLY_BETTER * judge.score(matrix) else matrix
+    starts = sorted(coarse.right_angles(centered), key=coarse.score)[:FAR_TRIALS]
+    rival = min((coarse.fit(start, rigid=True, masked=False) for start in starts), key=judge.score)
+    better = judge.score(rival) < CLEARLY_BETTER * judge.score(matrix) - ROUNDING
+    return rival if better else matrix
 
 
 class _Level:
