@@ -72,7 +72,7 @@ class Settings:
     )
 
     solver: str = option("lbfgs", "the optimiser", choices=SOLVERS, heading="solver")
-    tolerance: float = option(5e-2, "stop a stage at this relative gradient", minimum=0)
+    tolerance: float = option(1e-2, "stop a stage at this relative gradient", minimum=0)
     absolute_tolerance: float = option(1e-9, "or at this gradient norm", minimum=0)
     objective_tolerance: float = option(1e-3, "or at this relative fall per iteration", minimum=0)
     max_iterations: int = option(100, "or after this many iterations", minimum=0)
@@ -113,7 +113,12 @@ class Settings:
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "fast": {"max_voxels": 1e6, "max_coarsening": 3.0, "objective_tolerance": 3e-3},
+    "fast": {
+        "max_voxels": 1e6,
+        "max_coarsening": 3.0,
+        "tolerance": 5e-2,
+        "objective_tolerance": 3e-3,
+    },
     "accurate": {"max_voxels": 8e6, "beta": 3e-4, "beta_div": 4e-6, "objective_tolerance": 7e-4},
     "claire": {
         "initial": "none",
