@@ -29,8 +29,11 @@ lint: $(VENV)/.ready-lint
 	"$(VENV)/bin/lint-imports"
 
 # The whole suite on the other end of what is supported: MPICH, the current PETSc built from source
-# in single precision, and NumPy 2.
+# in single precision, and NumPy 2. MPICH's ranks wait by spinning, which is slow where they share cores.
 SOURCE_VENV ?= .venv-source
+test-source: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
+test-source: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 10
+test-source: export MPIR_CVAR_ENABLE_HEAVY_YIELD = 1
 test-source:
 	ROUTE=source MPI=mpich PRECISION=single $(MAKE) test VENV="$(SOURCE_VENV)"
 

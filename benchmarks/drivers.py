@@ -43,6 +43,8 @@ CASES = {
     "na03, β = 1e-2": brains("na03", 2, 1e-2),
     "na02, β = 1e-3": brains("na02", 2, 1e-3),
     "na03, β = 1e-3": brains("na03", 2, 1e-3),
+    "na02, β = 3e-4": brains("na02", 2, 3e-4),
+    "na03, β = 3e-4": brains("na03", 2, 3e-4),
     "histology, advection": pictures("HNSP", 4),
     "histology, incompressible": pictures("HNSP", 4, regularizer="incompressible"),
     "histology, mass-preserving": pictures("HNSP", 4, model="continuity"),
@@ -155,8 +157,8 @@ def compare(folder, only):
 def draw(runs):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(14, 7), layout="constrained")
-    axes = figure.subplots(2, 4, sharey=True).ravel()
+    figure = Figure(figsize=(15, 7), layout="constrained")
+    axes = figure.subplots(2, 5, sharey=True).ravel()
     for axis, (case, results) in zip(axes, runs.items(), strict=False):
         for name, run in results.items():
             counts, norms = np.transpose(run["history"])
