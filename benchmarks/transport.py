@@ -169,9 +169,9 @@ def meshless(args):
     for delta in args.deltas:
         pictures = blend if delta else [first, last]
         problem, settings = problem_of(pictures, delta=delta or None, max_iterations=3, **given)
-        settings = replace(settings, max_krylov_iterations=1000)
         runs = (counts(replace(problem, beta=beta), settings) for beta in betas)
-        row(f"{delta:g}", problem.space.size, *(f"{np.mean(found):.1f}" for found, _ in runs))
+        cells = (cell(*run) if run[1] == "unsolved" else f"{np.mean(run[0]):.1f}" for run in runs)
+        row(f"{delta:g}", problem.space.size, *cells)
 
 
 def defaults(args):

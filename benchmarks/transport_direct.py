@@ -29,7 +29,7 @@ def assemble(system):
     steps, ndim, nodes = iterate.velocity.shape
 
     def csr(block):
-        if "dense" in block.mat.getType():
+        if block.dense:
             return sparse.csr_matrix(block.array)
         return sparse.csr_matrix(block.mat.getValuesCSR()[::-1], shape=block.mat.size)
 

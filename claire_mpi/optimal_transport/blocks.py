@@ -14,6 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from claire_mpi.optimize.petsc import set_from_options
+
 Array = NDArray[np.float64]
 
 # The rounding unit of PETSc, which may be built in single precision.
@@ -75,6 +77,10 @@ class Block:
         return Block(self.mat.matMult(other.mat), self.direct)
 
     @property
+    def dense(self) -> bool:
+        return "dense" in self.mat.getType()
+
+    @property
     def array(self) -> Array:
         """The entries of a dense block, valid while the block lives."""
         return np.asarray(self.mat.getDenseArray())
@@ -95,7 +101,7 @@ class Block:
             _destroyed_with(self, ksp.getPC()).setType("lu" if self.direct else "none")
             ksp.setTolerances(rtol=max(1e-8, 10 * EPSILON), max_it=3000)
             ksp.setInitialGuessNonzero(not self.direct)
-            ksp.setFromOptions()
+            set_from_options(ksp)
             ksp.setUp()
         return self._solver
 

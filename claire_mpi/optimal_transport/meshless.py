@@ -70,10 +70,9 @@ class Collocation:
     def smooth(self, fields: Array) -> Array:
         return (fields.reshape(-1, self.size) @ self._smoothing.T).reshape(fields.shape)
 
-    def coupling(self, jacobians: Sequence[Block], adjoints: Sequence[Block]) -> Array:
+    def coupling(self, jacobians: Sequence[Block], adjoints: Sequence[Block]) -> Block:
         pairs = zip(jacobians, adjoints, strict=True)
-        diagonals = [np.einsum("ij,ji->i", j.array @ self._smoothing, a.array) for j, a in pairs]
-        return np.abs(np.sum(diagonals, axis=0, dtype=np.float64))
+        return Block.of(np.sum([j.array @ self._smoothing @ a.array for j, a in pairs], axis=0))
 
     def sample(self, picture: Array) -> Array:
         # The product rule of the collocated equations fails for data that the basis cannot resolve.

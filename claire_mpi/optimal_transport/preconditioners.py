@@ -18,21 +18,22 @@ _PERTURBATION = 1e-3
 
 
 def p1(system: SaddlePoint) -> Operator:
-    """Equations (17) and (22): diag(Ĥ, R, Ŝ₁), with the diagonal M₁ = (Ĥ diag C)^½.
+    """Equations (17) and (22): diag(Ĥ, R, Ŝ₁), with M₁ = (Ĥ C)^½ or its diagonal stand-in.
 
     At a step without an observation Ĥ is tiny, and M₁ would add little but error. Its share of C
     goes to the next observed step instead. With a frame at every step this is the paper's M₁.
     """
-    problem = system.iterate.problem
+    problem, blocks = system.iterate.problem, couplings(system)
     timeline, observed = problem.timeline, sorted(problem.weights)
-    diagonals = [c.diagonal() if isinstance(c, Block) else c for c in couplings(system)]
-    coupling = np.reshape(diagonals, system.iterate.state.shape)
-    mean = timeline.sum(coupling.sum()) / (timeline.steps * problem.space.size)
+    trace = sum(np.abs(c.diagonal() if isinstance(c, Block) else c).sum() for c in blocks)
+    mean = timeline.sum(trace) / (timeline.steps * problem.space.size)
     mu = _PERTURBATION / max(mean, 1 / min(problem.weights.values()))
     hessian = np.where(problem.observed > 0, problem.observed, mu)
     gaps = dict(zip(observed, np.diff([-1, *observed]), strict=True))
-    rows = zip(timeline.owned, hessian * coupling, strict=True)
-    match = [np.sqrt(gaps[k] * row) if k in gaps else None for k, row in rows]
+    match = [
+        _root(coupling, gaps[k] * problem.weights[k]) if k in gaps else None
+        for k, coupling in zip(timeline.owned, blocks, strict=True)
+    ]
     schur = matched_schur(system, hessian, match)
     return lambda y, m, p: (y / hessian, system.smooth(m), schur(p))
 
@@ -91,3 +92,13 @@ def couplings(system: SaddlePoint, factor: float = 1.0) -> list[Block | Array]:
     scale = np.full(problem.space.size, factor)
     blocks = (problem.space.coupling(*step) for step in system.iterate.jacobian.steps)
     return [c.scaled(scale) if isinstance(c, Block) else scale * c for c in blocks]
+
+
+def _root(coupling: Block | Array, factor: float) -> Block | Array:
+    """(`factor` · C)^½ as in (16) where C is dense anyway, and else that of its diagonal."""
+    if isinstance(coupling, Block) and coupling.dense:
+        # Collocation leaves C unsymmetric, and a few of its eigenvalues just below zero.
+        values, vectors = np.linalg.eig(factor * coupling.array.astype(np.float64))
+        roots = np.sqrt(np.where(values.real < 0, -values, values))
+        return Block.of(np.real((vectors * roots) @ np.linalg.inv(vectors)))
+    return np.sqrt(factor * (coupling.diagonal() if isinstance(coupling, Block) else coupling))

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
+from claire_mpi.errors import ClaireError, InputError
 from claire_mpi.optimize.problem import Operator, Vector
 from claire_mpi.parallel.stack import check_petsc
 from claire_mpi.timing import timed
@@ -38,6 +39,21 @@ def library(comm: MPI.Comm) -> Any:
         if PETSc.Sys.getVersion() >= (3, 21) and not PETSc.Options().hasName(name):
             PETSc.Options().setValue(name, False)
     return PETSc
+
+
+def set_from_options(solver: Any) -> None:
+    """Apply the user's PETSc options. One that PETSc refuses is an InputError."""
+    from petsc4py import PETSc
+
+    try:
+        solver.setFromOptions()
+    except PETSc.Error as error:
+        raise InputError(f"a PETSc option cannot be used: {_cause(error)}") from None
+
+
+def _cause(error: Exception) -> str:
+    """The last line of PETSc's trace, without the rank in front."""
+    return str(error).strip().splitlines()[-1].split("] ", 1)[-1]
 
 
 class Bridge:
@@ -90,7 +106,7 @@ class Bridge:
         for name in added:
             options.setValue(name, defaults[name])
         try:
-            solver.setFromOptions()
+            set_from_options(solver)
         finally:
             for name in added:
                 options.delValue(name)
@@ -128,9 +144,9 @@ def bridge(comm: MPI.Comm, like: Vector) -> Iterator[Bridge]:
         link = Bridge(comm, like)
         try:
             yield link
-        except link.petsc.Error:
+        except link.petsc.Error as error:
             if link._raised is None:
-                raise
+                raise ClaireError(f"PETSc failed: {_cause(error)}") from error
         finally:
             while link._owned:
                 link._owned.pop().destroy()

@@ -250,3 +250,12 @@ def test_odd_paths_stay_text(claire, tmp_path):
     assert "<b>&[" not in (tmp_path / name / "report.html").read_text()
     claire_mpi.load(tmp_path / name).export("residual", tmp_path / name / f"{name}.nii")
     assert np.abs(voxels(tmp_path / name / f"{name}.nii")).mean() < 0.02
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_a_wrong_petsc_option_gives_one_message(claire, tmp_path, ranks):
+    paths = saved(FIXED, tmp_path / "f.nii"), saved(MOVING, tmp_path / "m.nii")
+    words = "register", *paths, "-o", tmp_path / "out", "-j", ranks, "-tao_ls_type", "foo"
+    told = claire(*words, status=2).stderr
+    assert told.count("PETSc option cannot be used") == 1 and "foo" in told
+    assert "Traceback" not in told
