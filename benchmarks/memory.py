@@ -18,10 +18,10 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
-from claire_mpi import Settings
 from claire_mpi.io.headers import read_header
 from claire_mpi.pipeline import phantom
 from claire_mpi.pipeline.plan import MB, Plan
+from claire_mpi.registration.settings import Settings
 
 SIDE = 190.0
 CLAIRE = "--preset claire --max-iterations 2"

@@ -22,11 +22,7 @@ PICTURES = {
     "head": ("MRIhead-R", "MRIhead-T"),
     "CT and PET": ("PET-CT-CT", "PET-CT-PET", "--distance", "mi"),
     "disc into C": ("c", "disc"),
-    "disc into C, tuned": (
-        "c",
-        "disc",
-        *["--distance", "ssd", "--beta-div", "0", "--time-steps", "16"],
-    ),
+    "disc into C, tuned": ("c", "disc", *LARGE_MOTION),
 }
 
 

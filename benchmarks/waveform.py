@@ -22,7 +22,7 @@ COMM = MPI.COMM_WORLD
 TRUTH = smiley(Survey.shape)
 BUDGET = 100
 LAYOUTS = [("clustered", 5), ("uniform", 8), ("clustered", 25), ("uniform", 25)]
-NOISES = [0.1, 0.01, 1.0]
+NOISES = [0.01, 0.1, 1.0]
 
 # The regularizer's weight is strength · noise / length, so that the strength alone sets the
 # prior's variance. Every pair is tried, and then each driver's own options in turn.
@@ -85,7 +85,6 @@ def say(text):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, metavar="DIR")
-    parser.add_argument("--short", action="store_true", help="25 sources at noise 0.1 only")
     args = parser.parse_args()
     folder = args.folder
     folder.mkdir(parents=True, exist_ok=True)
@@ -94,7 +93,7 @@ def main():
     say("\nEach cell: relative model error at the budget (and after 30 PDE solves)\n")
     say("| layout | sources | noise | " + " | ".join(OWN) + " |\n" + "| --- " * 8 + "|")
     for name, sources in LAYOUTS:
-        for noise in NOISES[:1] if args.short and sources == 25 else NOISES:
+        for noise in NOISES:
             case, models, records, cells = (name, sources, noise, 0), {}, {}, []
             for solver, settings in tuned.items():
                 models[solver], records[solver] = inversion(folder, case, solver, **settings)

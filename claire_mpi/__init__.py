@@ -13,7 +13,6 @@ _EXPORTS = {
     "register": "pipeline.register",
     "load": "pipeline.result",
     "Result": "pipeline.result",
-    "Settings": "registration.settings",
     "ClaireError": "errors",
     "InputError": "errors",
     "Interrupted": "errors",
@@ -30,7 +29,6 @@ if TYPE_CHECKING:
     from claire_mpi.pipeline.register import register as register
     from claire_mpi.pipeline.result import Result as Result
     from claire_mpi.pipeline.result import load as load
-    from claire_mpi.registration.settings import Settings as Settings
 
 __all__ = sorted(_EXPORTS)
 

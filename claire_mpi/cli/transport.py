@@ -47,7 +47,7 @@ def run(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
     result = transport(
         args.source, args.target, frames=args.frames, comm=comm, quiet=args.quiet, **given
     )
-    result.save(args.output, args.overwrite)
+    result.save(args.output, overwrite=args.overwrite)
     mismatch = result.summary["relative_mismatch"]
     left = "the images are the same" if mismatch is None else f"{mismatch:.1%} of the mismatch left"
     Progress(comm, args.quiet).line(f"{left}, {result.summary['seconds']:.1f} s: {args.output}")

@@ -70,7 +70,7 @@ def transport(
     figures = _judge(timeline, states, pictures[0], pictures[-1])
     _advise(figures, solution.stop_reason, progress)
     summary = {
-        "version": 1,
+        "format_version": 1,
         "converged": solution.stop_reason == "tolerance",
         "stop_reason": solution.stop_reason,
         "objective": solution.objective,

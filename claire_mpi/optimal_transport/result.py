@@ -62,10 +62,10 @@ class Transport:
         """(time steps, ndim, *shape), in voxels per unit time. Entry k takes frame k to k + 1."""
         return np.concatenate(self._timeline.comm.allgather(self._turned(self._velocity)))
 
-    def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write transport.h5, transport.gif and summary.json into the folder `path`."""
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
+        """Write transport.h5, transport.gif and summary.json into `folder`."""
         comm = self._timeline.comm
-        with ResultFolder(path, comm, FILES, self._inputs, overwrite).staging() as stage:
+        with ResultFolder(folder, comm, FILES, self._inputs, overwrite).staging() as stage:
             self._write_fields(stage / FILES[0])
             self._write_animation(stage / FILES[1])
             on_root(comm, lambda: write_json(stage / SUMMARY, self.summary))
@@ -98,7 +98,7 @@ class Transport:
         }
         attributes = {
             "format": "claire_mpi transport",
-            "version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION,
             "axes": "kji" if self._fastest_last else "ijk",
             "geometry": to_json(self._geometry.to_dict()),
             "settings": to_json(self.summary["settings"]),

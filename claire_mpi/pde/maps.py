@@ -7,7 +7,6 @@ import numpy as np
 from claire_mpi.kernels import pointwise, stencil
 from claire_mpi.kernels.library import Array
 from claire_mpi.pde.characteristics import Characteristics
-from claire_mpi.pde.equations import Continuity
 
 
 def displacements(characteristics: Characteristics) -> Iterator[Array]:
@@ -26,8 +25,3 @@ def displacement(characteristics: Characteristics) -> Array:
     for padded in displacements(characteristics):
         last = padded
     return np.ascontiguousarray(characteristics.grid.interior(last))
-
-
-def transported_determinant(characteristics: Characteristics) -> Array:
-    """det ∇y without differences of y: it is the density that starts as 1."""
-    return Continuity(characteristics).final(characteristics.grid.zeros() + 1)

@@ -43,9 +43,9 @@ def register(
 ) -> Result:
     """Find the map that aligns `moving` with `fixed`. Collective over `comm` (default: all ranks).
 
-    Images are paths, nibabel images or arrays. `options` are `preset`, `config` and the fields of
-    `Settings`. With an `output` folder the result is saved there, and so is a checkpoint, every
-    `checkpoint_interval` seconds and on a stop signal; `resume` goes on from it.
+    Images are paths, nibabel images or arrays. `options` are `preset`, `config` and the other
+    settings of `claire register`. With an `output` folder the result is saved there, and so is a
+    checkpoint, every `checkpoint_interval` seconds and on a stop signal; `resume` goes on from it.
     """
     began, clock = perf_counter(), timing.seconds()
     comm = communicator(comm)

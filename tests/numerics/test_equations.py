@@ -38,7 +38,7 @@ def test_all_solutions_converge_to_second_order(comm, shape, sign):
             Advection(characteristics).final(initial) / image(y) - 1,
             Continuity(characteristics).final(initial) / (volumes * image(y)) - 1,
             grid.displaced(moves) * per_axis(grid.spacing) - y,
-            maps.transported_determinant(characteristics) / volumes - 1,
+            Continuity(characteristics).final(grid.zeros() + 1) / volumes - 1,
             determinant(grid, moves) / volumes - 1,
         ]
         errors.append([np.sqrt(grid.sum(gap**2) / grid.size) for gap in gaps])

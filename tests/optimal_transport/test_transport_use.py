@@ -143,7 +143,7 @@ def test_the_command_on_one_and_three_ranks(claire, tmp_path):
         assert summary["ranks"] == ranks and summary["converged"]
         with h5py.File(out / "transport.h5") as file, Image.open(out / "transport.gif") as gif:
             densities.append(file["density"][()])
-            assert file.attrs["version"] == 1 and gif.n_frames == len(file["time"]) == 5
+            assert file.attrs["format_version"] == 1 and gif.n_frames == len(file["time"]) == 5
     np.testing.assert_allclose(*densities, atol=1e-4)
 
     out = tmp_path / "refused"
