@@ -50,10 +50,12 @@ def read_header(path: str, name: str | None) -> Header:
         check_shape(voxels.file_shape, voxels.frames)
         if dataset.id.get_storage_size() == 0 and not (dataset.is_virtual or dataset.external):
             raise Unusable(f"claims {dataset.size:,} voxels, but none was ever written")
-        return describe(voxels, dataset.dtype, dataset.attrs)
+        return describe(voxels, dataset.dtype, dataset.attrs, "DIMENSION_LIST" in dataset.attrs)
 
 
-def describe(voxels: SlicedVoxels, dtype: np.dtype[Any], attributes: Mapping[str, Any]) -> Header:
+def describe(
+    voxels: SlicedVoxels, dtype: np.dtype[Any], attributes: Mapping[str, Any], netcdf: bool
+) -> Header:
     """What the attributes of an HDF5 dataset or a netCDF variable say about its voxels."""
     affine, stated = np.eye(4), Stated.NOTHING
     if "affine" in attributes:
@@ -63,7 +65,8 @@ def describe(voxels: SlicedVoxels, dtype: np.dtype[Any], attributes: Mapping[str
         affine, stated = np.diag([*sizes[:3], 1, 1][:3] + [1]), Stated.SIZES
 
     def number(name: str, default: Any) -> Any:
-        return np.ravel(attributes[name])[0].item() if name in attributes else default
+        """Outside netCDF these names may mean anything."""
+        return np.ravel(attributes[name])[0].item() if netcdf and name in attributes else default
 
     return Header(
         Geometry(voxels.file_shape, affine),

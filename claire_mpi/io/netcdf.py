@@ -36,7 +36,7 @@ def read_header(path: str) -> Header:
         axes = c_axes(len(variable.shape))
         voxels = SlicedVoxels(Reopened(partial(_variable, path)), axes, variable.shape)
         check_shape(voxels.file_shape, voxels.frames)
-        return describe(voxels, variable.data.dtype, vars(variable))
+        return describe(voxels, variable.data.dtype, vars(variable), netcdf=True)
 
 
 def stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:

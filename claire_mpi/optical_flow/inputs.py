@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from claire_mpi.errors import InputError
 from claire_mpi.io.images import Image
+from claire_mpi.io.placement import place_pair
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.statistics import quantiles
 from claire_mpi.optical_flow.pyramid import Level
@@ -24,6 +25,7 @@ def common_level(images: Sequence[Image], comm: MPI.Intracomm, settings: FlowSet
     """The grid that all the images share. Raises InputError if their headers rule out a flow."""
     first = images[0]
     for image in images:
+        place_pair(first, image)
         _check(image, first)
     shape = first.geometry.shape
     dtype = PRECISIONS[settings.precision]

@@ -24,6 +24,14 @@ def save_frame(path, down, right, colour=False):
     return path
 
 
+def test_a_picture_and_an_array_of_its_size_share_a_grid(tmp_path):
+    first, second = save_frame(tmp_path / "a.png", 0, 0), save_frame(tmp_path / "b.png", -1, 3)
+    flows = [
+        claire_mpi.flow(first, s, quiet=True) for s in (second, np.array(Image.open(second)).T)
+    ]
+    np.testing.assert_array_equal(flows[0].array(), flows[1].array())
+
+
 def test_the_command_writes_every_format(claire, tmp_path):
     sitk = pytest.importorskip("SimpleITK")
     first = save_frame(tmp_path / "a $1.png", 0, 0, colour=True)
@@ -116,7 +124,7 @@ ramp = np.arange(120.0).reshape(4, 5, 6)
 )
 def test_unusable_input_is_refused(comm, second, options, message):
     with pytest.raises(InputError, match=message):
-        claire_mpi.flow(ramp, second, comm=comm, **options)
+        claire_mpi.flow(nibabel.Nifti1Image(ramp, np.eye(4)), second, comm=comm, **options)
 
 
 @pytest.mark.mpi

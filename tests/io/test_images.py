@@ -255,7 +255,10 @@ def test_packed_values_with_a_fill_value(comm, made, suffix):
     def write(path):
         if suffix == ".h5":
             with h5py.File(path, "w") as file:
-                file.create_dataset("data", data=packed.T[..., None]).attrs.update(attributes)
+                data = file.create_dataset("data", data=packed.T[..., None])
+                data.attrs.update(attributes)
+                file.create_dataset("z", data=np.arange(len(data))).make_scale()
+                data.dims[0].attach_scale(file["z"])  # as netCDF-4 does
             return
         with netcdf_file(path, "w") as file:
             for name, n in zip("xyz", packed.T.shape, strict=True):
