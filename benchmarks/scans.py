@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks import common
 
-LARGE_MOTION = ("--distance", "ssd", "--beta-div", "0", "--time-steps", "16")
+LARGE_MOTION = "--distance=ssd", "--beta-div=0", "--time-steps=16", "--objective-tolerance=1e-4"
 PICTURES = {
     "hands": ("hands-R", "hands-T"),
     "histology": ("HNSP-R", "HNSP-T"),
