@@ -57,6 +57,7 @@ def read_points(path: PathLike, space: str = "ras", ndim: int = 2) -> PointTable
         if len(columns) < ndim:
             raise Unusable("has columns x and y, but points of a volume also need z")
         cells = [_fitted(row, len(header)) for row in rows]
+        _check_unit_column(header, cells)
         points = np.zeros((3, len(rows)))
         points[: len(columns)] = (_coordinates(cells, columns) * units).T
     return PointTable(points * _SIGNS[space], space, header, [c for _, c in cells], columns)
@@ -197,6 +198,19 @@ def _coordinate_columns(header: list[str]) -> tuple[list[int], list[float]]:
     if "".join(axis for axis, _, _ in found) not in ("xy", "xyz"):
         raise Unusable("has several columns for one of x, y and z; rename all but one")
     return [at for _, at, _ in found], [_MILLIMETRES[unit] for _, _, unit in found]
+
+
+def _check_unit_column(header: list[str], rows: list[Row]) -> None:
+    """Such a column may be about another one, so only the coordinates' own names settle it."""
+    if all(match[2] for match in map(_axis, _as_xyz(header)) if match):
+        return
+    for column in (at for at, name in enumerate(header) if name.lower() in ("unit", "units")):
+        for line, cells in rows:
+            if _MILLIMETRES.get(unit := _plain(cells[column]).lower(), 1) != 1:
+                raise Unusable(
+                    f"line {line} has the unit {unit}; state that of the coordinates in the header,"
+                    f" as in x ({unit}) or x (mm)"
+                )
 
 
 def _fitted(row: Row, width: int) -> Row:

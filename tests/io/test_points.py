@@ -67,6 +67,7 @@ def test_spellings(read, content):
         ('x,y,z,name\n1,2,3,"a\n4,5,6,b\n', "not closed"),
         ("label,l,p,s\na,1,2,3\n", "--space lps"),
         ("x (px),y (px),z (px)\n1,2,3\n", "x in 'px'"),
+        ("x,y,z,Unit\n1,2,3,mm\n1,2,3,cm\n", "line 3 has the unit cm"),
         ("index\n1\n1 2 3\n", "voxel indices"),
         ("# CoordinateSystem = LPS\n# columns = id,x,y,z\na,1,2,3\n", "--space lps"),
     ],
@@ -82,6 +83,14 @@ def test_other_columns_pass_through_and_formulas_stay_text(read, tmp_path):
     write_points(tmp_path / "out.csv", table, table.points + [[1], [0], [0]])
     written = (tmp_path / "out.csv").read_text()
     assert written == "id,y,'=x,x\n007,2.0,'=1+1,0.5\n-3,4.0,\"'@a, b\",2.0\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "scale"),
+    [("x,y,unit\n1,2,mm\n", 1), ("x,y,unit\n1,2,HU\n", 1), ("x_cm,y_cm,size,unit\n1,2,9,um\n", 10)],
+)
+def test_a_column_of_units_that_leaves_no_doubt(read, content, scale):
+    assert read(content).points.T.tolist() == [[scale, 2 * scale, 0]]
 
 
 def test_slicers_names_of_columns_are_kept(read, tmp_path):
