@@ -57,9 +57,11 @@ def read_points(path: PathLike, space: str = "ras", ndim: int = 2) -> PointTable
         if len(columns) < ndim:
             raise Unusable("has columns x and y, but points of a volume also need z")
         cells = [_fitted(row, len(header)) for row in rows]
-        _check_unit_column(header, cells)
+        if None in units:
+            _check_unit_column(header, cells)
+        scales = [_MILLIMETRES[unit] for unit in units]
         points = np.zeros((3, len(rows)))
-        points[: len(columns)] = (_coordinates(cells, columns) * units).T
+        points[: len(columns)] = (_coordinates(cells, columns) * scales).T
     return PointTable(points * _SIGNS[space], space, header, [c for _, c in cells], columns)
 
 
@@ -193,17 +195,15 @@ def _axis(cell: str) -> re.Match[str] | None:
     return _AXIS.fullmatch(_plain(cell).lower())
 
 
-def _coordinate_columns(header: list[str]) -> tuple[list[int], list[float]]:
+def _coordinate_columns(header: list[str]) -> tuple[list[int], list[str | None]]:
     found = sorted((m[1], at, m[2]) for at, m in enumerate(map(_axis, header)) if m)
     if "".join(axis for axis, _, _ in found) not in ("xy", "xyz"):
         raise Unusable("has several columns for one of x, y and z; rename all but one")
-    return [at for _, at, _ in found], [_MILLIMETRES[unit] for _, _, unit in found]
+    return [at for _, at, _ in found], [unit for _, _, unit in found]
 
 
 def _check_unit_column(header: list[str], rows: list[Row]) -> None:
     """Such a column may be about another one, so only the coordinates' own names settle it."""
-    if all(match[2] for match in map(_axis, _as_xyz(header)) if match):
-        return
     for column in (at for at, name in enumerate(header) if name.lower() in ("unit", "units")):
         for line, cells in rows:
             if _MILLIMETRES.get(unit := _plain(cells[column]).lower(), 1) != 1:
