@@ -57,8 +57,13 @@ def read_points(path: PathLike, space: str = "ras", ndim: int = 2) -> PointTable
         if len(columns) < ndim:
             raise Unusable("has columns x and y, but points of a volume also need z")
         cells = [_fitted(row, len(header)) for row in rows]
-        if None in units:
-            _check_unit_column(header, cells)
+        # A column of units may be about another one, so only the coordinates' names settle it.
+        if None in units and (other := _other_unit(header, cells)):
+            line, unit = other
+            raise Unusable(
+                f"line {line} has the unit {unit}; state that of the coordinates in the header,"
+                f" as in x ({unit}) or x (mm)"
+            )
         scales = [_MILLIMETRES[unit] for unit in units]
         points = np.zeros((3, len(rows)))
         points[: len(columns)] = (_coordinates(cells, columns) * scales).T
@@ -73,7 +78,8 @@ def write_points(path: PathLike, table: PointTable, points: Array) -> None:
     text = io.StringIO()
     delimiter = "\t" if os.fspath(path).lower().endswith(".tsv") else ","
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-    names = _lettered_frame(table.header) or "xyz"
+    unit = " (mm)" if _other_unit(table.header, list(enumerate(table.rows))) else ""
+    names = [axis + unit for axis in _lettered_frame(table.header) or "xyz"]
     values = (np.round(points * _SIGNS[table.space], 9) + 0.0).T.tolist()
     for row, coordinates in zip([table.header, *table.rows], [names, *values], strict=True):
         cells = [_as_text(cell) for cell in row]
@@ -202,15 +208,13 @@ def _coordinate_columns(header: list[str]) -> tuple[list[int], list[str | None]]
     return [at for _, at, _ in found], [unit for _, _, unit in found]
 
 
-def _check_unit_column(header: list[str], rows: list[Row]) -> None:
-    """Such a column may be about another one, so only the coordinates' own names settle it."""
+def _other_unit(header: list[str], rows: list[Row]) -> tuple[int, str] | None:
+    """The first line, and its unit, on which a column of units names a length other than mm."""
     for column in (at for at, name in enumerate(header) if name.lower() in ("unit", "units")):
         for line, cells in rows:
             if _MILLIMETRES.get(unit := _plain(cells[column]).lower(), 1) != 1:
-                raise Unusable(
-                    f"line {line} has the unit {unit}; state that of the coordinates in the header,"
-                    f" as in x ({unit}) or x (mm)"
-                )
+                return line, unit
+    return None
 
 
 def _fitted(row: Row, width: int) -> Row:

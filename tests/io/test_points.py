@@ -89,8 +89,11 @@ def test_other_columns_pass_through_and_formulas_stay_text(read, tmp_path):
     ("content", "scale"),
     [("x,y,unit\n1,2,mm\n", 1), ("x,y,unit\n1,2,HU\n", 1), ("x_cm,y_cm,size,unit\n1,2,9,um\n", 10)],
 )
-def test_a_column_of_units_that_leaves_no_doubt(read, content, scale):
-    assert read(content).points.T.tolist() == [[scale, 2 * scale, 0]]
+def test_a_column_of_units_that_leaves_no_doubt(read, tmp_path, content, scale):
+    table = read(content)
+    assert table.points.T.tolist() == [[scale, 2 * scale, 0]]
+    write_points(tmp_path / "out.csv", table, table.points)
+    assert np.array_equal(read_points(tmp_path / "out.csv").points, table.points)
 
 
 def test_slicers_names_of_columns_are_kept(read, tmp_path):
