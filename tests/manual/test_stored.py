@@ -1,7 +1,8 @@
-"""A result of each released format version still opens, and still gives the same map.
+"""What each released format version stored still opens, and still means the same.
 
-stored/version-N is what `claire_mpi.register` wrote for two generated blobs, with some points that
-it mapped at the time. Never regenerate these files: add a folder for a new version.
+stored/version-N holds a result for two generated blobs, with some points that it mapped at the
+time; under `stopped`, the checkpoints of two runs, with the points of the same runs unbroken; and
+a transport between two blobs. Never regenerate these files: add a folder for a new version.
 """
 
 import json
@@ -32,6 +33,40 @@ def test_an_old_result_maps_points_as_it_did(comm, version):
         result.apply_points(points["given"], inverse=True), points["to_moving"], atol=1e-3
     )
     assert result.summary["folded_voxels"] == 0
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("preset", "pixels"), [("default", 0.15), ("claire", 0.01)])
+def test_an_old_checkpoint_resumes(comm, shared_tmp, preset, pixels):
+    folder = STORED / "version-1" / "stopped"
+    if comm.rank == 0:
+        shutil.copy(folder / preset / "checkpoint.h5", shared_tmp)
+    comm.Barrier()
+    pair = folder / "fixed.nii.gz", folder / "moving.nii.gz"
+    how = {"comm": comm, "resume": True, "report": False, "quiet": True}
+    result = claire_mpi.register(*pair, shared_tmp, preset=preset, **how)
+    points = json.loads((folder / "ends.json").read_text())
+    given, unbroken = np.array(points["given"]), np.array(points[preset])
+    found = result.apply_points(given, inverse=True)
+    assert result.summary["resumed"] and result.summary["converged"]
+    assert np.linalg.norm(unbroken - given, axis=1).mean() / 3 > 0.5
+    assert np.linalg.norm(found - unbroken, axis=1).mean() / 3 < pixels
+
+
+def test_an_old_transport_is_read_as_the_manual_says(comm, tmp_path):
+    i, j = np.indices((12, 10))
+    source, target = (0.1 + np.exp(-((i - at) ** 2 + (j - 4.5) ** 2) / 6) for at in (4, 7))
+    claire_mpi.transport(source, target, time_steps=4, quiet=True, comm=comm).save(tmp_path)
+    with (
+        h5py.File(STORED / "version-1" / "transport.h5", locking=False) as old,
+        h5py.File(tmp_path / "transport.h5") as new,
+    ):
+        assert (old.attrs["format"], old.attrs["format_version"]) == ("claire_mpi transport", 1)
+        assert np.allclose(old["density"][0], source) and np.allclose(old["time"], np.arange(5) / 4)
+        assert np.abs(old["density"][-1] - target).max() < 0.2 * np.abs(source - target).max()
+        assert set(old.attrs) <= set(new.attrs) and old.attrs["axes"] == new.attrs["axes"]
+        for name in old:
+            assert np.abs(old[name][:] - new[name][:]).max() <= 0.1 * np.abs(old[name]).max()
 
 
 def test_a_newer_format_is_refused(claire, tmp_path):
