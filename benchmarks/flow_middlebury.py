@@ -18,7 +18,7 @@ from mpi4py import MPI
 from PIL import Image
 
 import claire_mpi
-from claire_mpi.io.flo import read_flo
+from claire_mpi.io.formats.flo import read_flo
 from claire_mpi.optical_flow.colour import colour_wheel
 from claire_mpi.optical_flow.pyramid import Level
 from claire_mpi.optical_flow.settings import PRESETS, FlowSettings

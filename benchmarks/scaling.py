@@ -81,7 +81,7 @@ def cores_of(node):
 
 def run(args):
     def work(world):
-        from claire_mpi.io.output import check_output, write_json
+        from claire_mpi.io.storage.output import check_output, write_json
         from claire_mpi.parallel.communicator import communicator
         from claire_mpi.parallel.failure import on_root
 

@@ -31,8 +31,8 @@ def useful_ranks(args: argparse.Namespace) -> int:
 def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
     import numpy as np
 
-    from claire_mpi.io.folder import ResultFolder
     from claire_mpi.io.geometry import Geometry
+    from claire_mpi.io.storage.folder import ResultFolder
     from claire_mpi.io.writers import write_image
     from claire_mpi.parallel.failure import on_root
     from claire_mpi.parallel.grid import Grid

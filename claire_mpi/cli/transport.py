@@ -36,7 +36,7 @@ def useful_ranks(args: argparse.Namespace) -> int:
 
 
 def run(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
-    from claire_mpi.io.folder import ResultFolder
+    from claire_mpi.io.storage.folder import ResultFolder
     from claire_mpi.optimal_transport.api import transport
     from claire_mpi.optimal_transport.result import FILES
     from claire_mpi.progress import Progress

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from claire_mpi.io import datasets, netcdf, nibabel_images, pictures, simpleitk, tiff
+from claire_mpi.io.formats import datasets, netcdf, nibabel_images, pictures, simpleitk, tiff
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.sources import Source, is_path, name_of, split_dataset
 from claire_mpi.io.voxels import (
@@ -37,7 +37,7 @@ _DICOM_ADVICE = "convert the series to NIfTI first, for example with `dcm2niix -
 
 def read_header(source: Source, name: str = "the image") -> Header:
     """Read and check a header, and none of the voxels. Raises InputError."""
-    from claire_mpi.io.nifti import usable
+    from claire_mpi.io.formats.nifti import usable
 
     with reading(name_of(source, name)), hushed():
         if is_path(source):
@@ -69,7 +69,7 @@ def hushed() -> Iterator[None]:
 
 
 def _from_file(path: str, dataset: str | None) -> Header:
-    from claire_mpi.io import nifti
+    from claire_mpi.io.formats import nifti
 
     path = os.path.abspath(path)
     _check_is_file(path)

@@ -12,7 +12,7 @@ from itertools import islice
 
 import numpy as np
 
-from claire_mpi.io.output import PathLike, write_text
+from claire_mpi.io.storage.output import PathLike, write_text
 from claire_mpi.io.voxels import Unusable, reading
 from claire_mpi.kernels.library import Array
 from claire_mpi.text import read_text

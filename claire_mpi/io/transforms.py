@@ -13,8 +13,8 @@ import numpy as np
 
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.hdf5 import open_file
-from claire_mpi.io.output import PathLike, write_bytes
+from claire_mpi.io.storage.hdf5 import open_file
+from claire_mpi.io.storage.output import PathLike, write_bytes
 from claire_mpi.io.voxels import Unusable, reading
 from claire_mpi.kernels.library import Array
 from claire_mpi.text import read_text

@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from claire_mpi.errors import InputError
-from claire_mpi.io import hdf5, netcdf, pictures, tiff
+from claire_mpi.io.formats import netcdf, pictures, tiff
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.output import PathLike, atomic
-from claire_mpi.io.streams import GzipStream, PlainStream
+from claire_mpi.io.storage import hdf5
+from claire_mpi.io.storage.output import PathLike, atomic
+from claire_mpi.io.storage.streams import GzipStream, PlainStream
 from claire_mpi.io.voxels import Unusable
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.exchange import gather, in_messages
@@ -98,7 +99,7 @@ def to_nibabel(
     """The whole image on every rank, with the header that `write_image` gives it. Collective."""
     import nibabel
 
-    from claire_mpi.io import nifti
+    from claire_mpi.io.formats import nifti
 
     array = to_array(layout, frames, geometry, dtype)
     fields = nifti.make_header(geometry, array.dtype, array.shape[3:], time_step)
@@ -154,7 +155,7 @@ def _cast(block: Array, dtype: np.dtype[Any]) -> Array:
 
 
 def _nifti_header(geometry: Geometry, dtype: np.dtype[Any], time_step: float, frames: int) -> bytes:
-    from claire_mpi.io import nifti
+    from claire_mpi.io.formats import nifti
 
     fields = nifti.make_header(geometry, dtype, (frames,) * (frames > 1), time_step)
     return bytes(fields.binaryblock) + bytes(4)

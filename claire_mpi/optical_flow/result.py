@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.errors import InputError
-from claire_mpi.io import pictures
-from claire_mpi.io.flo import write_flo
+from claire_mpi.io.formats import pictures
+from claire_mpi.io.formats.flo import write_flo
+from claire_mpi.io.formats.itk import write_displacement
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.itk import write_displacement
-from claire_mpi.io.output import PathLike, check_output, write_bytes, write_json
 from claire_mpi.io.sources import Source
+from claire_mpi.io.storage.output import PathLike, check_output, write_bytes, write_json
 from claire_mpi.io.writers import to_array
 from claire_mpi.kernels.library import Array
 from claire_mpi.optical_flow.colour import colour_wheel

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from claire_mpi.io import hdf5
-from claire_mpi.io.folder import SUMMARY, ResultFolder
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.output import PathLike, to_json, write_json
 from claire_mpi.io.sources import Source, files_of
+from claire_mpi.io.storage import hdf5
+from claire_mpi.io.storage.folder import SUMMARY, ResultFolder
+from claire_mpi.io.storage.output import PathLike, to_json, write_json
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.exchange import Exchange
 from claire_mpi.parallel.failure import on_root

@@ -9,8 +9,8 @@ from typing import Any
 from mpi4py import MPI
 
 from claire_mpi.errors import InputError, Interrupted
-from claire_mpi.io.folder import SUMMARY
-from claire_mpi.io.output import to_json
+from claire_mpi.io.storage.folder import SUMMARY
+from claire_mpi.io.storage.output import to_json
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid

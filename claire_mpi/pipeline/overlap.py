@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from claire_mpi.io.output import write_json, write_text
+from claire_mpi.io.storage.output import write_json, write_text
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.statistics import distinct
 from claire_mpi.parallel.grid import Grid

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from claire_mpi.errors import InputError
-from claire_mpi.io import itk
+from claire_mpi.io.formats import itk
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
 from claire_mpi.io.transforms import write_transform

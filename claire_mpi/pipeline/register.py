@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 from claire_mpi import __version__, timing
 from claire_mpi.errors import InputError
-from claire_mpi.io.folder import ResultFolder
-from claire_mpi.io.output import PathLike
 from claire_mpi.io.sources import Source, is_path
+from claire_mpi.io.storage.folder import ResultFolder
+from claire_mpi.io.storage.output import PathLike
 from claire_mpi.options import explicit
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.resources import available_memory, peak_mb

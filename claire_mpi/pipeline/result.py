@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from claire_mpi.errors import InputError
 from claire_mpi.io import writers
-from claire_mpi.io.folder import ResultFolder
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.images import Image, open_image
-from claire_mpi.io.output import PathLike, check_output
 from claire_mpi.io.placement import place_like
 from claire_mpi.io.points import read_points, write_points
 from claire_mpi.io.sources import Source, is_path
+from claire_mpi.io.storage.folder import ResultFolder
+from claire_mpi.io.storage.output import PathLike, check_output
 from claire_mpi.io.voxels import reading
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.communicator import communicator

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from claire_mpi.io import itk, writers
-from claire_mpi.io.folder import SUMMARY, ResultFolder
+from claire_mpi.io import writers
+from claire_mpi.io.formats import itk
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
-from claire_mpi.io.output import write_json
 from claire_mpi.io.sources import Source
+from claire_mpi.io.storage.folder import SUMMARY, ResultFolder
+from claire_mpi.io.storage.output import write_json
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.interpolation import Interpolator

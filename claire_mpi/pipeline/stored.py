@@ -9,9 +9,9 @@ import numpy as np
 from mpi4py import MPI
 
 from claire_mpi.errors import InputError
-from claire_mpi.io import hdf5
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.output import to_json
+from claire_mpi.io.storage import hdf5
+from claire_mpi.io.storage.output import to_json
 from claire_mpi.io.voxels import reading
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.fourier import Modes

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from claire_mpi import __version__
-from claire_mpi.io.output import PathLike, write_text
+from claire_mpi.io.storage.output import PathLike, write_text
 from claire_mpi.kernels.library import Array
 from claire_mpi.report import figures
 from claire_mpi.report.planes import Plane

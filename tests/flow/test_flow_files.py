@@ -13,7 +13,7 @@ from PIL import Image
 
 import claire_mpi
 from claire_mpi import InputError
-from claire_mpi.io.flo import read_flo, write_flo
+from claire_mpi.io.formats.flo import read_flo, write_flo
 from claire_mpi.optical_flow.colour import colour_wheel
 from claire_mpi.parallel.failure import on_root
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import claire_mpi
-from claire_mpi.io.flo import read_flo
+from claire_mpi.io.formats.flo import read_flo
 from claire_mpi.optical_flow.energy import Energy
 from claire_mpi.optical_flow.eulerian import MassFlow
 from claire_mpi.optical_flow.settings import SOLVERS

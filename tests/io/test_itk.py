@@ -8,9 +8,9 @@ from PIL import Image
 from samples import nifti, noise, oblique, on_first
 
 from claire_mpi.errors import InputError
+from claire_mpi.io.formats.itk import write_displacement
 from claire_mpi.io.geometry import LPS
 from claire_mpi.io.headers import read_header
-from claire_mpi.io.itk import write_displacement
 from claire_mpi.io.transforms import read_transform, write_transform
 from claire_mpi.io.writers import write_image
 from claire_mpi.parallel.layout import Layout

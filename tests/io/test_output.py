@@ -9,8 +9,8 @@ import pytest
 from samples import on_first
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.folder import ResultFolder
-from claire_mpi.io.output import atomic, check_output, to_json, write_text
+from claire_mpi.io.storage.folder import ResultFolder
+from claire_mpi.io.storage.output import atomic, check_output, to_json, write_text
 
 NAMES = ["warp.nii.gz", "report.html"]
 

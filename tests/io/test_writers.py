@@ -14,8 +14,8 @@ from samples import assert_reads, block_of, disk_full_after, layouts, noise, obl
 from scipy.io import netcdf_file
 
 from claire_mpi.errors import ClaireError, InputError
-from claire_mpi.io import hdf5, streams
 from claire_mpi.io.geometry import LPS, Geometry
+from claire_mpi.io.storage import hdf5, streams
 from claire_mpi.io.writers import to_nibabel, write_image
 from claire_mpi.parallel.layout import Layout
 

@@ -16,7 +16,7 @@ from claire_mpi.errors import InputError
 from claire_mpi.io import writers
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image, open_image
-from claire_mpi.io.output import atomic, check_output
+from claire_mpi.io.storage.output import atomic, check_output
 from claire_mpi.io.voxels import Header, RawVoxels, Unusable, reading
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.failure import on_root

@@ -16,8 +16,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
 
-from claire_mpi.io.output import PathLike, atomic
-from claire_mpi.io.streams import opened, put, put_block
+from claire_mpi.io.storage.output import PathLike, atomic
+from claire_mpi.io.storage.streams import opened, put, put_block
 from claire_mpi.io.voxels import Unusable, reading
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.failure import collectively, on_root

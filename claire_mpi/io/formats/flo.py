@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from claire_mpi.io.output import PathLike, write_bytes
+from claire_mpi.io.storage.output import PathLike, write_bytes
 from claire_mpi.io.voxels import Unusable, reading
 from claire_mpi.kernels.library import Array
 

@@ -9,7 +9,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.output import (
+from claire_mpi.io.sources import Source
+from claire_mpi.io.storage.output import (
     PARTIAL,
     STAGING,
     PathLike,
@@ -18,7 +19,6 @@ from claire_mpi.io.output import (
     check_writable,
     writing,
 )
-from claire_mpi.io.sources import Source
 from claire_mpi.parallel.failure import on_root
 
 SUMMARY = "summary.json"

@@ -37,7 +37,7 @@ def describe(image: Any, path: str | None = None) -> Header:
     """An image that the user made or loaded, or the one that nibabel found at `path`."""
     import nibabel
 
-    from claire_mpi.io import nifti
+    from claire_mpi.io.formats import nifti
 
     data, shape = image.dataobj, tuple(int(n) for n in image.shape)
     minc = isinstance(image, nibabel.Minc1Image)

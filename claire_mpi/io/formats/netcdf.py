@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from claire_mpi.io.datasets import describe
+from claire_mpi.io.formats.datasets import describe
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.voxels import Header, Reopened, SlicedVoxels, Unusable, c_axes, check_shape
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from claire_mpi.io.formats.pictures import check_size, on_black, opened, placement, set_palette
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.pictures import check_size, on_black, opened, placement, set_palette
 from claire_mpi.io.voxels import Box, Header, RawVoxels, Stated, Unusable, Voxels, check_shape
 from claire_mpi.kernels.library import Array
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.output import PathLike, atomic
+from claire_mpi.io.storage.output import PathLike, atomic
 from claire_mpi.io.writers import write_stream
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.layout import Layout
@@ -43,7 +43,7 @@ def write_displacement(
     grid = Geometry((*shape[:2], copies * shape[2]), source_frame @ geometry.affine)
 
     def header(frames: int) -> bytes:
-        from claire_mpi.io import nifti
+        from claire_mpi.io.formats import nifti
 
         fields = nifti.make_header(grid, np.dtype(np.float32), (1, ndim))
         fields.set_intent("vector")

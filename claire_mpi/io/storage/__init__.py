@@ -1,0 +1,1 @@
+"""Writing from many ranks, so that files appear whole or not at all."""
