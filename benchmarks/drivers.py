@@ -16,7 +16,7 @@ from time import process_time
 
 import numpy as np
 
-from claire_mpi.cli.rank import keep_freed_memory
+from claire_mpi.cli.launch.rank import keep_freed_memory
 from claire_mpi.optimize import minimize
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.registration.objective import Objective

@@ -13,7 +13,7 @@ ITERATIONS = 4
 
 
 def measure(size: int) -> None:
-    from claire_mpi.cli.rank import keep_freed_memory
+    from claire_mpi.cli.launch.rank import keep_freed_memory
     from claire_mpi.optimize import minimize
     from claire_mpi.parallel.communicator import communicator
     from claire_mpi.parallel.grid import Grid

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import claire_mpi
 from benchmarks import common
-from claire_mpi.cli.rank import keep_freed_memory
+from claire_mpi.cli.launch.rank import keep_freed_memory
 from claire_mpi.pde.characteristics import Characteristics
 
 

@@ -18,7 +18,7 @@ from time import perf_counter
 
 from benchmarks import projection
 from claire_mpi import ClaireError, InputError, timing
-from claire_mpi.cli import rank
+from claire_mpi.cli.launch import rank
 from claire_mpi.parallel import resources
 from claire_mpi.pipeline.memory import MB, Footprint
 from claire_mpi.registration.schedule import ladder

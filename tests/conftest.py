@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from claire_mpi.cli import launcher
+from claire_mpi.cli.launch import launcher
 from claire_mpi.parallel.stack import assigned_rank
 
 # Taken before MPI starts, which leaves variables that would make a child take itself for a rank.

@@ -3,7 +3,7 @@
 import os
 import sys
 
-from claire_mpi.cli import launcher
+from claire_mpi.cli.launch import launcher
 from claire_mpi.parallel.stack import assigned_rank, start_mpi
 
 ranks, *arguments = sys.argv[1:]

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from claire_mpi import __version__
-from claire_mpi.cli import launcher
+from claire_mpi.cli.launch import launcher
 from claire_mpi.errors import ClaireError
 from claire_mpi.parallel import resources, stack
 

@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from claire_mpi import __version__
-from claire_mpi.cli import launcher
+from claire_mpi.cli.launch import launcher
 from claire_mpi.cli.parser import Parser
 from claire_mpi.parallel.stack import assigned_rank
 

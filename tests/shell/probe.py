@@ -6,7 +6,7 @@ import sys
 import time
 from pathlib import Path
 
-from claire_mpi.cli import launcher
+from claire_mpi.cli.launch import launcher
 from claire_mpi.cli.parser import Parser
 from claire_mpi.errors import InputError, Interrupted
 from claire_mpi.parallel.signals import StopRequest

@@ -14,7 +14,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from claire_mpi.cli import launcher
+from claire_mpi.cli.launch import launcher
 
 PROBE = [sys.executable, "-c", "import probe, sys; sys.exit(probe.main(sys.argv[1:]))"]
 FINDS_PROBE = {"PYTHONPATH": os.pathsep.join([str(Path(__file__).parent), *sys.path])}

@@ -77,7 +77,9 @@ def test_the_first_word(capsys, words, status, text):
 def test_help_imports_neither_numpy_nor_mpi(run, command):
     done = run(sys.executable, "-X", "importtime", "-m", "claire_mpi", command, "--help")
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-    assert "claire_mpi.cli.launcher" in imported and f"usage: claire {command}" in done.stdout
+    assert (
+        "claire_mpi.cli.launch.launcher" in imported and f"usage: claire {command}" in done.stdout
+    )
     assert not imported & {"numpy", "mpi4py", "petsc4py"}
 
 

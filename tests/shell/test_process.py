@@ -85,7 +85,7 @@ def test_the_peak_is_that_of_the_largest_rank(comm):
 def test_freed_arrays_are_reused_without_page_faults(run):
     program = """
 import resource, sys
-from claire_mpi.cli.rank import keep_freed_memory
+from claire_mpi.cli.launch.rank import keep_freed_memory
 if sys.argv[1] == "tuned":
     keep_freed_memory()
 faults = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_minflt

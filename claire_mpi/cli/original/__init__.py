@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from math import prod
 from typing import TYPE_CHECKING
 
-from claire_mpi.cli import launcher
+from claire_mpi.cli.launch import launcher
 from claire_mpi.cli.original.flags import Flags, OriginalParser
 from claire_mpi.cli.original.tables import CLAIRE, TOOLS
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, TextIO
 
-from claire_mpi.cli import lifeline
+from claire_mpi.cli.launch import lifeline
 from claire_mpi.errors import ClaireError, InputError, Interrupted
 from claire_mpi.parallel import signals, stack
 

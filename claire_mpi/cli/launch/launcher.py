@@ -12,7 +12,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from claire_mpi.cli import lifeline, rank
+from claire_mpi.cli.launch import lifeline, rank
 from claire_mpi.errors import ClaireError, InputError
 from claire_mpi.parallel.resources import available_cores
 from claire_mpi.parallel.stack import assigned_rank
@@ -27,7 +27,7 @@ MAX_RANKS_PER_CORE = 64
 # With these variables mpiexec would spread over a batch job's nodes, and count its slots.
 _SCHEDULER_PREFIXES = ("SLURM_", "PBS_", "LSB_", "PE_HOSTFILE", "HYDRA_BOOTSTRAP")
 
-_RANK_PROGRAM = "from claire_mpi.cli.launcher import enter; enter()"
+_RANK_PROGRAM = "from claire_mpi.cli.launch.launcher import enter; enter()"
 
 
 def add_ranks_flag(parser: argparse.ArgumentParser) -> None:

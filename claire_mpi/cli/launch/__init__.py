@@ -1,0 +1,1 @@
+"""Starting the ranks of a command, and watching them."""
