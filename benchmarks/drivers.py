@@ -19,8 +19,8 @@ import numpy as np
 from claire_mpi.cli.launch.rank import keep_freed_memory
 from claire_mpi.optimize import minimize
 from claire_mpi.parallel.communicator import communicator
-from claire_mpi.registration.objective import Objective
-from claire_mpi.registration.pairs import Pair, Side, open_files
+from claire_mpi.registration.images.pairs import Pair, Side, open_files
+from claire_mpi.registration.model.objective import Objective
 from claire_mpi.registration.settings import resolve
 
 COMM = communicator()

@@ -41,9 +41,9 @@ def synthetic() -> None:
     from claire_mpi.parallel.communicator import communicator
     from claire_mpi.parallel.grid import Grid
     from claire_mpi.progress import Progress
-    from claire_mpi.registration.continuation import Continuation, State
+    from claire_mpi.registration.model.synthetic import paper_problem
     from claire_mpi.registration.settings import resolve
-    from claire_mpi.registration.synthetic import paper_problem
+    from claire_mpi.registration.solve.continuation import Continuation, State
 
     comm = communicator()
     level, settings = paper_problem(Grid(comm, (128,) * 3)), resolve(preset="claire", smoothing=0)

@@ -16,10 +16,10 @@ import numpy as np
 from claire_mpi.optimize import krylov
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.progress import Progress
-from claire_mpi.registration.continuation import Continuation, State
-from claire_mpi.registration.objective import Objective
-from claire_mpi.registration.pairs import Pair, Side, open_files
+from claire_mpi.registration.images.pairs import Pair, Side, open_files
+from claire_mpi.registration.model.objective import Objective
 from claire_mpi.registration.settings import resolve
+from claire_mpi.registration.solve.continuation import Continuation, State
 
 TOLERANCE = 1e-3
 CHEBYSHEV = {"preconditioner": "two-level", "inner_solver": "chebyshev"}

@@ -20,9 +20,9 @@ from benchmarks import projection
 from claire_mpi import ClaireError, InputError, timing
 from claire_mpi.cli.launch import rank
 from claire_mpi.parallel import resources
-from claire_mpi.pipeline.memory import MB, Footprint
-from claire_mpi.registration.schedule import ladder
+from claire_mpi.registration.memory import MB, Footprint
 from claire_mpi.registration.settings import resolve
+from claire_mpi.registration.solve.schedule import ladder
 
 FORMAT = "claire_mpi scaling 1"
 TABLE_4 = {"preset": "claire", "beta": 1e-3, "tolerance": 1e-2, "inner_tolerance": 0.1}
@@ -36,8 +36,8 @@ def measure(comm, size, **options):
 
     from claire_mpi.parallel.grid import Grid
     from claire_mpi.progress import Progress
-    from claire_mpi.registration.continuation import Continuation, State
-    from claire_mpi.registration.synthetic import paper_problem
+    from claire_mpi.registration.model.synthetic import paper_problem
+    from claire_mpi.registration.solve.continuation import Continuation, State
 
     settings = resolve(**TABLE_4 | options)
     grid = Grid(comm, [size] * 3, settings.dtype)

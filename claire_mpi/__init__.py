@@ -10,9 +10,9 @@ __version__ = "0.1.0"
 
 # Each public name and the module that defines it. Type checkers read the imports below.
 _EXPORTS = {
-    "register": "pipeline.register",
-    "load": "pipeline.result",
-    "Result": "pipeline.result",
+    "register": "registration.api",
+    "load": "registration.result",
+    "Result": "registration.result",
     "ClaireError": "errors",
     "InputError": "errors",
     "Interrupted": "errors",
@@ -26,9 +26,9 @@ if TYPE_CHECKING:
     from claire_mpi.errors import Interrupted as Interrupted
     from claire_mpi.optical_flow.api import flow as flow
     from claire_mpi.optimal_transport.api import transport as transport
-    from claire_mpi.pipeline.register import register as register
-    from claire_mpi.pipeline.result import Result as Result
-    from claire_mpi.pipeline.result import load as load
+    from claire_mpi.registration.api import register as register
+    from claire_mpi.registration.result import Result as Result
+    from claire_mpi.registration.result import load as load
 
 __all__ = sorted(_EXPORTS)
 

@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from claire_mpi.pipeline.choices import INTERPOLATIONS, POINT_SUFFIXES
+from claire_mpi.maps.choices import INTERPOLATIONS, POINT_SUFFIXES
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -37,7 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def useful_ranks(args: argparse.Namespace) -> int:
     from claire_mpi.io.headers import read_header
-    from claire_mpi.pipeline.plan import ranks_for_one_pass
+    from claire_mpi.registration.plan import ranks_for_one_pass
 
     if Path(args.input).suffix.lower() in POINT_SUFFIXES:
         return 1
@@ -45,7 +45,7 @@ def useful_ranks(args: argparse.Namespace) -> int:
 
 
 def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
-    from claire_mpi.pipeline.result import load
+    from claire_mpi.registration.result import load
 
     keywords = {name: getattr(args, name) for name in _KEYWORDS}
     load(args.result, comm=comm).apply(args.input, args.output, space=args.space, **keywords)

@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def useful_ranks(args: argparse.Namespace) -> int:
-    from claire_mpi.pipeline.plan import VOXELS_PER_RANK
+    from claire_mpi.registration.plan import VOXELS_PER_RANK
 
     return max(1, prod(SHAPE) // VOXELS_PER_RANK)
 
@@ -36,10 +36,10 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
     from claire_mpi.io.writers import write_image
     from claire_mpi.parallel.failure import on_root
     from claire_mpi.parallel.grid import Grid
-    from claire_mpi.pipeline import phantom
-    from claire_mpi.pipeline.register import register
-    from claire_mpi.pipeline.saving import FILES
     from claire_mpi.progress import Progress
+    from claire_mpi.registration import phantom
+    from claire_mpi.registration.api import register
+    from claire_mpi.registration.saving import FILES
 
     fixed, moving, progress = Path(args.output, FIXED), Path(args.output, MOVING), Progress(comm)
     overwrite = args.overwrite or on_root(comm, lambda: _holds_a_demo(Path(args.output)))
@@ -71,7 +71,7 @@ def _holds_a_demo(folder: Path) -> bool:
     """Whether the folder's result is that of the demo's pair, and so of no value."""
     import h5py
 
-    from claire_mpi.pipeline.stored import RESULT
+    from claire_mpi.registration.stored import RESULT
 
     try:
         with h5py.File(folder / RESULT) as file:

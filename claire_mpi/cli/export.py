@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
-from claire_mpi.pipeline.choices import PRODUCTS
+from claire_mpi.maps.choices import PRODUCTS
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
-    from claire_mpi.pipeline.result import load
+    from claire_mpi.registration.result import load
 
     load(args.result, comm=comm).export(
         args.what, args.output, fixed=args.fixed, moving=args.moving

@@ -11,7 +11,7 @@ from claire_mpi.registration.settings import PRESETS, Settings, resolve
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from claire_mpi.pipeline.plan import Plan
+    from claire_mpi.registration.plan import Plan
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
     if args.dry_run:
         on_root(comm, lambda: print("\n".join(_plan(args).lines(args.ranks))))
         return
-    from claire_mpi.pipeline.register import register
+    from claire_mpi.registration.api import register
 
     register(
         args.fixed,
@@ -62,7 +62,7 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
 
 def _plan(args: argparse.Namespace) -> Plan:
     from claire_mpi.io.headers import read_header
-    from claire_mpi.pipeline.plan import Plan
+    from claire_mpi.registration.plan import Plan
 
     fixed, moving = read_header(args.fixed).geometry, read_header(args.moving).geometry
     return Plan(fixed, moving, resolve(fixed.shape, **from_flags(args, Settings)))

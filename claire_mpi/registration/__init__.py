@@ -1,1 +1,1 @@
-"""CLAIRE: registration by a stationary velocity, after an initial affine alignment."""
+"""One registration, from its inputs to its result."""

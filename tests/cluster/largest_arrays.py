@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from claire_mpi import load, register
 from claire_mpi.io import images
-from claire_mpi.registration import affine
+from claire_mpi.registration.start import affine
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 FIXED, MOVING, VOLUME = FOLDER / "fixed.nii", FOLDER / "moving.nii.gz", int(sys.argv[2])

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from benchmarks import memory as benchmark
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.pipeline.plan import LOADED, MB, Plan
+from claire_mpi.registration.plan import LOADED, MB, Plan
 from claire_mpi.registration.settings import PRESETS, resolve
 
 
@@ -80,7 +80,7 @@ def test_every_remedy_would_fit(options, ranks, megabytes, expected):
 
 
 def test_the_check_is_repeated_once_the_foreground_is_known(monkeypatch):
-    from claire_mpi.pipeline import register
+    from claire_mpi.registration import api as register
 
     guess = plan((64, 64, 64), initial="none")
     full, spot = np.random.default_rng(0).random((64, 64, 64)), np.zeros((64, 64, 64))

@@ -12,7 +12,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from claire_mpi.pipeline import phantom
+from claire_mpi.registration import phantom
 
 VOXEL = 5.5
 RESULT = {"registration.h5", "summary.json", "warp.nii.gz", "warped.nii.gz"}

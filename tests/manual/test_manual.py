@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from claire_mpi.pipeline.choices import PRODUCTS
+from claire_mpi.maps.choices import PRODUCTS
 from claire_mpi.registration.settings import Settings
 
 ROOT = Path(__file__).parents[2]

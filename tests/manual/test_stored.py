@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import claire_mpi
-from claire_mpi.pipeline.stored import VERSIONS
+from claire_mpi.registration.stored import VERSIONS
 
 STORED = Path(__file__).parent / "stored"
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import claire_mpi
-from claire_mpi.pipeline import phantom
+from claire_mpi.registration import phantom
 
 VOLUME, PLANE = (30, 34, 28), (60, 68)
 VOXEL = {2: 3.0, 3: 6.0}

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 from claire_mpi.operators.fourier import fourier
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration import settings as choices
-from claire_mpi.registration.distances import DISTANCES, Target
-from claire_mpi.registration.levels import Level
-from claire_mpi.registration.objective import Objective
-from claire_mpi.registration.velocities import Series, VelocitySpace
+from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.model.distances import DISTANCES, Target
+from claire_mpi.registration.model.objective import Objective
+from claire_mpi.registration.model.velocities import Series, VelocitySpace
 
 pytestmark = pytest.mark.mpi
 

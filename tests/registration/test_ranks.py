@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scenes import gap, register, voxels
 
 import claire_mpi
-from claire_mpi.pipeline.choices import PRODUCTS
+from claire_mpi.maps.choices import PRODUCTS
 
 PRESETS = ("claire", "default")
 MESHES = [(2, 1), (3, 1), (1, 3), (4, 1), (2, 2), (3, 2)]

@@ -15,7 +15,7 @@ from scipy import ndimage
 
 import claire_mpi
 from claire_mpi import InputError
-from claire_mpi.pipeline import phantom
+from claire_mpi.registration import phantom
 
 sitk = pytest.importorskip("SimpleITK")
 

@@ -8,7 +8,7 @@ from PIL import Image
 from scenes import PLANE, VOLUME, centered, changed, error, gap, moved, register, scan
 
 import claire_mpi
-from claire_mpi.pipeline import phantom
+from claire_mpi.registration import phantom
 
 PAIR = scenes.pair()
 CLOSE, SAME = 0.25, 0.02

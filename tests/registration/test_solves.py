@@ -11,9 +11,10 @@ from scenes import error, gap, register
 from claire_mpi import InputError
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.progress import Progress
-from claire_mpi.registration import schedule, synthetic
 from claire_mpi.registration import settings as choices
-from claire_mpi.registration.continuation import Continuation, State
+from claire_mpi.registration.model import synthetic
+from claire_mpi.registration.solve import schedule
+from claire_mpi.registration.solve.continuation import Continuation, State
 
 PAIR = scenes.pair()
 CLOSE = 0.25

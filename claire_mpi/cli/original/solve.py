@@ -21,13 +21,13 @@ from claire_mpi.operators.fourier import fourier
 from claire_mpi.optimize import Iterate
 from claire_mpi.optimize.run import STAGNATED
 from claire_mpi.pde.equations import Advection
-from claire_mpi.pipeline.summary import COUNTERS
-from claire_mpi.registration.continuation import Continuation, Record, State
-from claire_mpi.registration.levels import Level
-from claire_mpi.registration.objective import Objective
-from claire_mpi.registration.schedule import Verdict
+from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.model.objective import Objective
+from claire_mpi.registration.model.velocities import Series
 from claire_mpi.registration.settings import Settings
-from claire_mpi.registration.velocities import Series
+from claire_mpi.registration.solve.continuation import Continuation, Record, State
+from claire_mpi.registration.solve.schedule import Verdict
+from claire_mpi.registration.summary import COUNTERS
 
 BETA_LOG, WORKLOAD_LOG = "parameter-continuation-estimated-beta", "registration-performance"
 

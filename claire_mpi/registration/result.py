@@ -20,15 +20,15 @@ from claire_mpi.io.storage.folder import ResultFolder
 from claire_mpi.io.storage.output import PathLike, check_output
 from claire_mpi.io.voxels import reading
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.choices import INTERPOLATIONS, POINT_SUFFIXES, PRODUCTS, TABLE_SUFFIXES
+from claire_mpi.maps.products import Products
+from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.warping import Sampler, Warp
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import on_root
-from claire_mpi.pipeline import stored
-from claire_mpi.pipeline.choices import INTERPOLATIONS, POINT_SUFFIXES, PRODUCTS, TABLE_SUFFIXES
-from claire_mpi.pipeline.products import Products
-from claire_mpi.pipeline.saving import FILES, Inputs, write_folder
-from claire_mpi.pipeline.warping import Sampler, Warp
 from claire_mpi.progress import Progress
-from claire_mpi.registration.transformation import Transformation
+from claire_mpi.registration import stored
+from claire_mpi.registration.saving import FILES, Inputs, write_folder
 from claire_mpi.text import counted, suggestion
 
 

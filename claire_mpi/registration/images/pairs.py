@@ -12,10 +12,10 @@ from claire_mpi.io.placement import place_like, place_pair
 from claire_mpi.io.sources import Source
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.registration.domain import Domain, choose_domain, transformed
-from claire_mpi.registration.levels import Level
+from claire_mpi.registration.images.domain import Domain, choose_domain, transformed
+from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.images.volumes import IDENTITY, Volume
 from claire_mpi.registration.settings import STARTS, Settings
-from claire_mpi.registration.volumes import IDENTITY, Volume
 
 MOST_UNLIKE = 50
 """Two images whose lengths differ by this factor have a wrong unit."""

@@ -16,16 +16,16 @@ from claire_mpi.io.storage.output import PathLike
 from claire_mpi.options import explicit
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.resources import available_memory, peak_mb
-from claire_mpi.pipeline import summary as summaries
-from claire_mpi.pipeline.bounding import bounded
-from claire_mpi.pipeline.checkpoints import Checkpoints
-from claire_mpi.pipeline.plan import Plan
-from claire_mpi.pipeline.result import Result, load
-from claire_mpi.pipeline.run import Run
-from claire_mpi.pipeline.saving import FILES, Inputs, write_folder
 from claire_mpi.progress import Progress
-from claire_mpi.registration.pairs import open_files
+from claire_mpi.registration import summary as summaries
+from claire_mpi.registration.checkpoints import Checkpoints
+from claire_mpi.registration.images.pairs import open_files
+from claire_mpi.registration.plan import Plan
+from claire_mpi.registration.result import Result, load
+from claire_mpi.registration.run import Run
+from claire_mpi.registration.saving import FILES, Inputs, write_folder
 from claire_mpi.registration.settings import PRESETS, Settings, resolve
+from claire_mpi.registration.solve.bounding import bounded
 
 
 def register(

@@ -15,8 +15,8 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.parallel.signals import StopRequest
-from claire_mpi.pipeline import stored
-from claire_mpi.registration.continuation import State
+from claire_mpi.registration import stored
+from claire_mpi.registration.solve.continuation import State
 
 COST_SHARE = 0.05
 """However short the interval, at most this share of the time goes into writing."""

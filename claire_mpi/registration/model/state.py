@@ -23,8 +23,8 @@ from claire_mpi.parallel.grid import Grid
 from claire_mpi.pde import maps
 from claire_mpi.pde.characteristics import Characteristics
 from claire_mpi.pde.equations import Advection, Equation
-from claire_mpi.registration.barrier import Barrier
-from claire_mpi.registration.levels import Level
+from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.model.barrier import Barrier
 
 Residuals = Sequence[Array | None]
 

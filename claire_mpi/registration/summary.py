@@ -7,8 +7,8 @@ import numpy as np
 
 from claire_mpi.io.sources import name_of
 from claire_mpi.kernels.library import Array
-from claire_mpi.registration.continuation import Record
 from claire_mpi.registration.settings import STARTS, Settings
+from claire_mpi.registration.solve.continuation import Record
 from claire_mpi.text import counted
 
 COUNTERS = ("iterations", "gradients", "hessian_products", "coarse_hessian_products", "pde_solves")

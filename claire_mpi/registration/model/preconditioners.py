@@ -13,7 +13,7 @@ from claire_mpi.optimize import krylov
 from claire_mpi.optimize.problem import Operator
 
 if TYPE_CHECKING:
-    from claire_mpi.registration.objective import Evaluation, Objective
+    from claire_mpi.registration.model.objective import Evaluation, Objective
 
 MAX_INNER_ITERATIONS = 200
 

@@ -13,8 +13,8 @@ from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.operators.resampling import Resampler, blurring
 from claire_mpi.operators.statistics import checksum, profiles, quantiles
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.registration.domain import corners, placed, transformed
-from claire_mpi.registration.levels import antialiasing
+from claire_mpi.registration.images.domain import corners, placed, transformed
+from claire_mpi.registration.images.levels import antialiasing
 
 FOREGROUND = 0.05
 WILD = 10

@@ -15,9 +15,9 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.operators.statistics import profiles
 from claire_mpi.optimize import minimize
-from claire_mpi.registration.distances import DISTANCES, Target
-from claire_mpi.registration.domain import Domain, transformed
-from claire_mpi.registration.pairs import Pair
+from claire_mpi.registration.images.domain import Domain, transformed
+from claire_mpi.registration.images.pairs import Pair
+from claire_mpi.registration.model.distances import DISTANCES, Target
 from claire_mpi.text import sides
 
 NODES = {2: (32, 64, 128), 3: (20, 36, 60)}

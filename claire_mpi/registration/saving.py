@@ -17,14 +17,14 @@ from claire_mpi.io.storage.folder import SUMMARY, ResultFolder
 from claire_mpi.io.storage.output import write_json
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.warping import Sampler, Warp, background
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.parallel.resources import peak_mb
-from claire_mpi.pipeline import stored
-from claire_mpi.pipeline.warping import Sampler, Warp, background
-from claire_mpi.registration.domain import transformed
-from claire_mpi.registration.transformation import Transformation
+from claire_mpi.registration import stored
+from claire_mpi.registration.images.domain import transformed
 from claire_mpi.report.page import write_report
 from claire_mpi.report.planes import take_planes
 

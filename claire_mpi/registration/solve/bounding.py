@@ -6,9 +6,9 @@ import numpy as np
 
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.kernels.library import Array
-from claire_mpi.pipeline.warping import Warp
-from claire_mpi.registration.transformation import Transformation
-from claire_mpi.registration.volumes import Volume
+from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.warping import Warp
+from claire_mpi.registration.images.volumes import Volume
 
 SLACK, NEARLY_FOLDED = 0.95, 0.1
 LOCAL_ATTEMPTS, ATTEMPTS = 8, 40

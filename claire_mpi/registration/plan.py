@@ -7,10 +7,10 @@ from math import ceil, prod
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.parallel.mesh import choose_mesh
-from claire_mpi.pipeline.memory import LIBRARIES, MB, Footprint
-from claire_mpi.registration.domain import choose_domain, corners
-from claire_mpi.registration.schedule import Stage, ladder
+from claire_mpi.registration.images.domain import choose_domain, corners
+from claire_mpi.registration.memory import LIBRARIES, MB, Footprint
 from claire_mpi.registration.settings import Settings, resolve
+from claire_mpi.registration.solve.schedule import Stage, ladder
 from claire_mpi.text import counted, sides
 
 VOXELS_PER_RANK = 100_000

@@ -16,10 +16,10 @@ from claire_mpi.parallel.grid import Grid
 from claire_mpi.pde import maps
 from claire_mpi.pde.characteristics import Characteristics
 from claire_mpi.pde.equations import Advection
-from claire_mpi.registration.domain import Domain, placed, transformed
+from claire_mpi.registration.images.domain import Domain, placed, transformed
+from claire_mpi.registration.images.volumes import Volume
+from claire_mpi.registration.model.velocities import Series
 from claire_mpi.registration.settings import Settings
-from claire_mpi.registration.velocities import Series
-from claire_mpi.registration.volumes import Volume
 
 FADE = 0.1
 """Beyond a padded domain the velocity fades to zero, over this share of the domain's size."""

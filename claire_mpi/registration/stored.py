@@ -14,12 +14,12 @@ from claire_mpi.io.storage import hdf5
 from claire_mpi.io.storage.output import to_json
 from claire_mpi.io.voxels import reading
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.transformation import Transformation
 from claire_mpi.operators.fourier import Modes
 from claire_mpi.options import PRECISIONS
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.registration.continuation import Record, State
-from claire_mpi.registration.transformation import Transformation
-from claire_mpi.registration.velocities import Series
+from claire_mpi.registration.model.velocities import Series
+from claire_mpi.registration.solve.continuation import Record, State
 
 RESULT, CHECKPOINT = "registration.h5", "checkpoint.h5"
 VERSIONS = {"registration": 1, "checkpoint": 1}

@@ -12,23 +12,23 @@ from claire_mpi.errors import InputError
 from claire_mpi.io.sources import is_path
 from claire_mpi.io.transforms import read_transform
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.transformation import Transformation
 from claire_mpi.operators.statistics import checksum
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.signals import StopRequest
-from claire_mpi.pipeline import summary as summaries
-from claire_mpi.pipeline.checkpoints import Checkpoints
-from claire_mpi.pipeline.plan import Plan
-from claire_mpi.pipeline.result import Result, load
 from claire_mpi.progress import Progress
-from claire_mpi.registration import affine as alignment
-from claire_mpi.registration.continuation import Continuation, Record, State
-from claire_mpi.registration.distances import DISTANCES, Target
-from claire_mpi.registration.domain import Domain
-from claire_mpi.registration.levels import Level
-from claire_mpi.registration.pairs import Files, Pair, Side
-from claire_mpi.registration.schedule import ladder
+from claire_mpi.registration import summary as summaries
+from claire_mpi.registration.checkpoints import Checkpoints
+from claire_mpi.registration.images.domain import Domain
+from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.images.pairs import Files, Pair, Side
+from claire_mpi.registration.model.distances import DISTANCES, Target
+from claire_mpi.registration.plan import Plan
+from claire_mpi.registration.result import Result, load
 from claire_mpi.registration.settings import STARTS, Settings
-from claire_mpi.registration.transformation import Transformation
+from claire_mpi.registration.solve.continuation import Continuation, Record, State
+from claire_mpi.registration.solve.schedule import ladder
+from claire_mpi.registration.start import affine as alignment
 from claire_mpi.text import suggestion
 
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from claire_mpi.optimize.settings import Settings as Driver
 from claire_mpi.parallel.mesh import choose_mesh
-from claire_mpi.registration.schedule import Stage
 from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.solve.schedule import Stage
 
 MB = 2**20
 LIBRARIES = 100 * MB

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from math import log, prod
 from typing import NamedTuple
 
-from claire_mpi.registration.domain import fast_size
+from claire_mpi.registration.images.domain import fast_size
 from claire_mpi.registration.settings import Settings
 from claire_mpi.text import sides
 

@@ -17,12 +17,12 @@ from claire_mpi.optimize.problem import Operator
 from claire_mpi.pde import maps
 from claire_mpi.pde.characteristics import Characteristics
 from claire_mpi.pde.equations import EQUATIONS
-from claire_mpi.registration import preconditioners
-from claire_mpi.registration.distances import DISTANCES, Target
-from claire_mpi.registration.levels import Level
+from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.model import preconditioners
+from claire_mpi.registration.model.distances import DISTANCES, Target
+from claire_mpi.registration.model.state import ImageTransport, MapTransport, Transfer, Transport
+from claire_mpi.registration.model.velocities import Series, VelocitySpace
 from claire_mpi.registration.settings import Settings
-from claire_mpi.registration.transport import ImageTransport, MapTransport, Transfer, Transport
-from claire_mpi.registration.velocities import Series, VelocitySpace
 
 
 class Objective:

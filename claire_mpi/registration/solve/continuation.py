@@ -12,12 +12,12 @@ from claire_mpi.operators.statistics import quantiles
 from claire_mpi.optimize import Iterate, minimize
 from claire_mpi.optimize.run import ITERATION_LIMIT, LINE_SEARCH_FAILED, STAGNATED
 from claire_mpi.progress import Progress
-from claire_mpi.registration import schedule
-from claire_mpi.registration.levels import Level
-from claire_mpi.registration.objective import Evaluation, Objective
-from claire_mpi.registration.schedule import Stage, Verdict
+from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.model.objective import Evaluation, Objective
+from claire_mpi.registration.model.velocities import Series
 from claire_mpi.registration.settings import Settings
-from claire_mpi.registration.velocities import Series
+from claire_mpi.registration.solve import schedule
+from claire_mpi.registration.solve.schedule import Stage, Verdict
 
 ROUND = 30
 """L-BFGS drops its memory after this many iterations, so that a restart there changes nothing."""

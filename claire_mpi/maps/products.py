@@ -11,12 +11,12 @@ from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
 from claire_mpi.io.transforms import write_transform
 from claire_mpi.io.writers import write_image
+from claire_mpi.maps.overlap import agreement, write_table
+from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.warping import Sampler, Warp
 from claire_mpi.operators.statistics import distinct, rescaled
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.pipeline.overlap import agreement, write_table
-from claire_mpi.pipeline.warping import Sampler, Warp
-from claire_mpi.registration.transformation import Transformation
 
 
 class Products:

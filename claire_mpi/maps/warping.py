@@ -10,12 +10,12 @@ from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.transformation import Transformation
 from claire_mpi.operators import differences
 from claire_mpi.operators.filters import gaussian
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.operators.statistics import distinct
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.registration.transformation import Transformation
 
 ORDERS = {"nearest": 0, "linear": 1, "cubic": 3}
 

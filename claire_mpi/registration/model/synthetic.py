@@ -6,7 +6,7 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.pde.characteristics import Characteristics
 from claire_mpi.pde.equations import Advection
-from claire_mpi.registration.levels import Level
+from claire_mpi.registration.images.levels import Level
 
 
 def coordinates(grid: Grid) -> list[Array]:

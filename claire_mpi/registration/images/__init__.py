@@ -1,0 +1,1 @@
+"""Pairs made ready to compare."""

@@ -1,0 +1,1 @@
+"""The paper's equations: objective, distances, regularizers, state and preconditioners."""

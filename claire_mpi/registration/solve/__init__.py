@@ -1,0 +1,1 @@
+"""The schedule of stages, and running it."""
