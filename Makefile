@@ -1,6 +1,6 @@
 # `make demo`, `make test` and `make lint` each do all the set-up that they need.
 VENV ?= .venv
-RANKS ?= 1 3 4
+RANKS ?= 3 4
 PYTEST = "$(VENV)/bin/python" -m pytest -q
 SOURCES = pyproject.toml setup.py scripts/setup $(wildcard claire_mpi/kernels/*.[ch])
 
@@ -15,12 +15,10 @@ install: $(VENV)/.ready
 test: test-serial test-mpi
 
 test-serial: $(VENV)/.ready-test
-	$(PYTEST) -m "not mpi"
+	$(PYTEST) --with-mpi -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 test-mpi: $(VENV)/.ready-test
-	for ranks in $(RANKS); do \
-	  "$(VENV)/bin/python" tests/on_ranks.py $$ranks -q --with-mpi -m mpi || exit; \
-	done
+	"$(VENV)/bin/python" tests/on_ranks.py $(RANKS) -q --with-mpi -m mpi
 
 lint: $(VENV)/.ready-lint
 	"$(VENV)/bin/ruff" check .

@@ -11,10 +11,18 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from cores import keep_share
 from hypothesis import HealthCheck, settings
 
 from claire_mpi.cli.launch import launcher
 from claire_mpi.parallel.stack import assigned_rank
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    keep_share(
+        int(os.environ["PYTEST_XDIST_WORKER"][2:]), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    )
+for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS":
+    os.environ.setdefault(name, "1")
 
 # Taken before MPI starts, which leaves variables that would make a child take itself for a rank.
 PLAIN_ENVIRONMENT = dict(os.environ)
