@@ -43,11 +43,11 @@ def synthetic() -> None:
     from claire_mpi.progress import Progress
     from claire_mpi.registration.model.synthetic import paper_problem
     from claire_mpi.registration.settings import resolve
-    from claire_mpi.registration.solve.continuation import Continuation, State
+    from claire_mpi.registration.solve.continuation import Continuation, Restart
 
     comm = communicator()
     level, settings = paper_problem(Grid(comm, (128,) * 3)), resolve(preset="claire", smoothing=0)
-    _, record = Continuation(level, settings, Progress(comm), State()).run()
+    _, record = Continuation(level, settings, Progress(comm), Restart()).run()
     print("synthetic, 128³:", dict(record.work))
 
 

@@ -19,7 +19,7 @@ from claire_mpi.progress import Progress
 from claire_mpi.registration.images.pairs import Pair, Side, open_files
 from claire_mpi.registration.model.objective import Objective
 from claire_mpi.registration.settings import resolve
-from claire_mpi.registration.solve.continuation import Continuation, State
+from claire_mpi.registration.solve.continuation import Continuation, Restart
 
 TOLERANCE = 1e-3
 CHEBYSHEV = {"preconditioner": "two-level", "inner_solver": "chebyshev"}
@@ -43,10 +43,10 @@ def solved_problem(folder, settings, comm):
     files = open_files(folder / "na01.nii.gz", folder / "na02.nii.gz", settings, comm)
     pair = Pair(*(Side.read(side, settings, comm) for side in files), settings)
     level = pair.level(pair.domain(), np.eye(4))
-    velocity, _ = Continuation(level, settings, Progress(comm, quiet=True), State()).run()
+    velocity, _ = Continuation(level, settings, Progress(comm, quiet=True), Restart()).run()
     level = level.smoothed(settings.smoothing)
     with Objective(level, settings, settings.beta, level.grid.shape) as objective:
-        warped = objective.transport(objective.space.unknown(velocity)).warped
+        warped = objective.state(objective.space.unknown(velocity)).warped
     return replace(level, fixed=np.stack(warped)), velocity
 
 

@@ -37,14 +37,14 @@ def measure(comm, size, **options):
     from claire_mpi.parallel.grid import Grid
     from claire_mpi.progress import Progress
     from claire_mpi.registration.model.synthetic import paper_problem
-    from claire_mpi.registration.solve.continuation import Continuation, State
+    from claire_mpi.registration.solve.continuation import Continuation, Restart
 
     settings = resolve(**TABLE_4 | options)
     grid = Grid(comm, [size] * 3, settings.dtype)
     level = paper_problem(grid)
     comm.Barrier()
     began, clock, sent = perf_counter(), timing.seconds(), timing.traffic.copy()
-    _, record = Continuation(level, settings, Progress(comm, quiet=True), State()).run()
+    _, record = Continuation(level, settings, Progress(comm, quiet=True), Restart()).run()
     seconds, spent, sent = perf_counter() - began, timing.seconds(clock), timing.traffic - sent
     spent["other"] = seconds - sum(spent.get(part, 0) for part in PARTS[:-1])
 

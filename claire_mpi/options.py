@@ -46,6 +46,7 @@ class Rules:
     flag: bool = False
     metavar: str | tuple[str, ...] | None = None
     heading: str | None = None
+    owner: type | None = None
 
 
 def option(
@@ -68,6 +69,20 @@ def option(
     """
     rules = Rules(help, choices, minimum, maximum, above, flag, metavar, heading)
     return dataclasses.field(default=default, metadata={"rules": rules})
+
+
+def borrowed(owner: Any, name: str, default: Any = None, heading: str | None = None) -> Any:
+    """Offer an option of the settings class `owner` in another, perhaps with its own default."""
+    field = next(field for field in dataclasses.fields(owner) if field.name == name)
+    rules = dataclasses.replace(field.metadata["rules"], heading=heading, owner=owner)
+    default = field.default if default is None else default
+    return dataclasses.field(default=default, metadata={"rules": rules})
+
+
+def lent_by(owner: type, settings: Any) -> dict[str, Any]:
+    """Return the values of the options that `settings` has `borrowed` from that class."""
+    fields = fields_of(type(settings)).items()
+    return {name: getattr(settings, name) for name, (_, rules) in fields if rules.owner is owner}
 
 
 def build(cls: type[Settings], presets: Presets | None = None, /, **given: Any) -> Settings:

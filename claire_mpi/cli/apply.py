@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from math import prod
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,8 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _KEYWORDS = ("labels", "inverse", "interpolation", "smoothing", "reference", "fill", "modulate")
+_VOXELS_PER_RANK = 4_000_000
+"""With fewer, resampling an image once is not worth another rank."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,15 +40,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def useful_ranks(args: argparse.Namespace) -> int:
     from claire_mpi.io.headers import read_header
-    from claire_mpi.registration.plan import ranks_for_one_pass
 
     if Path(args.input).suffix.lower() in POINT_SUFFIXES:
         return 1
-    return ranks_for_one_pass(read_header(args.input).geometry)
+    return max(1, prod(read_header(args.input).geometry.shape) // _VOXELS_PER_RANK)
 
 
 def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
-    from claire_mpi.registration.result import load
+    from claire_mpi.maps.mapping import load_map
 
     keywords = {name: getattr(args, name) for name in _KEYWORDS}
-    load(args.result, comm=comm).apply(args.input, args.output, space=args.space, **keywords)
+    load_map(args.result, comm).apply(args.input, args.output, space=args.space, **keywords)

@@ -71,7 +71,7 @@ def _holds_a_demo(folder: Path) -> bool:
     """Whether the folder's result is that of the demo's pair, and so of no value."""
     import h5py
 
-    from claire_mpi.registration.stored import RESULT
+    from claire_mpi.maps.stored import RESULT
 
     try:
         with h5py.File(folder / RESULT) as file:

@@ -22,8 +22,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
-    from claire_mpi.registration.result import load
+    from claire_mpi.maps.mapping import load_map
 
-    load(args.result, comm=comm).export(
-        args.what, args.output, fixed=args.fixed, moving=args.moving
-    )
+    load_map(args.result, comm).export(args.what, args.output, fixed=args.fixed, moving=args.moving)

@@ -1,7 +1,8 @@
 """Where an image's voxels lie in the world. Imports without MPI."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import permutations
+from itertools import permutations, product
 from typing import Any, Literal
 
 import numpy as np
@@ -131,3 +132,23 @@ def is_sheared(affine: Array) -> bool:
     """Whether the voxel axes are further from right angles than ITK and a qform allow."""
     directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
     return bool(np.abs(directions @ directions.T - np.eye(3)).max() > 1e-4)
+
+
+def placed(shape: Sequence[int], to_world: Array) -> Geometry:
+    """The geometry of a grid, from its shape and matrix in the internal axis order."""
+    columns = list(to_world.T[-2::-1])
+    if len(shape) == 2:
+        normal = np.cross(columns[0][:3], columns[1][:3])
+        columns.append(np.append(normal / np.linalg.norm(normal), 0))
+    return Geometry(tuple(shape)[::-1], np.column_stack([*columns, to_world[:, -1]]))
+
+
+def transformed(matrix: Array, points: Array) -> Array:
+    """A homogeneous matrix applied to points (ndim, n)."""
+    return np.asarray(matrix[:-1, :-1] @ points + matrix[:-1, -1:])
+
+
+def corners(geometry: Geometry, ranges: Sequence[tuple[float, float]] | None = None) -> Array:
+    """The world points (3, 2^ndim) at the corners of a box of indices, by default the whole."""
+    ranges = ranges or [(0, n - 1) for n in geometry.shape]
+    return transformed(geometry.to_world, np.array(list(product(*ranges)), float).T)

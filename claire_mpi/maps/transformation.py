@@ -6,20 +6,14 @@ from math import ceil, pi
 
 import numpy as np
 
-from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.geometry import Geometry, placed, transformed
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
-from claire_mpi.operators.filters import gaussian
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.parallel.exchange import Exchange
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.pde import maps
 from claire_mpi.pde.characteristics import Characteristics
-from claire_mpi.pde.equations import Advection
-from claire_mpi.registration.images.domain import Domain, placed, transformed
-from claire_mpi.registration.images.volumes import Volume
-from claire_mpi.registration.model.velocities import Series
-from claire_mpi.registration.settings import Settings
 
 FADE = 0.1
 """Beyond a padded domain the velocity fades to zero, over this share of the domain's size."""
@@ -42,37 +36,10 @@ class Transformation:
     order: int = 3
     periodic: bool = False
 
-    @classmethod
-    def of_series(
-        cls, affine: Array, series: Series, grid: Grid, domain: Domain, settings: Settings
-    ) -> "Transformation":
-        """The solver's result, on the grid of the domain on which it was transported."""
-        velocity = series.sampled(grid)
-        for component, spacing in zip(velocity, grid.spacing, strict=True):
-            component /= spacing
-        geometry = domain.resized(grid.shape)
-        whole = cls(affine, grid, geometry, velocity, settings.time_steps, settings.order, True)
-        return whole if settings.domain == "periodic" else whole._faded()
-
-    def series(self, grid: Grid, domain: Domain) -> Series:
-        """The velocity as a start for a run on another grid."""
-        geometry = domain.resized(grid.shape)
-        to_voxels = geometry.to_index[:-1, :3] @ self.geometry.to_world[:3, :-1]
-        velocity = self._on(grid, geometry, self.velocity, grid.spacing[:, None] * to_voxels)
-        return Series.of(grid, velocity)
-
-    def relaxed(self, trouble: Volume) -> "Transformation":
-        """With the velocity smoothed along the paths of the points where `trouble` is not zero."""
-        marks = np.abs(trouble.sampled(self.grid, self.geometry)) > 1e-3
-        paths = Advection(Characteristics(self.grid, self.velocity, 2 * self.steps, -1, 1))
-        visited = sum(map(self.grid.interior, paths.solve(marks.astype(self.grid.dtype))))
-        share = gaussian(self.grid, (np.asarray(visited) > 0.3).astype(self.grid.dtype), 0.8)
-        change = gaussian(self.grid, self.velocity, 0.7) - self.velocity
-        return replace(self, velocity=self.velocity + share * change)
-
-    def velocity_on(self, grid: Grid, geometry: Geometry) -> Array:
-        """v at the nodes of a grid in the fixed world: (3, ...) in RAS mm per unit time."""
-        return self._on(grid, geometry, self.velocity, self.geometry.to_world[:3, :-1])
+    def velocity_on(self, grid: Grid, geometry: Geometry, frame: Array | None = None) -> Array:
+        """v at the nodes of a grid in the fixed world, in RAS mm or as `frame` turns those."""
+        mix = self.geometry.to_world[:3, :-1]
+        return self._on(grid, geometry, self.velocity, mix if frame is None else frame @ mix)
 
     def mapped(self, grid: Grid, geometry: Geometry, frame: Array, inverse: bool = False) -> Array:
         """Where the nodes of a grid go, in the coordinates that the matrix `frame` gives RAS."""
@@ -141,7 +108,7 @@ class Transformation:
             Characteristics(self.grid, self.velocity, self.steps, sign, self.order)
         )
 
-    def _faded(self) -> "Transformation":
+    def faded(self) -> "Transformation":
         """Continue the periodic velocity a little beyond its box, and bring it down to zero."""
         widths = [ceil(FADE * n) + 4 for n in self.grid.shape]
         grid = self.grid.resized([n + 2 * w for n, w in zip(self.grid.shape, widths, strict=True)])

@@ -14,7 +14,7 @@ from claire_mpi.optical_flow.pyramid import Level
 from claire_mpi.optical_flow.settings import FlowSettings
 from claire_mpi.options import PRECISIONS
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.parallel.resources import available_memory
+from claire_mpi.parallel.resources import available_memory, require_memory
 from claire_mpi.text import sides
 
 # The memory of a solve at its peak, measured in vector fields.
@@ -32,12 +32,8 @@ def common_level(images: Sequence[Image], comm: MPI.Intracomm, settings: FlowSet
     grid = Grid(comm, shape, dtype, np.multiply(shape, first.geometry.spacing).tolist())
     fluid = settings.solver in ("mass-flow", "constant-density")
     fields = (_FLUID_FIELDS if fluid else _WAVE_FIELDS) * grid.ndim
-    needed, free = fields * grid.dtype.itemsize * grid.size / comm.size, available_memory(comm)
-    if needed > free:
-        raise InputError(
-            f"{first.name}: the flow needs about {needed / 2**30:.1f} GB on each of {comm.size}"
-            f" ranks, and {free / 2**30:.1f} GB are free; use more nodes or smaller images"
-        )
+    needed = fields * grid.dtype.itemsize * grid.size / comm.size
+    require_memory(first.name, needed, available_memory(comm), comm.size)
     return Level(grid, "periodic" if settings.boundary == "periodic" else "edge")
 
 

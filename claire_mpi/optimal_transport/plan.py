@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from claire_mpi.errors import InputError
 from claire_mpi.optimal_transport.settings import Settings
+from claire_mpi.parallel.resources import require_memory
 from claire_mpi.text import sides
 
 Shape = tuple[int, ...]
@@ -78,10 +78,9 @@ class Plan:
 
     def check_memory(self, name: str, ranks: int, available: float) -> None:
         """Refuse a run that needs more than `available` bytes a rank, and say what would fit."""
-        needed = self.memory(ranks)
-        if needed <= available:
-            return
+        require_memory(name, self.memory(ranks), available, ranks, self._remedies(ranks, available))
 
+    def _remedies(self, ranks: int, available: float) -> Iterator[str]:
         def largest(low: int, high: int, change: Callable[[int], Plan]) -> int:
             """The largest value in [low, high] with which the changed plan fits, or 0."""
             if low > high or change(low).memory(ranks) > available:
@@ -96,19 +95,12 @@ class Plan:
             return lambda value: replace(self, settings=replace(self.settings, **{key: value}))
 
         key = "centres" if self.settings.centres else "resolution"
-        remedies = []
         if value := largest(_FEWEST, self.settings.centres or self.resolution, setting(key)):
-            remedies.append(f"--{key} {value}")
+            yield f"--{key} {value}"
         if value := largest(4, self.steps, setting("time_steps")):
-            remedies.append(f"--time-steps {value}")
+            yield f"--time-steps {value}"
         if value := largest(_FEWEST, max(self.shape), self._shrunk):
-            remedies.append(f"images of {sides(self._shrunk(value).shape[::-1])}")
-        advice = f"{', or '.join(remedies)} would fit" if remedies else "use more nodes"
-        raise InputError(
-            f"{name}: transport on {sides(self.shape[::-1])} voxels in {self.steps} time steps"
-            f" needs {needed / 2**30:,.1f} GB a rank, and {available / 2**30:,.1f} GB are free;"
-            f" {advice}"
-        )
+            yield f"images of {sides(self._shrunk(value).shape[::-1])}"
 
     @property
     def _finest(self) -> int:

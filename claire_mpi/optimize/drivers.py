@@ -11,20 +11,19 @@ from claire_mpi.errors import InputError
 from claire_mpi.optimize import descent, gogn, newton, tao
 from claire_mpi.optimize.problem import Outcome, Problem, Vector
 from claire_mpi.optimize.run import Callback, Run
-from claire_mpi.optimize.settings import Settings
+from claire_mpi.optimize.settings import NEEDS, Settings
 from claire_mpi.options import build
 
-# Each solver's driver, and the optional methods of an evaluation that it needs.
-_DRIVERS: dict[str, tuple[Callable[[Run], None], tuple[str, ...]]] = {
-    "gauss-newton": (newton.newton, ("hessian_product",)),
-    "newton": (newton.newton, ("hessian_product",)),
-    "lbfgs": (tao.lbfgs, ()),
-    "nonlinear-cg": (tao.nonlinear_cg, ()),
-    "ga-ngmres": (descent.ga_ngmres, ()),
-    "anderson": (descent.anderson, ()),
-    "gradient-descent": (descent.gradient_descent, ()),
-    "gogn": (gogn.gogn, ("terms",)),
-    "gogn-hybrid": (gogn.gogn_hybrid, ("terms", "hessian_product")),
+_DRIVERS: dict[str, Callable[[Run], None]] = {
+    "gauss-newton": newton.newton,
+    "newton": newton.newton,
+    "lbfgs": tao.lbfgs,
+    "nonlinear-cg": tao.nonlinear_cg,
+    "ga-ngmres": descent.ga_ngmres,
+    "anderson": descent.anderson,
+    "gradient-descent": descent.gradient_descent,
+    "gogn": gogn.gogn,
+    "gogn-hybrid": gogn.gogn_hybrid,
 }
 
 
@@ -40,11 +39,10 @@ def minimize(
     settings = build(Settings, **options)
     if not isinstance(x0, np.ndarray) or x0.ndim != 1 or x0.dtype not in (np.float32, np.float64):
         raise InputError("x0 must be a flat NumPy array of float32 or float64")
-    driver, methods = _DRIVERS[settings.solver]
     run = Run(problem, x0, settings, callback)
-    for method in methods:
+    for method in NEEDS[settings.solver].methods:
         run.require(method)
     run.report()
     if run.active:
-        driver(run)
+        _DRIVERS[settings.solver](run)
     return run.outcome()

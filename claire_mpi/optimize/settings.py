@@ -4,17 +4,33 @@ from dataclasses import dataclass
 
 from claire_mpi.options import option
 
-SOLVERS = (
-    "gauss-newton",
-    "newton",
-    "lbfgs",
-    "nonlinear-cg",
-    "ga-ngmres",
-    "anderson",
-    "gradient-descent",
-    "gogn",
-    "gogn-hybrid",
-)
+
+@dataclass(frozen=True)
+class Needs:
+    """What a driver asks of a problem, and of the memory."""
+
+    methods: tuple[str, ...] = ()
+    """The optional methods of an evaluation that it calls. With `terms`, it relies on the
+    regularizer being ½|x|²."""
+    vectors: int = 5
+    """The copies of the unknown that it holds, apart from those for its past and PETSc's."""
+    petsc_vectors: int = 0
+    keeps: str = ""
+    """The option that counts the pairs of past vectors that it keeps."""
+
+
+NEEDS = {
+    "gauss-newton": Needs(("hessian_product",), 4, 11),
+    "newton": Needs(("hessian_product",), 4, 11),
+    "lbfgs": Needs(petsc_vectors=10, keeps="history"),
+    "nonlinear-cg": Needs(petsc_vectors=14),
+    "ga-ngmres": Needs(vectors=8, keeps="window"),
+    "anderson": Needs(vectors=6, keeps="window"),
+    "gradient-descent": Needs(),
+    "gogn": Needs(("terms",)),
+    "gogn-hybrid": Needs(("terms", "hessian_product"), 4, 11),
+}
+SOLVERS = tuple(NEEDS)
 KRYLOV_METHODS = ("cg", "fcg", "gmres", "fgmres")
 FORCING_TERMS = ("linear", "superlinear", "quadratic")
 
@@ -23,7 +39,7 @@ FORCING_TERMS = ("linear", "superlinear", "quadratic")
 class Settings:
     solver: str = option("lbfgs", "the driver", choices=SOLVERS)
 
-    tolerance: float = option(1e-3, "stop at this gradient norm over the reference", minimum=0)
+    tolerance: float = option(1e-3, "stop at this relative gradient norm", minimum=0)
     reference_norm: float | None = option(None, "by default the first gradient's norm", minimum=0)
     absolute_tolerance: float = option(0.0, "stop at this gradient norm", minimum=0)
     objective_tolerance: float = option(0.0, "stop at this relative fall per iteration", minimum=0)

@@ -6,9 +6,12 @@ import math
 import os
 import resource
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from claire_mpi.errors import InputError
+from claire_mpi.text import counted
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -63,14 +66,39 @@ def node_memory() -> int:
     return max(min(limits), 0)
 
 
+def process_memory() -> int:
+    """Return the bytes that `ulimit -v` and `ulimit -d` still leave to this process."""
+    status, left = _table(_ROOT / "proc/self/status"), [sys.maxsize]
+    for kind, used in (resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:"):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            left.append(limit - 1024 * status.get(used, 0))
+    return max(min(left), 0)
+
+
 def available_memory(comm: MPI.Intracomm) -> int:
     """Return the bytes that each rank can still allocate, on the tightest node. Collective."""
     from mpi4py import MPI
 
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = node_memory() // node.size
+    share = min(node_memory() // node.size, process_memory())
     node.Free()
     return comm.allreduce(share, op=MPI.MIN)
+
+
+def require_memory(
+    name: str, needed: float, available: float, ranks: int, remedies: Iterable[str] = ()
+) -> None:
+    """Refuse a run on the file `name` whose ranks need more bytes than they have.
+
+    `remedies` are changes that would fit, and are only looked at for a refusal.
+    """
+    if needed > available:
+        advice = "; ".join(remedies) or "smaller images, or more nodes"
+        raise InputError(
+            f"{name}: not enough memory: this run needs about {_size(needed)} per rank on"
+            f" {counted(ranks, 'rank')}, and each may have {_size(available)}."
+            f" What would fit: {advice}"
+        )
 
 
 def peak_mb(comm: MPI.Comm) -> float:
@@ -105,3 +133,7 @@ def _read(path: Path) -> str:
 def _table(path: Path) -> dict[str, int]:
     rows = (line.split() for line in _read(path).splitlines())
     return {row[0]: int(row[1]) for row in rows if len(row) > 1 and row[1].isdigit()}
+
+
+def _size(size: float) -> str:
+    return f"{size / 2**20:.0f} MB" if size < 10_000 * 2**20 else f"{size / 2**30:,.1f} GB"

@@ -70,7 +70,7 @@ def register(
         raise InputError("resume needs the output folder that holds the checkpoint")
     plan = Plan(inputs.fixed.geometry, inputs.moving.geometry, settings)
     room = available_memory(comm)
-    plan.require_memory(comm.size, room)
+    plan.require_memory(inputs.fixed.name, comm.size, room)
 
     run = Run(settings, comm, progress, checkpoints)
     transformation, record = run.solve(files, plan, room)

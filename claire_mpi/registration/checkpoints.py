@@ -12,11 +12,12 @@ from claire_mpi.errors import InputError, Interrupted
 from claire_mpi.io.storage.folder import SUMMARY
 from claire_mpi.io.storage.output import to_json
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.stored import RESULT, read_identity
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.parallel.signals import StopRequest
 from claire_mpi.registration import stored
-from claire_mpi.registration.solve.continuation import State
+from claire_mpi.registration.solve.continuation import Restart
 
 COST_SHARE = 0.05
 """However short the interval, at most this share of the time goes into writing."""
@@ -43,10 +44,10 @@ class Checkpoints:
         self._flags = "--resume" + " --overwrite" * whole
         self._saved = stored.read_checkpoint(self._path, comm) if exists and resume else None
         self._before = None if self._saved is None else self._saved["identity"]
-        result = folder / stored.RESULT
+        result = folder / RESULT
         self.finished = resume and whole and not overwrite and on_root(comm, result.exists)
         if self.finished:
-            self._before = stored.read_identity(result, comm)
+            self._before = read_identity(result, comm)
             self.finished = self._before is not None
         self.identity: dict[str, Any] = {}
         """What the map depends on: the settings, and fingerprints of the inputs."""
@@ -78,10 +79,10 @@ class Checkpoints:
                 " pass --overwrite without --resume to start again"
             )
 
-    def state(self, grid: Grid) -> State | None:
+    def state(self, grid: Grid) -> Restart | None:
         return None if self._saved is None else stored.read_state(self._path, self._saved, grid)
 
-    def watch(self, stop: StopRequest, affine: Array, restart: Callable[[], State]) -> None:
+    def watch(self, stop: StopRequest, affine: Array, restart: Callable[[], Restart]) -> None:
         """Save the `restart` point if it is time to, and end the run if it was told to stop."""
         stopping = stop.requested()
         if stopping or self._comm.bcast(monotonic() >= self._due):
@@ -91,7 +92,7 @@ class Checkpoints:
                 f"stopped by a signal; {self._path} is saved: go on with {self._flags}"
             )
 
-    def solved(self, affine: Array, state: State) -> None:
+    def solved(self, affine: Array, state: Restart) -> None:
         """Save the end of a long solve, which a failure to write the result must not cost."""
         if self._written:
             self._write(affine, lambda: state)
@@ -108,7 +109,7 @@ class Checkpoints:
 
         on_root(self._comm, unlink)
 
-    def _write(self, affine: Array, restart: Callable[[], State]) -> None:
+    def _write(self, affine: Array, restart: Callable[[], Restart]) -> None:
         began, notes = monotonic(), {"identity": self.identity}
         stored.write_checkpoint(self._path, self._comm, restart(), affine, notes)
         self._written = True

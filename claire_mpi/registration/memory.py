@@ -74,7 +74,7 @@ class Footprint:
         total = level + 2 * evaluation + adjoint + passing
         if settings.solver == "newton":
             total += 2 * (steps + 1) * padded
-        if settings.solver in ("gauss-newton", "newton", "gogn-hybrid"):
+        if "hessian_product" in settings.needs.methods:
             coarse = self._field(tuple((n + 1) // 2 for n in last.shape), _GHOST // 2) / image
             total += {"two-level": coarse * total, "h0": 6 * carried}.get(
                 settings.preconditioner, 0
@@ -83,17 +83,13 @@ class Footprint:
 
     def _unknowns(self, last: Stage) -> float:
         """The driver's vectors: PETSc's in its precision, and our own in that of the fields."""
-        settings = self.settings
+        settings, needs = self.settings, self.settings.needs
+        past = 2 * getattr(Driver(**settings.driver), needs.keeps, 0)
+        own, petsc = needs.vectors, needs.petsc_vectors
+        own, petsc = (own, petsc + past) if petsc else (own + past, petsc)
+        own += self._channels * ("terms" in needs.methods)
         # GMRES adds a vector or two with each step of its longest solve, taken here to be short.
-        krylov = 11 if "cg" in settings.krylov else 17
-        petsc, own = {
-            "lbfgs": (10 + 2 * Driver.history, 5),
-            "nonlinear-cg": (14, 5),
-            "ga-ngmres": (0, 8 + 2 * Driver.window),
-            "anderson": (0, 6 + 2 * Driver.window),
-            "gradient-descent": (0, 5),
-            "gogn": (0, 5 + self._channels),
-        }.get(settings.solver, (krylov, 4))
+        petsc += 6 * ("hessian_product" in needs.methods and "gmres" in settings.krylov)
         vector = len(last.shape) * self._field(last.velocity_shape)
         return vector * (own + petsc * _petsc_real() / self._real)
 

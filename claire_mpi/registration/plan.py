@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from math import ceil, prod
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.geometry import Geometry, corners
 from claire_mpi.parallel.mesh import choose_mesh
-from claire_mpi.registration.images.domain import choose_domain, corners
+from claire_mpi.parallel.resources import require_memory
+from claire_mpi.registration.images.domain import choose_domain
 from claire_mpi.registration.memory import LIBRARIES, MB, Footprint
 from claire_mpi.registration.settings import Settings, resolve
 from claire_mpi.registration.solve.schedule import Stage, ladder
@@ -41,7 +42,7 @@ class Plan:
         """The peak of the fullest rank, in bytes."""
         return self._footprint(ranks).peak(self.stages[-1])
 
-    def require_memory(self, ranks: int, available: int) -> None:
+    def require_memory(self, name: str, ranks: int, available: int) -> None:
         """Refuse a run that cannot fit the bytes that each rank has left, and say what would.
 
         While the solver's grid is a guess, only what does not depend on it counts.
@@ -49,12 +50,7 @@ class Plan:
         room = available + LOADED
         known = self.shape is not None or self.settings.domain == "periodic"
         if self._footprint(ranks).peak(self.stages[-1] if known else None) > room:
-            remedies = "; ".join(self._remedies(ranks, room)) or "smaller images, or more memory"
-            raise InputError(
-                f"not enough memory: this run needs about {_size(self.memory(ranks))} per rank on"
-                f" {counted(ranks, 'rank')}, and each may have {_size(room)}."
-                f" What would fit: {remedies}"
-            )
+            require_memory(name, self.memory(ranks), room, ranks, self._remedies(ranks, room))
 
     def lines(self, ranks: int) -> list[str]:
         """The text of a dry run."""
@@ -132,12 +128,3 @@ class Plan:
             if fits(replace(settings, max_voxels=voxels, max_coarsening=16.0)):
                 yield f"--max-voxels {voxels:.0f} --max-coarsening 16"
                 break
-
-
-def ranks_for_one_pass(geometry: Geometry) -> int:
-    """The ranks that are worth starting to resample an image once."""
-    return max(1, prod(geometry.shape) // (40 * VOXELS_PER_RANK))
-
-
-def _size(size: int) -> str:
-    return f"{size / MB:.0f} MB" if size < 10_000 * MB else f"{size / MB / 1024:.1f} GB"

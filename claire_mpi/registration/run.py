@@ -26,7 +26,8 @@ from claire_mpi.registration.model.distances import DISTANCES, Target
 from claire_mpi.registration.plan import Plan
 from claire_mpi.registration.result import Result, load
 from claire_mpi.registration.settings import STARTS, Settings
-from claire_mpi.registration.solve.continuation import Continuation, Record, State
+from claire_mpi.registration.solve.continuation import Continuation, Record, Restart
+from claire_mpi.registration.solve.conversion import to_series, to_transformation
 from claire_mpi.registration.solve.schedule import ladder
 from claire_mpi.registration.start import affine as alignment
 from claire_mpi.text import suggestion
@@ -60,17 +61,17 @@ class Run:
             )
             state = None if checkpoints is None else checkpoints.state(grid)
             if state is None:
-                state = State(
-                    velocity=None if self.warm is None else self.warm.series(grid, domain)
+                state = Restart(
+                    velocity=None if self.warm is None else to_series(self.warm, grid, domain)
                 )
             watch = {}
             if checkpoints is not None and stop is not None:
                 watch["watch"] = partial(checkpoints.watch, stop, affine)
             series, record = Continuation(level, settings, self.progress, state, **watch).run()
             if checkpoints is not None:
-                checkpoints.solved(affine, State(record, series, series))
+                checkpoints.solved(affine, Restart(record, series, series))
         del level, state
-        return Transformation.of_series(affine, series, grid, domain, settings), record
+        return to_transformation(affine, series, grid, domain, settings), record
 
     def read(self, files: tuple[Files, Files]) -> tuple[Pair, Array | None]:
         """The images and any given alignment, which must be those of a run that is resumed."""
@@ -106,7 +107,8 @@ class Run:
             affine = alignment.align(pair, settings.initial, self.progress.step)
 
         domain = pair.domain(affine)
-        replace(plan, shape=domain.geometry.shape).require_memory(self.comm.size, room)
+        name = files[0].channels[0].name
+        replace(plan, shape=domain.geometry.shape).require_memory(name, self.comm.size, room)
         level = pair.level(domain, affine)
         shared = level.weight if level.moving_weight is None else level.weight * level.moving_weight
         if not level.grid.max(shared) > 0:

@@ -10,21 +10,20 @@ import numpy as np
 
 from claire_mpi.io import writers
 from claire_mpi.io.formats import itk
-from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.geometry import Geometry, transformed
 from claire_mpi.io.images import Image
 from claire_mpi.io.sources import Source
 from claire_mpi.io.storage.folder import SUMMARY, ResultFolder
 from claire_mpi.io.storage.output import write_json
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps import stored
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.maps.warping import Sampler, Warp, background
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.parallel.resources import peak_mb
-from claire_mpi.registration import stored
-from claire_mpi.registration.images.domain import transformed
 from claire_mpi.report.page import write_report
 from claire_mpi.report.planes import take_planes
 

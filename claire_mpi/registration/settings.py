@@ -6,8 +6,9 @@ from typing import Any
 
 from claire_mpi import options
 from claire_mpi.errors import InputError
-from claire_mpi.optimize.settings import FORCING_TERMS, KRYLOV_METHODS, SOLVERS
-from claire_mpi.options import PRECISIONS, option
+from claire_mpi.optimize.settings import NEEDS, Needs
+from claire_mpi.optimize.settings import Settings as Driver
+from claire_mpi.options import PRECISIONS, borrowed, option
 
 STARTS = ("none", "center", "rigid", "affine")
 DISTANCES = ("ssd", "ncc", "lncc", "mi")
@@ -71,19 +72,23 @@ class Settings:
         "none", "lower beta from its value until det-bound", choices=("none", "reduce", "binary")
     )
 
-    solver: str = option("lbfgs", "the optimiser", choices=SOLVERS, heading="solver")
-    tolerance: float = option(1e-2, "stop a stage at this relative gradient", minimum=0)
-    absolute_tolerance: float = option(1e-9, "or at this gradient norm", minimum=0)
-    objective_tolerance: float = option(1e-3, "or at this relative fall per iteration", minimum=0)
-    max_iterations: int = option(100, "or after this many iterations", minimum=0)
+    solver: str = borrowed(Driver, "solver", heading="solver")
+    tolerance: float = borrowed(Driver, "tolerance", 1e-2)
+    absolute_tolerance: float = borrowed(Driver, "absolute_tolerance", 1e-9)
+    objective_tolerance: float = option(
+        1e-3, "stop when an iteration adds this share to the stage's gain", minimum=0
+    )
+    max_iterations: int = borrowed(Driver, "max_iterations")
     gradient_norm: str = option("dual", "the norm in these rules", choices=("dual", "paper"))
 
-    krylov: str = option(
-        "cg", "solver of the Newton system", choices=KRYLOV_METHODS, heading="Newton solvers"
-    )
-    forcing: str = option("superlinear", "rule for its tolerance", choices=FORCING_TERMS)
-    krylov_tolerance: float = option(0.1, "the linear rule's tolerance", above=0, maximum=0.99)
-    max_krylov_iterations: int = option(10, "Krylov iterations per Newton step", minimum=1)
+    window: int = borrowed(Driver, "window", heading="ga-ngmres and anderson")
+    accelerated_steps: int = borrowed(Driver, "accelerated_steps")
+    plain_steps: int | None = borrowed(Driver, "plain_steps")
+
+    krylov: str = borrowed(Driver, "krylov", heading="Newton solvers")
+    forcing: str = borrowed(Driver, "forcing")
+    krylov_tolerance: float = borrowed(Driver, "krylov_tolerance")
+    max_krylov_iterations: int = borrowed(Driver, "max_krylov_iterations", 10)
     preconditioner: str = option(
         "spectral", "of the Newton system", choices=("spectral", "two-level", "h0")
     )
@@ -101,6 +106,15 @@ class Settings:
         metavar="N",
         heading="ranks",
     )
+
+    @property
+    def needs(self) -> Needs:
+        return NEEDS[self.solver]
+
+    @property
+    def driver(self) -> dict[str, Any]:
+        """The options that go to `minimize`."""
+        return options.lent_by(Driver, self)
 
     @property
     def order(self) -> int:

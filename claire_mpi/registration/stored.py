@@ -1,6 +1,5 @@
-"""The two stored formats, registration.h5 and checkpoint.h5. All is collective."""
+"""The stored form of a point to restart from, checkpoint.h5. All is collective."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,50 +7,19 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from claire_mpi.errors import InputError
-from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.storage import hdf5
-from claire_mpi.io.storage.output import to_json
-from claire_mpi.io.voxels import reading
 from claire_mpi.kernels.library import Array
-from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.stored import attributes, read_notes
 from claire_mpi.operators.fourier import Modes
-from claire_mpi.options import PRECISIONS
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.model.velocities import Series
-from claire_mpi.registration.solve.continuation import Record, State
+from claire_mpi.registration.solve.continuation import Record, Restart
 
-RESULT, CHECKPOINT = "registration.h5", "checkpoint.h5"
-VERSIONS = {"registration": 1, "checkpoint": 1}
-
-
-def write_result(path: Path, transformation: Transformation, notes: Mapping[str, Any]) -> None:
-    """Store the map, and each of the `notes` as an attribute of JSON text."""
-    t = transformation
-    flow = {"steps": t.steps, "order": t.order, "periodic": t.periodic}
-    notes = {**notes, "flow": flow, "velocity_geometry": t.geometry.to_dict()}
-    datasets = {"velocity": (t.grid, t.velocity), "affine": t.affine}
-    hdf5.write_file(path, t.grid.comm, datasets, _attributes("registration", notes))
-
-
-def read_result(path: Path, comm: MPI.Comm) -> tuple[Transformation, dict[str, Any]]:
-    notes = _notes("registration", path, comm)
-    with reading(path):
-        geometry, flow = Geometry.from_dict(notes["velocity_geometry"]), notes["flow"]
-        grid = Grid(comm, geometry.shape, PRECISIONS[notes["summary"]["settings"]["precision"]])
-    velocity = hdf5.read_block(path, "velocity", grid, grid.dtype)
-    if len(velocity) != grid.ndim or grid.sum(~np.isfinite(velocity)):
-        raise InputError(f"{path}: its velocity is damaged")
-    return Transformation(notes["affine"], grid, geometry, velocity, **flow), notes
-
-
-def read_identity(path: Path, comm: MPI.Comm) -> dict[str, Any] | None:
-    """What a result was made from, if its run could have been resumed."""
-    return _notes("registration", path, comm).get("identity")
+CHECKPOINT = "checkpoint.h5"
 
 
 def write_checkpoint(
-    path: Path, comm: MPI.Comm, state: State, affine: Array, notes: Mapping[str, Any]
+    path: Path, comm: MPI.Comm, state: Restart, affine: Array, notes: Mapping[str, Any]
 ) -> None:
     series = {"velocity": state.velocity, "anchor": state.anchor}
     datasets: dict[str, Any] = {
@@ -62,38 +30,18 @@ def write_checkpoint(
     record = vars(state.record)
     limits = {name: s.modes.limits for name, s in series.items() if s is not None}
     notes = {**notes, "record": record, "limits": limits}
-    hdf5.write_file(path, comm, datasets | {"affine": affine}, _attributes("checkpoint", notes))
+    hdf5.write_file(path, comm, datasets | {"affine": affine}, attributes("checkpoint", notes))
 
 
 def read_checkpoint(path: Path, comm: MPI.Comm) -> dict[str, Any]:
     """The notes, with the affine part. `read_state` gives the rest, once the grid is known."""
-    return _notes("checkpoint", path, comm)
+    return read_notes("checkpoint", path, comm)
 
 
-def read_state(path: Path, notes: Mapping[str, Any], grid: Grid) -> State:
+def read_state(path: Path, notes: Mapping[str, Any], grid: Grid) -> Restart:
     series = {}
     for name, limits in notes["limits"].items():
         modes = Modes(grid, [2 * k + 1 for k in limits])
         real, imaginary = hdf5.read_block(path, name, modes, grid.dtype)
         series[name] = Series(modes, real + 1j * imaginary)
-    return State(Record(**notes["record"]), **series)
-
-
-def _attributes(kind: str, notes: Mapping[str, Any]) -> dict[str, Any]:
-    texts = {name: json.dumps(json.loads(to_json(note))) for name, note in notes.items()}
-    return {"format": f"claire_mpi {kind}", "format_version": VERSIONS[kind], **texts}
-
-
-def _notes(kind: str, path: Path, comm: MPI.Comm) -> dict[str, Any]:
-    attributes, _ = hdf5.read_contents(path, comm)
-    if attributes.pop("format", None) != f"claire_mpi {kind}":
-        raise InputError(f"{path}: is not a {kind} that claire_mpi wrote")
-    version = attributes.pop("format_version", None)
-    if version != VERSIONS[kind]:
-        raise InputError(
-            f"{path}: has format version {version}, and this claire_mpi reads version"
-            f" {VERSIONS[kind]}; upgrade claire_mpi"
-        )
-    affine = hdf5.read_contents(path, comm, ["affine"])[0]["affine"]
-    with reading(path):
-        return {name: json.loads(text) for name, text in attributes.items()} | {"affine": affine}
+    return Restart(Record(**notes["record"]), **series)

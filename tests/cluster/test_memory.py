@@ -64,7 +64,7 @@ def test_every_remedy_would_fit(options, ranks, megabytes, expected):
     def attempt(ranks, available, **changes):
         guess = plan((256, 256, 256), **options | changes)
         known = Plan(guess.fixed, guess.moving, guess.settings, guess.stages[-1].shape)
-        known.require_memory(ranks, available)
+        known.require_memory("a.nii", ranks, available)
 
     with pytest.raises(InputError, match=expected) as refusal:
         attempt(ranks, megabytes * MB)
@@ -126,3 +126,13 @@ def test_no_rank_holds_a_whole_volume(mpiexec, tmp_path):
     )
     assert largest.pop("apply in memory") >= 1  # which is asked for the whole
     assert all(0.3 < share < 1 for share in largest.values()), largest
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the address space in use comes from /proc")
+@pytest.mark.parametrize("command", ["register --preset claire", "flow", "transport"])
+def test_every_method_honours_a_limit_on_the_address_space(run, tmp_path, command):
+    path = tmp_path / "large.npy"
+    np.lib.format.open_memmap(path, "w+", np.uint8, (400, 400, 400)).flush()
+    words = sys.executable, "-m", "claire_mpi", *command.split(), path, path, "-o", tmp_path / "out"
+    done = run("bash", "-c", 'ulimit -v 2000000; exec "$@"', "-", *words, "-j", 1, status=2)
+    assert "large.npy: not enough memory" in done.stderr and "Traceback" not in done.stderr

@@ -7,6 +7,7 @@ a transport between two blobs. Never regenerate these files: add a folder for a 
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import h5py
@@ -14,7 +15,7 @@ import numpy as np
 import pytest
 
 import claire_mpi
-from claire_mpi.registration.stored import VERSIONS
+from claire_mpi.maps.stored import VERSIONS
 
 STORED = Path(__file__).parent / "stored"
 
@@ -75,3 +76,15 @@ def test_a_newer_format_is_refused(claire, tmp_path):
         file.attrs["format_version"] = 99
     done = claire("export", tmp_path, "warp", "-o", tmp_path / "warp.nii", "-j", 1, status=2)
     assert "registration.h5" in done.stderr and "upgrade" in done.stderr
+
+
+def test_using_a_result_loads_nothing_of_the_solver(run, tmp_path):
+    code = """import sys; from claire_mpi.cli.main import main
+folder, image, moved = sys.argv[1:]
+assert not main(["export", folder, "jacobian", "-o", image, "-j", "1"])
+assert not main(["apply", folder, image, "-o", moved, "-j", "1"])
+print(*sys.modules)"""
+    files = STORED / "version-1", tmp_path / "jacobian.nii", tmp_path / "moved.nii"
+    loaded = run(sys.executable, "-c", code, *files)
+    solver = "claire_mpi.registration", "claire_mpi.optimize", "petsc4py.PETSc", "mpi4py_fft"
+    assert [name for name in loaded.stdout.split() if name.startswith(solver)] == []

@@ -99,7 +99,7 @@ def test_bad_input_is_refused(target, how, message):
 
 def test_too_large_a_problem_is_refused_before_it_is_read():
     huge = np.broadcast_to(np.float32(1), (2000, 2000, 1000))
-    with pytest.raises(InputError, match=r"images of \d+ x \d+ x \d+ would fit"):
+    with pytest.raises(InputError, match=r"would fit: .*images of \d+ x \d+ x \d+"):
         claire_mpi.transport(huge, huge)
 
 

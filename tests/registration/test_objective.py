@@ -53,7 +53,7 @@ def problem(comm, shape=SIZES[2], matched=False, **options):
         space = objective.space
         x, a, b = (unknown(space, 0.3 * smooth(space.grid, s, grid.ndim)) for s in (4, 5, 6))
         if matched:
-            fixed[:] = objective.transport(x).warped
+            fixed[:] = objective.state(x).warped
         yield objective, x, a, b
 
 
@@ -172,7 +172,7 @@ def test_gradient_in_3d_and_single_precision(comm, form):
 def test_gradient_with_the_barrier_at_work(comm, ndim):
     with problem(comm, SIZES[ndim], det_bound=0.9, **FORMS["map"]) as (objective, x, a, _):
         at = objective.evaluate(x)
-        assert at.transport.penalty > at.mismatch / 2
+        assert at.state.penalty > at.mismatch / 2
         assert gradient_error(objective, x, a) < 2e-2
 
 

@@ -9,12 +9,13 @@ import scenes
 from scenes import error, gap, register
 
 from claire_mpi import InputError
+from claire_mpi.optimize import SOLVERS
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.progress import Progress
 from claire_mpi.registration import settings as choices
 from claire_mpi.registration.model import synthetic
 from claire_mpi.registration.solve import schedule
-from claire_mpi.registration.solve.continuation import Continuation, State
+from claire_mpi.registration.solve.continuation import Continuation, Restart
 
 PAIR = scenes.pair()
 CLOSE = 0.25
@@ -38,7 +39,7 @@ def test_presets(preset):
 @pytest.mark.parametrize(
     "options",
     [
-        *({"solver": name} for name in choices.SOLVERS),
+        *({"solver": name} for name in SOLVERS),
         *({"distance": name} for name in choices.DISTANCES),
         *({"distance": name, "solver": "gauss-newton"} for name in ("ssd", "ncc", "mi")),
         *({"regularizer": name} for name in ("h1-div", "h1", "h2", "h3", "helmholtz")),
@@ -57,7 +58,7 @@ def test_methods(options):
 def test_the_papers_synthetic_problem(comm):
     settings = choices.resolve(preset="claire", smoothing=0.0)
     level = synthetic.paper_problem(Grid(comm, (24, 24, 24)))
-    figures = Continuation(level, settings, Progress(comm, True), State()).run()[1].figures
+    figures = Continuation(level, settings, Progress(comm, True), Restart()).run()[1].figures
     assert figures["converged"] and figures["mismatch"] < 0.1 * figures["initial_mismatch"]
 
 
@@ -186,3 +187,15 @@ def test_the_demo_spares_a_real_result(claire, tmp_path):
     before = sorted(tmp_path.iterdir())
     assert "--overwrite" in claire("demo", "-o", tmp_path, "-j", 1, status=2).stderr
     assert sorted(tmp_path.iterdir()) == before
+
+
+def test_the_window_and_the_steps_of_acceleration_reach_the_driver():
+    def gradients(**options):
+        how = {"solver": "ga-ngmres", "initial": "none", "continuation": "grid", "det_bound": 0}
+        how |= {"max_iterations": 8, "tolerance": 0, "objective_tolerance": 0}
+        summary = scenes.register(*scenes.pair(), **how | options).summary
+        return summary["gradients"], summary["objective"]
+
+    plain, always = gradients(plain_steps=7), gradients(plain_steps=0)
+    assert plain[0] < gradients(plain_steps=7, accelerated_steps=4)[0] < always[0]
+    assert gradients(plain_steps=0, window=1)[1] != always[1]

@@ -134,4 +134,8 @@ def _mask(files: Files) -> Array:
 
 def _require_memory(files: Files, settings: Settings) -> None:
     plan = Plan(files.geometry, files.geometry, settings)
-    plan.require_memory(files.comm.size, available_memory(files.comm))
+    plan.require_memory(
+        files.flags.get("mr") or "the synthetic problem",
+        files.comm.size,
+        available_memory(files.comm),
+    )

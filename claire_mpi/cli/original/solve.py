@@ -25,7 +25,7 @@ from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.objective import Objective
 from claire_mpi.registration.model.velocities import Series
 from claire_mpi.registration.settings import Settings
-from claire_mpi.registration.solve.continuation import Continuation, Record, State
+from claire_mpi.registration.solve.continuation import Continuation, Record, Restart
 from claire_mpi.registration.solve.schedule import Verdict
 from claire_mpi.registration.summary import COUNTERS
 
@@ -102,7 +102,7 @@ def _solver(files: Files, problem: Problem) -> Continuation:
         start = Series.of(files.grid, files.velocity())
     # The schedule passes over the stages that already have a verdict.
     record = Record([Verdict(0.0, True)] * skipped_stages(flags, settings))
-    state = State(record, start, None if settings.search_beta == "none" else start)
+    state = Restart(record, start, None if settings.search_beta == "none" else start)
     kind = _UntilSettled if flags.get("stopcond") == "1" else Continuation
     return kind(problem.level, settings, flags.progress, state)
 

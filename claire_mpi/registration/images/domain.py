@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count, product
+from itertools import count
 from math import ceil, prod, tau
 
 import numpy as np
 
-from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.geometry import Geometry, placed, transformed
 from claire_mpi.kernels.library import Array
 from claire_mpi.registration.settings import Settings
 
@@ -56,26 +56,6 @@ def choose_domain(fixed: Geometry, settings: Settings, content: Array | None = N
 def fast_size(least: float) -> int:
     """The first even size, from `least` on, whose prime factors are all small."""
     return next(n for n in count(2 * ceil(least / 2 - 1e-3), 2) if pow(210, 64, n) == 0)
-
-
-def placed(shape: Sequence[int], to_world: Array) -> Geometry:
-    """The geometry of a grid, from its shape and matrix in the internal axis order."""
-    columns = list(to_world.T[-2::-1])
-    if len(shape) == 2:
-        normal = np.cross(columns[0][:3], columns[1][:3])
-        columns.append(np.append(normal / np.linalg.norm(normal), 0))
-    return Geometry(tuple(shape)[::-1], np.column_stack([*columns, to_world[:, -1]]))
-
-
-def transformed(matrix: Array, points: Array) -> Array:
-    """A homogeneous matrix applied to points (ndim, n)."""
-    return np.asarray(matrix[:-1, :-1] @ points + matrix[:-1, -1:])
-
-
-def corners(geometry: Geometry, ranges: Sequence[tuple[float, float]] | None = None) -> Array:
-    """The world points (3, 2^ndim) at the corners of a box of indices, by default the whole."""
-    ranges = ranges or [(0, n - 1) for n in geometry.shape]
-    return transformed(geometry.to_world, np.array(list(product(*ranges)), float).T)
 
 
 def _upright(geometry: Geometry) -> Geometry:

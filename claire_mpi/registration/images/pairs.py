@@ -6,13 +6,13 @@ import numpy as np
 from mpi4py import MPI
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.geometry import Geometry, transformed
 from claire_mpi.io.images import Image, open_image
 from claire_mpi.io.placement import place_like, place_pair
 from claire_mpi.io.sources import Source
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.registration.images.domain import Domain, choose_domain, transformed
+from claire_mpi.registration.images.domain import Domain, choose_domain
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.volumes import IDENTITY, Volume
 from claire_mpi.registration.settings import STARTS, Settings

@@ -7,13 +7,12 @@ from math import ceil
 import numpy as np
 from mpi4py import MPI
 
-from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.geometry import Geometry, corners, placed, transformed
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.operators.resampling import Resampler, blurring
 from claire_mpi.operators.statistics import checksum, profiles, quantiles
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.registration.images.domain import corners, placed, transformed
 from claire_mpi.registration.images.levels import antialiasing
 
 FOREGROUND = 0.05

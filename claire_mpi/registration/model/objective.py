@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import sqrt
 
 import numpy as np
@@ -20,7 +20,7 @@ from claire_mpi.pde.equations import EQUATIONS
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model import preconditioners
 from claire_mpi.registration.model.distances import DISTANCES, Target
-from claire_mpi.registration.model.state import ImageTransport, MapTransport, Transfer, Transport
+from claire_mpi.registration.model.state import ImageState, MapState, State, Transfer
 from claire_mpi.registration.model.velocities import Series, VelocitySpace
 from claire_mpi.registration.settings import Settings
 
@@ -78,13 +78,13 @@ class Objective:
         velocity, settings = self.space.velocity(x), self.settings
         return Characteristics(self.space.grid, velocity, settings.time_steps, 1, settings.order)
 
-    def transport(self, x: Array) -> Transport:
+    def state(self, x: Array) -> State:
         characteristics = self.characteristics(x)
         if self.settings.transported == "map":
             bound = self.barrier_bound
-            return MapTransport(characteristics, self.level, self.transfer, self.work, bound)
+            return MapState(characteristics, self.level, self.transfer, self.work, bound)
         equation = EQUATIONS[self.settings.model](characteristics)
-        return ImageTransport(equation, self.level, self.work)
+        return ImageState(equation, self.level, self.work)
 
     def determinant(self, x: Array) -> Array:
         """det ∇y on the grid of the images."""
@@ -120,13 +120,13 @@ class Evaluation:
 
     def __init__(self, objective: Objective, x: Array) -> None:
         self.objective, self.x, self._space = objective, x, objective.space
-        self.transport = objective.transport(x)
-        pairs = zip(objective.targets, self.transport.warped, strict=True)
+        self.state = objective.state(x)
+        pairs = zip(objective.targets, self.state.warped, strict=True)
         self.distances = [DISTANCES[objective.settings.distance](*pair) for pair in pairs]
         self.mismatch = sum(distance.value for distance in self.distances)
         self._regularized = self._space.regularize(x)
         regularizer = self._space.grid.dot(x, self._regularized) / 2
-        self.value = self.mismatch + regularizer + self.transport.penalty
+        self.value = self.mismatch + regularizer + self.state.penalty
 
     def gradient(self) -> Array:
         """Equation (5): x + R^(-1/2) b."""
@@ -142,37 +142,53 @@ class Evaluation:
         self.objective.pause()
         self.objective.work["hessian_products"] += 1
         velocity = self._space.velocity(direction)
-        pairs = zip(self.distances, self.transport.increments(velocity), strict=True)
-        force = self.transport.force([distance.curvature(change) for distance, change in pairs])
+        pairs = zip(self.distances, self.state.increments(velocity), strict=True)
+        force = self.state.force([distance.curvature(change) for distance, change in pairs])
         if exact:
-            assert isinstance(self.transport, ImageTransport)
-            force += self.transport.second_order_force(list(self._residuals()), velocity)
+            assert isinstance(self.state, ImageState)
+            force += self.state.second_order_force(list(self._residuals()), velocity)
         del velocity
         return pointwise.update(
             self._space.pull_back(force), 1.0, self._space.regularize(direction)
         )
 
     def preconditioner(self, tolerance: float) -> Operator | None:
-        return preconditioners.build(self, tolerance)
+        objective, choice = self.objective, self.objective.settings.preconditioner
+        if choice == "spectral":
+            return None
+        invert = partial(
+            preconditioners.inverse, objective.comm, objective.settings, objective.work, tolerance
+        )
+        if choice == "h0":
+            channels = zip(
+                (d.stiffness() for d in self.distances), self.state.slopes(), strict=True
+            )
+            return invert(
+                preconditioners.zero_velocity_hessian(self._space, objective.transfer, channels)
+            )
+        coarse = objective.coarse()
+        return preconditioners.two_level(
+            self._space, coarse.space, self.x, lambda x: invert(coarse.evaluate(x).hessian_product)
+        )
 
     def terms(self) -> tuple[list[float], list[Array]]:
         """Each channel's distance, and its gradient. The first includes the barrier."""
         values = [distance.value for distance in self.distances]
-        return [values[0] + self.transport.penalty, *values[1:]], self._term_gradients
+        return [values[0] + self.state.penalty, *values[1:]], self._term_gradients
 
     @cached_property
     def _gradient(self) -> Array:
         self.objective.work["gradients"] += 1
-        if self.objective.settings.solver.startswith("gogn"):
+        if "terms" in self.objective.settings.needs.methods:
             return np.asarray(sum(self._term_gradients, self.x))
-        force = self.transport.force(list(self._residuals()), penalized=True)
+        force = self.state.force(list(self._residuals()), penalized=True)
         return pointwise.update(self._space.pull_back(force), 1.0, self._regularized)
 
     @cached_property
     def _term_gradients(self) -> list[Array]:
         channels = range(len(self.distances))
         forces = (
-            self.transport.force([r if c == own else None for c in channels], penalized=own == 0)
+            self.state.force([r if c == own else None for c in channels], penalized=own == 0)
             for own, r in enumerate(self._residuals())
         )
         return [self._space.pull_back(force) for force in forces]

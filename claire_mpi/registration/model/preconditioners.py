@@ -1,41 +1,39 @@
-"""Approximate inverses of the Hessian I + R^(-1/2) H_data R^(-1/2). All is collective."""
+"""Approximate inverses of the Hessian I + R^(-1/2) H_data R^(-1/2). All is collective.
 
-from __future__ import annotations
+In the unknown x, the spectral preconditioner is the identity.
+"""
 
+from collections import Counter
+from collections.abc import Callable, Iterable
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING
 
 import numpy as np
+from mpi4py import MPI
 
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
 from claire_mpi.optimize import krylov
 from claire_mpi.optimize.problem import Operator
-
-if TYPE_CHECKING:
-    from claire_mpi.registration.model.objective import Evaluation, Objective
+from claire_mpi.registration.model.state import Transfer
+from claire_mpi.registration.model.velocities import VelocitySpace
+from claire_mpi.registration.settings import Settings
 
 MAX_INNER_ITERATIONS = 200
 
 
-def build(evaluation: Evaluation, tolerance: float) -> Operator | None:
-    """The preconditioner for a solve to that tolerance. In x, the spectral one is the identity."""
-    choice = evaluation.objective.settings.preconditioner
-    if choice == "spectral":
-        return None
-    return (two_level if choice == "two-level" else zero_velocity)(evaluation, tolerance)
+def two_level(
+    fine: VelocitySpace, coarse: VelocitySpace, x: Array, inverse_at: Callable[[Array], Operator]
+) -> Operator:
+    """Equation (11): solve for the low modes on the coarse grid, and pass the high ones through.
 
-
-def two_level(evaluation: Evaluation, tolerance: float) -> Operator:
-    """Equation (11): solve for the low modes on the coarse grid, and pass the high ones through."""
-    fine, coarse = evaluation.objective.space, evaluation.objective.coarse().space
+    `inverse_at` gives the inverse of the coarse Hessian at a coarse unknown.
+    """
     down, up = coarse.modes.taken_from(fine.modes), fine.modes.taken_from(coarse.modes)
 
     def restrict(x: Array) -> Array:
         return coarse.pack(down(fine.unpack(x)))
 
-    hessian = evaluation.objective.coarse().evaluate(restrict(evaluation.x)).hessian_product
-    solve = _inverse(evaluation.objective, hessian, tolerance)
+    solve = inverse_at(restrict(x))
 
     def apply(residual: Array) -> Array:
         low = restrict(residual)
@@ -45,31 +43,36 @@ def two_level(evaluation: Evaluation, tolerance: float) -> Operator:
     return apply
 
 
-def zero_velocity(evaluation: Evaluation, tolerance: float) -> Operator:
-    """H0: the Hessian as it would be at v = 0, H_data = ∇m ⊗ ∇m, which needs no transport."""
-    objective, space = evaluation.objective, evaluation.objective.space
+def zero_velocity_hessian(
+    space: VelocitySpace, transfer: Transfer, channels: Iterable[tuple[Array, Array]]
+) -> Operator:
+    """H0: the Hessian as it would be at v = 0, H_data = ∇m ⊗ ∇m, which needs no PDE solve.
+
+    Each of the `channels` is the distance's stiffness and ∇m.
+    """
     entries = list(combinations_with_replacement(range(space.grid.ndim), 2))
-    tensor = objective.level.grid.zeros(len(entries))
-    for distance, slope in zip(evaluation.distances, evaluation.transport.slopes(), strict=True):
+    tensor = transfer.fine.zeros(len(entries))
+    for stiffness, slope in channels:
         for entry, (i, j) in zip(tensor, entries, strict=True):
-            entry += distance.stiffness() * slope[i] * slope[j]
-    if space.grid.shape != objective.level.grid.shape:
-        tensor = objective.transfer.average(tensor)
+            entry += stiffness * slope[i] * slope[j]
+    if space.grid.shape != transfer.fine.shape:
+        tensor = transfer.average(tensor)
 
     def hessian(x: Array) -> Array:
         force = pointwise.apply_tensor(tensor, space.velocity(x))
         return pointwise.update(space.pull_back(force), 1.0, x)
 
-    return _inverse(objective, hessian, tolerance)
+    return hessian
 
 
-def _inverse(objective: Objective, hessian: Operator, tolerance: float) -> Operator:
+def inverse(
+    comm: MPI.Comm, settings: Settings, work: Counter[str], tolerance: float, hessian: Operator
+) -> Operator:
     """Nested CG, or a fixed number of Chebyshev steps after an estimate of the spectrum."""
-    settings, comm = objective.settings, objective.comm
     bounds: list[tuple[float, float]] = []
 
     def counted(x: Array) -> Array:
-        objective.work["coarse_hessian_products"] += 1
+        work["coarse_hessian_products"] += 1
         return hessian(x)
 
     def by_cg(rhs: Array) -> Array:

@@ -29,7 +29,7 @@ from claire_mpi.registration.model.barrier import Barrier
 Residuals = Sequence[Array | None]
 
 
-class Transport(Protocol):
+class State(Protocol):
     warped: list[Array]
     """m(1) for each channel."""
 
@@ -53,7 +53,7 @@ def trapezoid(steps: int) -> list[float]:
     return [(0.5 if step in (0, steps) else 1.0) / steps for step in range(steps + 1)]
 
 
-class ImageTransport:
+class ImageState:
     """The paper's equations (2b), (4), (8) and (9), on the grid of the images."""
 
     penalty = 0.0
@@ -128,7 +128,7 @@ class Transfer:
         return self.up(vectors * self.scale)
 
 
-class MapTransport:
+class MapState:
     """m(1) = m(y(1)), where each component of y = x + u is advected like an image."""
 
     def __init__(

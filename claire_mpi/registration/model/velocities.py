@@ -50,7 +50,7 @@ class VelocitySpace:
         self.beta, self._settings = beta, settings
         self._ones, self._shift = np.ones(self.grid.ndim), 0.0
         # GOGN and the other preconditioners rely on the regularizer being ½ |x|².
-        if settings.preconditioner == "spectral" and not settings.solver.startswith("gogn"):
+        if settings.preconditioner == "spectral" and "terms" not in settings.needs.methods:
             finest = tau * np.divide(self.modes.limits, self.grid.lengths)
             k2 = (settings.spectral_shift * np.median(finest)) ** 2
             self._shift = float(self._symbols(np.array(k2))[0]) if k2 else 0.0

@@ -25,14 +25,6 @@ STRAY_SHARE = 1e-4
 WINDOW = 4
 
 _MEMORYLESS = ("gauss-newton", "newton")
-_SOLVER_OPTIONS = (
-    "solver",
-    "absolute_tolerance",
-    "krylov",
-    "forcing",
-    "krylov_tolerance",
-    "max_krylov_iterations",
-)
 
 
 @dataclass
@@ -54,7 +46,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class State:
+class Restart:
     """A point to restart from. The `anchor` is the last stage's end that kept within the bound."""
 
     record: Record = field(default_factory=Record)
@@ -74,8 +66,8 @@ class Continuation:
         finest: Level,
         settings: Settings,
         progress: Progress,
-        state: State,
-        watch: Callable[[Callable[[], State]], None] = lambda restart: None,
+        state: Restart,
+        watch: Callable[[Callable[[], Restart]], None] = lambda restart: None,
     ) -> None:
         self._finest, self._settings, self._progress = finest, settings, progress
         self._record, self._velocity, self._anchor = state.record, state.velocity, state.anchor
@@ -123,17 +115,15 @@ class Continuation:
         objective.pause = lambda: self._watch(self._restart)
         while True:
             left = settings.max_iterations - record.iteration
-            outcome = minimize(
-                objective,
-                x,
-                callback=partial(self._see, objective),
-                tolerance=stage.tolerance,
-                reference_norm=record.origin.get("gradient"),
-                min_iterations=int(warm and not record.iteration),
-                max_iterations=min(left, ROUND) if settings.solver == "lbfgs" else left,
-                initial_step=record.step,
-                **{name: getattr(settings, name) for name in _SOLVER_OPTIONS},
-            )
+            own = {
+                "tolerance": stage.tolerance,
+                "reference_norm": record.origin.get("gradient"),
+                "min_iterations": int(warm and not record.iteration),
+                "max_iterations": min(left, ROUND) if settings.solver == "lbfgs" else left,
+                "initial_step": record.step,
+            }
+            see = partial(self._see, objective)
+            outcome = minimize(objective, x, callback=see, **settings.driver | own)
             x, record.step, reason = outcome.x, outcome.step_hint, outcome.stop_reason
             if reason != ITERATION_LIMIT or record.iteration >= settings.max_iterations:
                 break
@@ -177,7 +167,7 @@ class Continuation:
         if self._settings.solver in _MEMORYLESS or not iterate.iteration:
             saved = replace(record, verdicts=[*record.verdicts], history=[*record.history])
             space, x, anchor = objective.space, iterate.x, self._anchor
-            self._restart = lambda: State(saved, space.series(x), anchor)
+            self._restart = lambda: Restart(saved, space.series(x), anchor)
         self._watch(self._restart)
 
         values = [entry["objective"] for entry in record.history[-WINDOW - 1 :]]

@@ -9,13 +9,13 @@ from math import prod, radians, tan
 
 import numpy as np
 
-from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.geometry import Geometry, transformed
 from claire_mpi.kernels.interpolate import GHOST
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.operators.statistics import profiles
 from claire_mpi.optimize import minimize
-from claire_mpi.registration.images.domain import Domain, transformed
+from claire_mpi.registration.images.domain import Domain
 from claire_mpi.registration.images.pairs import Pair
 from claire_mpi.registration.model.distances import DISTANCES, Target
 from claire_mpi.text import sides
