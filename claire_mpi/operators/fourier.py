@@ -1,21 +1,18 @@
-"""Fourier series of periodic fields, on mpi4py-fft, and the spectral operators."""
+"""Fourier series of periodic fields, and the spectral operators."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from math import tau
-from typing import Any
 
 import numpy as np
-from mpi4py import MPI
-from mpi4py_fft.mpifft import PFFT
-from mpi4py_fft.pencil import Subcomm
 
 from claire_mpi.kernels.library import Array
+from claire_mpi.operators import fft
 from claire_mpi.parallel.exchange import Exchange
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.parallel.layout import Layout
-from claire_mpi.timing import count_message, timed
+from claire_mpi.timing import timed
 
 
 class Modes(Layout):
@@ -28,7 +25,7 @@ class Modes(Layout):
     def __init__(self, grid: Grid, shape: Sequence[int] | None = None) -> None:
         self.limits = [(n - 1) // 2 for n in shape or grid.shape]
         counts = [*(2 * k + 1 for k in self.limits[:-1]), self.limits[-1] + 1]
-        super().__init__(grid.comm, counts, _spectral_mesh(grid))
+        super().__init__(grid.comm, counts, fft.spectral_mesh(grid))
         numbers = [self.numbers(a, np.arange(s.start, s.stop)) for a, s in enumerate(self.slices)]
         self.waves = [
             k * (tau / side) for k, side in zip(np.ix_(*numbers), grid.lengths, strict=True)
@@ -62,8 +59,7 @@ class Fourier:
     def __init__(self, grid: Grid, shape: Sequence[int] | None = None) -> None:
         self.grid, self.modes = grid, Modes(grid, shape)
         self.complex = np.result_type(grid.dtype, np.complex64)
-        halved = (*grid.shape[:-1], grid.shape[-1] // 2 + 1)
-        spectrum = Layout(grid.comm, halved, _spectral_mesh(grid))
+        spectrum = fft.spectrum_layout(grid)
 
         def in_spectrum(axis: int, index: Array) -> Array:
             return self.modes.numbers(axis, index) % grid.shape[axis]
@@ -77,8 +73,7 @@ class Fourier:
             spectrum, self.modes, [partial(in_spectrum, a) for a in axes], 0, "fft"
         )
         self._fill = Exchange(self.modes, spectrum, [partial(in_modes, a) for a in axes], 0, "fft")
-        self._nothing = np.empty(spectrum.local_shape if grid.place is None else 0, self.complex)
-        self._fft = _plan(grid)
+        self._fft = fft.plan(grid)
 
     @timed("fft")
     def analyze(self, fields: Array) -> Array:
@@ -86,11 +81,7 @@ class Fourier:
         lead = fields.shape[: -self.grid.ndim]
         out = np.empty(lead + self.modes.local_shape, self.complex)
         for index in np.ndindex(lead):
-            spectrum = self._nothing
-            if self._fft is not None:
-                spectrum = self._fft.forward(fields[index], normalize=False)
-                self._count(spectrum)
-            self._keep(spectrum, out=out[index])
+            self._keep(self._fft.forward(fields[index]), out=out[index])
         return out
 
     @timed("fft")
@@ -99,11 +90,8 @@ class Fourier:
         lead = coefficients.shape[: -self.grid.ndim]
         out = np.empty(lead + self.grid.local_shape, self.grid.dtype)
         for index in np.ndindex(lead):
-            spectrum = self._nothing if self._fft is None else self._fft.backward.input_array
-            self._fill(coefficients[index], out=spectrum)
-            if self._fft is not None:
-                out[index] = self._fft.backward()
-                self._count(spectrum)
+            spectrum = self._fill(coefficients[index], out=self._fft.workspace())
+            out[index] = self._fft.backward(spectrum)
         return out
 
     def filter(self, fields: Array, symbol: Array) -> Array:
@@ -120,13 +108,7 @@ class Fourier:
         return self.filter(fields, np.exp(-0.5 * sum((k * width) ** 2 for k, width in axes)))
 
     def close(self) -> None:
-        if self._fft is not None:
-            self._fft.destroy()
-            self._fft = None
-
-    def _count(self, spectrum: Array) -> None:
-        for ranks in self.grid.mesh:
-            count_message("fft", spectrum.nbytes * (ranks - 1) // ranks, ranks - 1)
+        self._fft.close()
 
 
 @contextmanager
@@ -145,24 +127,3 @@ def resample(source: Grid, fields: Array, target: Grid) -> Array:
         return here.synthesize(
             here.modes.taken_from(there.modes)(there.analyze(fields)) / float(source.size)
         )
-
-
-def _spectral_mesh(grid: Grid) -> tuple[int, ...]:
-    """Where mpi4py-fft's transposes leave the cuts: a slab's moves to the last axis."""
-    cuts = [ranks for ranks in grid.mesh if ranks > 1]
-    return (*[1] * (grid.ndim - len(cuts)), *cuts)
-
-
-def _plan(grid: Grid) -> Any:
-    """The transform, or None on an idle rank. Estimated plans keep runs reproducible."""
-    assert isinstance(grid.comm, MPI.Intracomm)
-    cart = grid.comm.Create_cart(grid.mesh, reorder=False)
-    if cart == MPI.COMM_NULL:
-        return None
-    # Given as lists, since mpi4py-fft cannot merge a whole axis into its own tuple of a cut one.
-    axes = [[axis] for axis in range(grid.ndim)]
-    plan = PFFT(
-        Subcomm(cart), grid.shape, axes, grid.dtype, collapse=True, planner_effort="FFTW_ESTIMATE"
-    )
-    cart.Free()
-    return plan

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.errors import InputError
-from claire_mpi.optimize import descent, gogn, newton, tao
+from claire_mpi.optimize import descent, gogn, lbfgs, newton, tao
 from claire_mpi.optimize.problem import Outcome, Problem, Vector
 from claire_mpi.optimize.run import Callback, Run
-from claire_mpi.optimize.settings import NEEDS, Settings
+from claire_mpi.optimize.settings import NEEDS, Settings, check_installed
 from claire_mpi.options import build
 
 _DRIVERS: dict[str, Callable[[Run], None]] = {
     "gauss-newton": newton.newton,
     "newton": newton.newton,
-    "lbfgs": tao.lbfgs,
+    "lbfgs": lbfgs.lbfgs,
     "nonlinear-cg": tao.nonlinear_cg,
     "ga-ngmres": descent.ga_ngmres,
     "anderson": descent.anderson,
@@ -39,6 +39,7 @@ def minimize(
     settings = build(Settings, **options)
     if not isinstance(x0, np.ndarray) or x0.ndim != 1 or x0.dtype not in (np.float32, np.float64):
         raise InputError("x0 must be a flat NumPy array of float32 or float64")
+    check_installed(settings.solver)
     run = Run(problem, x0, settings, callback)
     for method in NEEDS[settings.solver].methods:
         run.require(method)

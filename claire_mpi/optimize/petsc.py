@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from claire_mpi.errors import ClaireError, InputError
 from claire_mpi.optimize.problem import Operator, Vector
-from claire_mpi.parallel.stack import check_petsc
+from claire_mpi.parallel.stack import check_petsc, need_petsc
 from claire_mpi.timing import timed
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ def library(comm: MPI.Comm) -> Any:
     A plain import would start it on the whole world, and wait for ranks that may never come. It
     would also replace the program's signal handlers.
     """
+    need_petsc("this method")
     import petsc4py
     from mpi4py import MPI
 

@@ -26,6 +26,11 @@ def first_step(run: Run) -> float:
     return min(1.0, 0.5 * abs(start.value) / start.norm**2 or 1 / start.norm)
 
 
+def learn_step(run: Run, value: float, norm: float, point: Point, step: float) -> None:
+    """Note a better first step, from one that led from this value and gradient norm to `point`."""
+    run.step_hint = step * best_fraction(-step * norm**2, point.value - value, 0.25, 4.0)
+
+
 def best_fraction(slope: float, change: float, least: float, most: float) -> float:
     """The multiple of a step, within limits, at which the parabola along it is lowest."""
     curvature = change - slope

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from claire_mpi.options import option
+from claire_mpi.parallel import stack
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Needs:
 NEEDS = {
     "gauss-newton": Needs(("hessian_product",), 4, 11),
     "newton": Needs(("hessian_product",), 4, 11),
-    "lbfgs": Needs(petsc_vectors=10, keeps="history"),
+    "lbfgs": Needs(keeps="history"),
     "nonlinear-cg": Needs(petsc_vectors=14),
     "ga-ngmres": Needs(vectors=8, keeps="window"),
     "anderson": Needs(vectors=6, keeps="window"),
@@ -33,6 +34,12 @@ NEEDS = {
 SOLVERS = tuple(NEEDS)
 KRYLOV_METHODS = ("cg", "fcg", "gmres", "fgmres")
 FORCING_TERMS = ("linear", "superlinear", "quadratic")
+
+
+def check_installed(solver: str) -> None:
+    """Refuse a solver that needs PETSc where there is none, before any work is done."""
+    if NEEDS[solver].petsc_vectors:
+        stack.need_petsc(f"the solver {solver}")
 
 
 @dataclass(frozen=True)

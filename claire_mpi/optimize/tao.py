@@ -1,4 +1,4 @@
-"""The drivers that are TAO's: L-BFGS and nonlinear CG, and the adapter that Newton shares."""
+"""TAO's nonlinear CG, and the adapter that Newton shares."""
 
 from __future__ import annotations
 
@@ -11,21 +11,11 @@ import numpy as np
 from claire_mpi.optimize.petsc import Bridge, bridge
 from claire_mpi.optimize.problem import Vector
 from claire_mpi.optimize.run import LINE_SEARCH_FAILED, Point, Run
-from claire_mpi.optimize.search import best_fraction, first_step, shrinkage
+from claire_mpi.optimize.search import first_step, learn_step, shrinkage
 from claire_mpi.optimize.vectors import dot, same
 
 ARMIJO = {"tao_ls_type": "armijo", "tao_ls_max_funcs": 100}
 _UNLIMITED = 2**30
-
-
-def lbfgs(run: Run) -> None:
-    """Limited-memory BFGS, starting each recursion from the scalar sᵀy / yᵀy."""
-    options = {
-        "tao_lmvm_mat_lmvm_hist_size": run.settings.history,
-        "tao_lmvm_mat_lmvm_scale_type": "scalar",
-    }
-    with bridge(run.comm, run.current.x) as link:
-        Adapter(run, link, "lmvm", ARMIJO | options, first_step(run)).solve()
 
 
 def nonlinear_cg(run: Run) -> None:
@@ -87,10 +77,7 @@ class Adapter:
     def accept(self, point: Point, step: float) -> None:
         """End an iteration."""
         if self.run.counters.iterations == 0:
-            value, norm = self._first
-            length = step * self._scale**2
-            fraction = best_fraction(-length * norm**2, point.value - value, 0.25, 4.0)
-            self.run.step_hint = fraction * length
+            learn_step(self.run, *self._first, point, step * self._scale**2)
         self.run.accept(point, step)
 
     def _unknown(self, y: Any) -> Vector:

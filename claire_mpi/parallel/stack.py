@@ -9,11 +9,12 @@ import os
 from functools import cache
 from importlib import import_module
 from importlib.machinery import EXTENSION_SUFFIXES
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from claire_mpi.errors import ClaireError
+from claire_mpi.errors import ClaireError, InputError
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -26,6 +27,10 @@ _RANK_VARIABLES = (
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
 
+INSTALL_FULL = (
+    'Run `pip install "claire-mpi[full]"`, which compiles PETSc and mpi4py-fft and needs mpicc, '
+    "FFTW and LAPACK; or in conda, `conda install -c conda-forge petsc4py mpi4py-fft`"
+)
 _REBUILD_PETSC = (
     "With the mpicc of mpi4py's MPI first on PATH, run "
     "`pip install --force-reinstall --no-cache-dir --no-deps petsc petsc4py`, "
@@ -47,6 +52,18 @@ def assigned_rank() -> tuple[int, int] | None:
         if rank in os.environ and "SLURM_PTY_PORT" not in os.environ:
             return int(os.environ[rank]), 0
     return None
+
+
+@cache
+def installed(name: str) -> bool:
+    """Whether an optional part of the stack is there. It is not loaded."""
+    return find_spec(name) is not None
+
+
+def need_petsc(purpose: str) -> None:
+    """Raise InputError, with the command that mends it, unless PETSc is installed."""
+    if not installed("petsc4py"):
+        raise InputError(f"{purpose} needs PETSc, which is not installed. {INSTALL_FULL}")
 
 
 def require(name: str) -> ModuleType:
@@ -86,6 +103,8 @@ def start_mpi() -> MPI.Intracomm:
 @cache
 def check_petsc() -> None:
     """Raise ClaireError unless PETSc calls the same MPI library as mpi4py. Initialises no PETSc."""
+    if not installed("petsc4py"):
+        return
     # Only the shared library is loaded: after an import, `from petsc4py import PETSc` would
     # find the module present and leave it uninitialised.
     folder = Path(*require("petsc4py.lib").getPathArchPETSc())
