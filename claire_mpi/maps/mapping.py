@@ -37,7 +37,7 @@ class Map:
         self._transformation, self._notes = transformation, notes
         self._fixed, self._moving = (Geometry.from_dict(notes[s]) for s in ("fixed", "moving"))
         self._grids = {"fixed": self._fixed, "moving": self._moving}
-        self._comm = transformation.grid.comm
+        self._comm = transformation.comm
         self._file: Path | None = None
 
     @classmethod
@@ -59,7 +59,7 @@ class Map:
     @property
     def affine(self) -> Array:
         """The initial alignment: a 4 x 4 matrix from fixed to moving RAS millimetres."""
-        return self._transformation.affine.copy()
+        return self._transformation.affine
 
     def apply(
         self,

@@ -34,7 +34,7 @@ class Products:
         moving: Callable[[], Image],
     ) -> None:
         self._map, self._here, self._there = transformation, here, there
-        self._fixed, self._moving, self._comm = fixed, moving, transformation.grid.comm
+        self._fixed, self._moving, self._comm = fixed, moving, transformation.comm
 
     def warp(self, path: Path) -> None:
         warp = Warp(self._map, self._here)
@@ -45,7 +45,10 @@ class Products:
         itk.write_displacement(path, warp.grid, warp.displacement, self._there, self._here)
 
     def velocity(self, path: Path) -> None:
-        grid = Grid(self._comm, self._here.shape, self._map.grid.dtype)
+        """Of several flows, the mean over time."""
+        if self._map.fields:
+            raise InputError("this map holds a displacement field, and so has no velocity")
+        grid = Grid(self._comm, self._here.shape, self._map.dtype)
         velocity = self._map.velocity_on(grid, self._here)
         itk.write_displacement(path, grid, velocity, self._here, self._here)
 

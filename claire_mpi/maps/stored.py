@@ -13,32 +13,76 @@ from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.storage import hdf5
 from claire_mpi.io.storage.output import to_json
 from claire_mpi.io.voxels import reading
+from claire_mpi.maps.links import Field, Flow, Link, Matrix
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.options import PRECISIONS
 from claire_mpi.parallel.grid import Grid
 
 RESULT = "registration.h5"
-VERSIONS = {"registration": 1, "checkpoint": 1}
+VERSIONS = {"registration": 2, "checkpoint": 1}
+"""The newest of each kind. All earlier ones are read too."""
 
 
 def write_result(path: Path, transformation: Transformation, notes: Mapping[str, Any]) -> None:
-    """Store the map, and each of the `notes` as an attribute of JSON text."""
-    t = transformation
-    flow = {"steps": t.steps, "order": t.order, "periodic": t.periodic}
-    notes = {**notes, "flow": flow, "velocity_geometry": t.geometry.to_dict()}
-    datasets = {"velocity": (t.grid, t.velocity), "affine": t.affine}
-    hdf5.write_file(path, t.grid.comm, datasets, attributes("registration", notes))
+    """Store the map, and each of the `notes` as an attribute of JSON text.
+
+    A flow and a matrix keep the form of version 1, which every release opens.
+    """
+    datasets: dict[str, Any] = {"affine": transformation.affine}
+    form: dict[str, Any]
+    match transformation.links:
+        case Flow(inverted=False) as flow, Matrix() if "settings" in notes["summary"]:
+            datasets["velocity"], version = (flow.grid, flow.velocity), 1
+            form = {"flow": _stepping(flow), "velocity_geometry": flow.geometry.to_dict()}
+        case links:
+            described = [_described(link, f"link{n}", datasets) for n, link in enumerate(links)]
+            form, version = {"links": described, "dtype": np.dtype(transformation.dtype).name}, 2
+    stamped = attributes("registration", {**notes, **form}) | {"format_version": version}
+    hdf5.write_file(path, transformation.comm, datasets, stamped)
 
 
 def read_result(path: Path, comm: MPI.Comm) -> tuple[Transformation, dict[str, Any]]:
     notes = read_notes("registration", path, comm)
     with reading(path):
-        geometry, flow = Geometry.from_dict(notes["velocity_geometry"]), notes["flow"]
-        grid = Grid(comm, geometry.shape, PRECISIONS[notes["summary"]["settings"]["precision"]])
-    velocity = hdf5.read_block(path, "velocity", grid, grid.dtype)
-    if len(velocity) != grid.ndim or grid.sum(~np.isfinite(velocity)):
-        raise InputError(f"{path}: its velocity is damaged")
-    return Transformation(notes["affine"], grid, geometry, velocity, **flow), notes
+        if "links" in notes:
+            dtype, described = notes["dtype"], notes["links"]
+        else:
+            dtype = PRECISIONS[notes["summary"]["settings"]["precision"]]
+            flow = {"kind": "flow", "dataset": "velocity", "geometry": notes["velocity_geometry"]}
+            described = [flow | notes["flow"], {"kind": "matrix", "matrix": notes["affine"]}]
+        links = tuple(_link(path, comm, dtype, **entry) for entry in described)
+    return Transformation(comm, dtype, links), notes
+
+
+def _stepping(flow: Flow) -> dict[str, Any]:
+    return {"steps": flow.steps, "order": flow.order, "periodic": flow.periodic}
+
+
+def _described(link: Link, name: str, datasets: dict[str, Any]) -> dict[str, Any]:
+    """A link as plain values. Its vectors join the `datasets`."""
+    if isinstance(link, Matrix):
+        return {"kind": "matrix", "matrix": link.matrix.tolist()}
+    common = {"dataset": name, "geometry": link.geometry.to_dict(), "inverted": link.inverted}
+    if isinstance(link, Flow):
+        datasets[name] = link.grid, link.velocity
+        return {"kind": "flow", **common, **_stepping(link)}
+    datasets[name] = link.grid, link.displacement
+    return {"kind": "field", **common, "name": link.name}
+
+
+def _link(path: Path, comm: MPI.Comm, dtype: str, kind: str, **entry: Any) -> Link:
+    if kind == "matrix":
+        matrix = np.array(entry["matrix"], float).reshape(4, 4)
+        if not np.isfinite(matrix).all() or not np.linalg.det(matrix):
+            raise InputError(f"{path}: its matrix is damaged")
+        return Matrix(matrix)
+    geometry, name = Geometry.from_dict(entry.pop("geometry")), entry.pop("dataset")
+    grid = Grid(comm, geometry.shape, dtype)
+    vectors = hdf5.read_block(path, name, grid, grid.dtype)
+    if len(vectors) != grid.ndim or grid.sum(~np.isfinite(vectors)):
+        raise InputError(f"{path}: its {name} is damaged")
+    link: Link = {"flow": Flow, "field": Field}[kind](grid, geometry, vectors, **entry)
+    return link
 
 
 def read_identity(path: Path, comm: MPI.Comm) -> dict[str, Any] | None:
@@ -56,10 +100,10 @@ def read_notes(kind: str, path: Path, comm: MPI.Comm) -> dict[str, Any]:
     if found.pop("format", None) != f"claire_mpi {kind}":
         raise InputError(f"{path}: is not a {kind} that claire_mpi wrote")
     version = found.pop("format_version", None)
-    if version != VERSIONS[kind]:
+    if version not in range(1, VERSIONS[kind] + 1):
         raise InputError(
-            f"{path}: has format version {version}, and this claire_mpi reads version"
-            f" {VERSIONS[kind]}; upgrade claire_mpi"
+            f"{path}: has format version {version}, and this claire_mpi reads up to"
+            f" version {VERSIONS[kind]}; upgrade claire_mpi"
         )
     affine = hdf5.read_contents(path, comm, ["affine"])[0]["affine"]
     with reading(path):

@@ -1,125 +1,141 @@
-"""The complete map from the fixed image's world to the moving image's, and its inverse."""
+"""The complete map from the fixed image's world to the moving image's: a chain of links."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from math import ceil, pi
+from functools import reduce
 
 import numpy as np
+from mpi4py import MPI
+from numpy.typing import DTypeLike
 
-from claire_mpi.io.geometry import Geometry, placed, transformed
-from claire_mpi.kernels import pointwise
+from claire_mpi.io.geometry import Geometry, transformed
 from claire_mpi.kernels.library import Array
-from claire_mpi.operators.interpolation import Interpolator
-from claire_mpi.parallel.exchange import Exchange
+from claire_mpi.maps.links import Field, Flow, Link, Matrix
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.pde import maps
-from claire_mpi.pde.characteristics import Characteristics
 
-FADE = 0.1
-"""Beyond a padded domain the velocity fades to zero, over this share of the domain's size."""
-INVERSE_CORRECTIONS = 3
+Points = Callable[[Array, Array | None, Array], Array]
+"""(matrix, field, mix) -> matrix · (x, 1) + mix · field(x) at some points x, as `Grid.affine`."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Transformation:
-    """p -> affine(y(p)), where y is the map of a stationary `velocity`. All is collective.
+    """Its `links`, in the order in which a point of the fixed world passes them. All is collective.
 
-    The velocity is in voxels per unit time on a `grid` that `geometry` puts in the fixed world.
-    Unless it is `periodic`, it vanishes at that grid's edge and beyond.
+    A registration gives (Flow, Matrix), which is p -> A(y(p)). Values on grids are of `dtype`.
     """
 
-    affine: Array
-    grid: Grid
-    geometry: Geometry
-    velocity: Array
-    steps: int
-    order: int = 3
-    periodic: bool = False
+    comm: MPI.Comm
+    dtype: DTypeLike
+    links: tuple[Link, ...]
+
+    def then(self, links: Iterable[Link]) -> "Transformation":
+        """With further links, on the moving side. Matrices that meet become one."""
+        joined = list(self.links)
+        for link in links:
+            if joined and isinstance(link, Matrix) and isinstance(joined[-1], Matrix):
+                link = Matrix(link.matrix @ joined[-1].matrix)
+                joined.pop()
+            joined.append(link)
+        return replace(self, links=tuple(joined))
+
+    def inverse(self) -> "Transformation":
+        return replace(self, links=tuple(link.inverse() for link in reversed(self.links)))
+
+    @property
+    def affine(self) -> Array:
+        """The 4 x 4 matrix that is left if nothing deforms."""
+        matrices = (link.matrix for link in self.links if isinstance(link, Matrix))
+        return reduce(lambda first, second: second @ first, matrices, np.eye(4))
+
+    @property
+    def flows(self) -> list[Flow]:
+        return [link for link in self.links if isinstance(link, Flow)]
+
+    @property
+    def fields(self) -> list[Field]:
+        return [link for link in self.links if isinstance(link, Field)]
+
+    @property
+    def notices(self) -> list[str]:
+        return [notice for link in self.fields for notice in link.notices]
+
+    @property
+    def grid(self) -> Grid:
+        return self.flows[0].grid if self.flows else Grid(self.comm, (2, 2), self.dtype)
+
+    @property
+    def velocity(self) -> Array:
+        return self.flows[0].velocity
+
+    def velocities_on(
+        self, grid: Grid, geometry: Geometry, frame: Array | None = None
+    ) -> Iterable[Array]:
+        """Each flow's v at the nodes of a grid in the fixed world, in RAS mm or as `frame` has it.
+
+        They are drawn back through the matrices before them: their flows, one after another, and
+        then `affine` make the map, unless it has fields.
+        """
+        before = np.eye(4)
+        for link in self.links:
+            if isinstance(link, Matrix):
+                before = link.matrix @ before
+            elif isinstance(link, Flow):
+                nodes = grid.affine((link.geometry.to_index @ before @ geometry.to_world)[:-1])
+                values = link.at(nodes, link.velocity).astype(grid.dtype, copy=False)
+                mix = (np.linalg.inv(before) @ link.geometry.to_world)[:3, :-1]
+                mix = (mix if frame is None else frame @ mix) * (-1 if link.inverted else 1)
+                yield grid.affine(np.zeros((len(mix), grid.ndim + 1)), values, mix)
 
     def velocity_on(self, grid: Grid, geometry: Geometry, frame: Array | None = None) -> Array:
-        """v at the nodes of a grid in the fixed world, in RAS mm or as `frame` turns those."""
-        mix = self.geometry.to_world[:3, :-1]
-        return self._on(grid, geometry, self.velocity, mix if frame is None else frame @ mix)
+        """The sum of those: the one stationary velocity that does the same, to first order."""
+        nothing = grid.zeros(3 if frame is None else len(frame))
+        return reduce(np.add, self.velocities_on(grid, geometry, frame), nothing)
 
     def mapped(self, grid: Grid, geometry: Geometry, frame: Array, inverse: bool = False) -> Array:
         """Where the nodes of a grid go, in the coordinates that the matrix `frame` gives RAS."""
-        return self._mapped(grid, geometry, frame[:-1], 0.0, inverse)
+        return self._passed(_nodes(grid), geometry.to_world, inverse, frame[:-1])
 
     def displacement(self, grid: Grid, geometry: Geometry, inverse: bool = False) -> Array:
         """How far the nodes of a grid go: (3, ...) in RAS mm."""
-        return self._mapped(grid, geometry, np.eye(3, 4), geometry.to_world[:3], inverse)
+        start = geometry.to_world
+        return self._passed(_nodes(grid), start, inverse, np.eye(3, 4), start[:3])
 
     def points(self, points: Array, inverse: bool = False) -> Array:
         """Where this rank's own RAS points (3, n) go."""
-        before, after = self._affines(inverse)
-        points = transformed(before, points)
-        moves = self._moves(transformed(self.geometry.to_index, points), inverse)
-        return transformed(after, points + self.geometry.to_world[:3, :-1] @ moves)
 
-    def _mapped(
-        self, grid: Grid, geometry: Geometry, frame: Array, less: Array | float, inverse: bool
+        def at(matrix: Array, field: Array | None, mix: Array) -> Array:
+            linear = transformed(np.vstack([matrix, np.zeros(4)]), points)
+            return linear if field is None else linear + mix @ field
+
+        return self._passed(at, np.eye(4), inverse, np.eye(3, 4))
+
+    def _passed(
+        self, at: Points, start: Array, inverse: bool, frame: Array, less: Array | float = 0.0
     ) -> Array:
-        before, after = self._affines(inverse)
-        start = before @ geometry.to_world
-        moves = self._moves(grid.affine((self.geometry.to_index @ start)[:-1]), inverse)
-        mix = (frame @ after @ self.geometry.to_world)[:, :-1]
-        return grid.affine(frame @ after @ start - less, moves.astype(grid.dtype, copy=False), mix)
+        """frame · map(start · x) - less · x.
 
-    def _affines(self, inverse: bool) -> tuple[Array, Array]:
-        """What is applied before and after the deformation."""
-        return (np.linalg.inv(self.affine), np.eye(4)) if inverse else (np.eye(4), self.affine)
+        A point is kept as linear · x + mix · moves, so that matrices cost nothing and single
+        precision is spent on the small part alone.
+        """
+        linear, mix, moves = start, np.zeros((4, 0)), None
+        for link in reversed(self.links) if inverse else self.links:
+            if isinstance(link, Matrix):
+                matrix = (link.inverse() if inverse else link).matrix
+                linear, mix = matrix @ linear, matrix @ mix
+                continue
+            to_index, axes = link.geometry.to_index[:-1], link.geometry.to_world[:, :-1]
+            own = link.moves(at(to_index @ linear, moves, to_index @ mix), inverse)
+            if moves is None:
+                mix, moves = axes, own
+            else:
+                moves = at(0 * linear[:3], moves, mix[:3])
+                moves += at(0 * linear[:3], own, axes[:3])
+                mix = np.eye(4, 3)
+        return at(frame @ linear - less, moves, frame @ mix)
 
-    def _moves(self, points: Array, inverse: bool) -> Array:
-        """y(x) - x or y⁻¹(x) - x, at points in our voxels."""
-        if not inverse:
-            return self._at(points, self._forward)
-        # The flow of -v inverts y up to the discretisation error, which this iteration removes.
-        aim = self._at(points, self._backward)
-        moves = aim.copy()
-        for _ in range(INVERSE_CORRECTIONS):
-            round_trip = pointwise.update(self._at(points + moves, self._forward), 1.0, moves)
-            round_trip += self._at(points + round_trip, self._backward)
-            moves += aim - round_trip
-        return moves
 
-    def _at(self, points: Array, field: Array) -> Array:
-        if self.periodic:
-            return Interpolator(self.grid, points)(field)
-        # Points beyond the box stay where they are, or they would all crowd on its outer ranks.
-        beyond = pointwise.outside(points, self.grid.shape)
-        values = Interpolator(self.grid, points, 3, "edge", beyond)(field)
-        np.copyto(values, 0, where=beyond)
-        return values
+def _nodes(grid: Grid) -> Points:
+    def at(matrix: Array, field: Array | None, mix: Array) -> Array:
+        return grid.affine(matrix, None if field is None else np.asarray(field, grid.dtype), mix)
 
-    def _on(self, grid: Grid, geometry: Geometry, field: Array, mix: Array) -> Array:
-        values = self._at(grid.affine((self.geometry.to_index @ geometry.to_world)[:-1]), field)
-        return grid.affine(np.zeros((len(mix), grid.ndim + 1)), values.astype(grid.dtype), mix)
-
-    @cached_property
-    def _forward(self) -> Array:
-        return self._flow(1)
-
-    @cached_property
-    def _backward(self) -> Array:
-        return self._flow(-1)
-
-    def _flow(self, sign: int) -> Array:
-        return maps.displacement(
-            Characteristics(self.grid, self.velocity, self.steps, sign, self.order)
-        )
-
-    def faded(self) -> "Transformation":
-        """Continue the periodic velocity a little beyond its box, and bring it down to zero."""
-        widths = [ceil(FADE * n) + 4 for n in self.grid.shape]
-        grid = self.grid.resized([n + 2 * w for n, w in zip(self.grid.shape, widths, strict=True)])
-        axes = list(zip(self.grid.shape, widths, strict=True))
-        wraps = [partial(lambda n, w, index: (index - w) % n, n, w) for n, w in axes]
-        velocity = Exchange(self.grid, grid, wraps)(self.velocity)
-        nodes = np.ix_(*(np.arange(part.start, part.stop) for part in grid.slices))
-        for index, (n, width) in zip(nodes, axes, strict=True):
-            depth = np.minimum(index, n + 2 * width - 1 - index)
-            velocity *= np.sin(pi / 2 * np.clip((depth - 1) / (width - 1), 0, 1)) ** 2
-        shift = np.eye(grid.ndim + 1)
-        shift[:-1, -1] = np.negative(widths)
-        geometry = placed(grid.shape, self.geometry.to_world @ shift)
-        return replace(self, grid=grid, geometry=geometry, velocity=velocity, periodic=False)
+    return at

@@ -1,6 +1,7 @@
 """Between the solver's Fourier series and a map in the world. All is collective."""
 
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.links import Flow, Matrix
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.domain import Domain
@@ -15,9 +16,11 @@ def to_transformation(
     velocity = series.sampled(grid)
     for component, spacing in zip(velocity, grid.spacing, strict=True):
         component /= spacing
-    flow = settings.time_steps, settings.order
-    whole = Transformation(affine, grid, domain.resized(grid.shape), velocity, *flow, True)
-    return whole if settings.domain == "periodic" else whole.faded()
+    whole = Flow(
+        grid, domain.resized(grid.shape), velocity, settings.time_steps, settings.order, True
+    )
+    flow = whole if settings.domain == "periodic" else whole.faded()
+    return Transformation(grid.comm, grid.dtype, (flow, Matrix(affine)))
 
 
 def to_series(transformation: Transformation, grid: Grid, domain: Domain) -> Series:
