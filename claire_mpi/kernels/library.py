@@ -1,8 +1,8 @@
 """Calls into the compiled kernels."""
 
 import ctypes
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -33,12 +33,16 @@ class Library:
 
         Arrays go as pointers, None as NULL, integers as INT and floats as double.
         """
+        kernel = self.bind(function, dtype, *arguments)
+        with timed(self.category):
+            return int(kernel())
+
+    def bind(self, function: str, dtype: DTypeLike, *arguments: Any) -> Callable[[], int]:
+        """The same call, untimed and ready for a tight loop. The caller keeps the arrays alive."""
         real = np.dtype(dtype)
         kernel = self._handle[f"{function}_float{8 * real.itemsize}"]
         kernel.restype = ctypes.c_int64
-        converted = [_to_c(argument, real) for argument in arguments]
-        with timed(self.category):
-            return int(kernel(*converted))
+        return partial(kernel, *[_to_c(argument, real) for argument in arguments])
 
 
 def integers(values: Iterable[int]) -> Array:
