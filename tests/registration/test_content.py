@@ -255,7 +255,7 @@ def test_odd_paths_stay_text(claire, tmp_path):
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_a_wrong_petsc_option_gives_one_message(claire, tmp_path, ranks):
     paths = saved(FIXED, tmp_path / "f.nii"), saved(MOVING, tmp_path / "m.nii")
-    words = "register", *paths, "-o", tmp_path / "out", "-j", ranks, "-tao_ls_type", "foo"
-    told = claire(*words, status=2).stderr
+    words = "register", *paths, "-o", tmp_path / "out", "-j", ranks, "--solver", "nonlinear-cg"
+    told = claire(*words, "-tao_ls_type", "foo", status=2).stderr
     assert told.count("PETSc option cannot be used") == 1 and "foo" in told
     assert "Traceback" not in told
