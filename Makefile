@@ -4,7 +4,13 @@ RANKS ?= 3 4
 PYTEST = "$(VENV)/bin/python" -m pytest -q
 SOURCES = pyproject.toml setup.py scripts/setup $(wildcard claire_mpi/kernels/*.[ch])
 
-.PHONY: demo install test test-serial test-mpi lint test-source test-install clean
+# The stamps say that the checkout is installed. They know nothing of these two variables.
+ifneq ($(PACKAGE)$(INDICES),)
+SOURCES += always
+endif
+STAMP = $(if $(PACKAGE),rm -f "$(VENV)"/.ready*,touch)
+
+.PHONY: demo install test test-serial test-mpi lint test-source test-install clean always
 .NOTPARALLEL:
 
 demo: install
@@ -35,21 +41,21 @@ test-source: export MPIR_CVAR_ENABLE_HEAVY_YIELD = 1
 test-source:
 	ROUTE=source MPI=mpich PRECISION=single $(MAKE) test VENV="$(SOURCE_VENV)"
 
-# `claire demo` from a wheel, an sdist and a git URL, each installed outside the checkout.
+# Every way to install but the source route, outside the checkout. TRIALS chooses among them.
 test-install:
-	scripts/try-install
+	scripts/try-install $(TRIALS)
 
 clean:
 	rm -rf build dist demo *.egg-info claire_mpi/kernels/*.so "$(VENV)"/.ready*
 
 $(VENV)/.ready: $(SOURCES)
 	scripts/setup "$(VENV)"
-	touch "$@"
+	$(STAMP) "$@"
 
 $(VENV)/.ready-test: $(SOURCES)
 	scripts/setup "$(VENV)" test
-	touch "$@" "$(VENV)/.ready"
+	$(STAMP) "$@" "$(VENV)/.ready"
 
 $(VENV)/.ready-lint: $(SOURCES)
 	scripts/setup "$(VENV)" test,lint
-	touch "$@" "$(VENV)/.ready" "$(VENV)/.ready-test"
+	$(STAMP) "$@" "$(VENV)/.ready" "$(VENV)/.ready-test"

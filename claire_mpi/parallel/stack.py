@@ -27,6 +27,10 @@ _RANK_VARIABLES = (
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
 
+INSTALL_MPI = (
+    'If this machine has no MPI, run `pip install "claire-mpi[mpich]"`; on a cluster, load its '
+    "MPI module instead"
+)
 INSTALL_FULL = (
     'Run `pip install "claire-mpi[full]"`, which compiles PETSc and mpi4py-fft and needs mpicc, '
     "FFTW and LAPACK; or in conda, `conda install -c conda-forge petsc4py mpi4py-fft`"
@@ -71,6 +75,9 @@ def require(name: str) -> ModuleType:
     try:
         return import_module(name)
     except (ImportError, RuntimeError, ValueError) as error:
+        if name == "mpi4py.MPI":
+            cause = str(error).partition("\n")[0]
+            raise ClaireError(f"MPI does not load ({cause}). {INSTALL_MPI}") from None
         raise ClaireError(
             f"{name} does not load ({error}). Load the modules that it was built with, "
             "or install it again as docs/install.md describes"
