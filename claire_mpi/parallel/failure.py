@@ -7,6 +7,7 @@ from typing import TypeVar
 from mpi4py import MPI
 
 from claire_mpi.errors import ClaireError
+from claire_mpi.parallel.reductions import total
 
 T = TypeVar("T")
 
@@ -22,7 +23,7 @@ def collectively(comm: MPI.Comm) -> Iterator[None]:
         yield
     except (ClaireError, OSError) as error:
         failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
+    first = int(total(comm, comm.size if failure is None else comm.rank, MPI.MIN))
     if first < comm.size:
         shared = comm.bcast(failure, root=first)
         raise failure if failure is not None and first == comm.rank else shared

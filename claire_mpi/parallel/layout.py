@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.mesh import choose_mesh
-from claire_mpi.timing import timed
+from claire_mpi.parallel.reductions import total
 
 
 class Layout:
@@ -58,12 +58,9 @@ class Layout:
     def max(self, values: Array) -> float:
         return float(self.total(values.max() if values.size else -np.inf, MPI.MAX))
 
-    @timed("communication")
     def total(self, values: Any, operation: MPI.Op = MPI.SUM) -> Array:
         """A small array combined entry by entry over the ranks. Collective."""
-        result = np.array(values, np.float64, order="C")
-        self.comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), operation)
-        return result
+        return total(self.comm, values, operation)
 
 
 def _edges(n: int, parts: int) -> Array:

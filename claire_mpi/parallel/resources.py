@@ -79,10 +79,12 @@ def available_memory(comm: MPI.Intracomm) -> int:
     """Return the bytes that each rank can still allocate, on the tightest node. Collective."""
     from mpi4py import MPI
 
+    from claire_mpi.parallel.reductions import total
+
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     share = min(node_memory() // node.size, process_memory())
     node.Free()
-    return comm.allreduce(share, op=MPI.MIN)
+    return int(total(comm, share, MPI.MIN))
 
 
 def require_memory(
@@ -105,12 +107,14 @@ def peak_mb(comm: MPI.Comm) -> float:
     """Return the largest peak resident memory of any rank, in MB (2²⁰ bytes). Collective."""
     from mpi4py import MPI
 
+    from claire_mpi.parallel.reductions import total
+
     # ru_maxrss starts from the parent's peak at the fork, so Linux's own figure is preferred.
     kilobytes: float | None = _table(_ROOT / "proc/self/status").get("VmHWM:")
     if kilobytes is None:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         kilobytes = peak / 1024 if sys.platform == "darwin" else peak
-    return comm.allreduce(kilobytes / 1024, op=MPI.MAX)
+    return float(total(comm, kilobytes / 1024, MPI.MAX))
 
 
 def _cgroups(controller: str) -> Iterator[Path]:

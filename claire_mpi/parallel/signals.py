@@ -65,5 +65,7 @@ class StopRequest:
 
     def requested(self) -> bool:
         """Return whether any rank has been signalled. Collective, and the same on all ranks."""
-        self._seen = self._seen or self._comm.allreduce(len(_pending)) > 0
+        from claire_mpi.parallel.reductions import total
+
+        self._seen = self._seen or bool(total(self._comm, len(_pending)))
         return self._seen

@@ -12,6 +12,7 @@ import nibabel
 import numpy as np
 import pytest
 
+from claire_mpi.io.storage.lock import LOCK
 from claire_mpi.registration import phantom
 
 VOXEL = 5.5
@@ -85,7 +86,8 @@ def kill(rank, call, count=1, text="", signal=SIGKILL):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+    files = filter(Path.is_file, folder.iterdir())
+    return {path.name: path.read_bytes() for path in files if path.name != LOCK}
 
 
 def summary(folder):
@@ -143,7 +145,7 @@ def test_a_truncated_checkpoint_is_refused(register, stopped):
 def test_killed_ranks_leave_a_checkpoint_and_no_summary(register, stopped, unbroken):
     draw, flags = random.Random(7), ("--resume", "--checkpoint-interval", 0)
     # In the middle of writing a checkpoint, and just before it takes the old one's place.
-    for fault in kill(1, "os.pwrite", draw.randint(2, 6)), kill(0, "os.replace", text="checkpoint"):
+    for fault in kill(0, "os.pwrite", draw.randint(4, 7), "memory"), kill(0, "os.replace", text="checkpoint"):
         before = contents(stopped)["checkpoint.h5"]
         assert "killed" in register(stopped, *flags, status=1, **fault).stderr
         assert contents(stopped)["checkpoint.h5"] == before and len(contents(stopped)) == 2

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -72,14 +73,59 @@ def test_a_run_that_dies_while_publishing_leaves_no_false_summary(
     assert contents(tmp_path) == NEW | {"report.html": "new"}
 
 
-def test_staging_of_a_killed_run_is_cleaned(comm, tmp_path):
-    unfinished = ResultFolder(tmp_path, comm, NAMES).staging()
-    write_text(unfinished.__enter__() / "warp.nii.gz", "half")
-    checkpoint = atomic(tmp_path / "checkpoint.h5", comm)
-    checkpoint.__enter__()
-    assert len(contents(tmp_path)) == 2
-    ResultFolder(tmp_path, comm, NAMES)
-    assert not contents(tmp_path)
+def test_what_a_killed_run_left_is_cleaned_and_blocks_nobody(comm, tmp_path):
+    alive, dead = tmp_path / "alive", tmp_path / "dead"
+    folder = ResultFolder(alive, comm, NAMES)
+    with folder.staging() as stage, atomic(alive / "checkpoint.h5", comm):
+        write_text(stage / "warp.nii.gz", "half")
+        shutil.copytree(alive, dead)
+    assert len(contents(dead)) == 3
+    ResultFolder(dead, comm, NAMES)
+    assert not contents(dead)
+
+
+def test_drafts_never_share_a_name_and_do_not_pile_up(comm, tmp_path):
+    with atomic(tmp_path / "a.nii", comm) as first:
+        pass
+    first.write_text("left by a killed run")
+    with atomic(tmp_path / "a.nii", comm) as second:
+        assert second != first
+    assert os.listdir(tmp_path) == ["a.nii"]
+
+
+def test_a_result_is_on_the_disk_before_its_summary_and_before_we_return(
+    comm, tmp_path, monkeypatch
+):
+    events, replace = [], Path.replace
+    monkeypatch.setattr(os, "fsync", lambda file: events.append(os.fstat(file).st_ino))
+    monkeypatch.setattr(Path, "replace", lambda a, b: (events.append(b.name), replace(a, b)))
+    with ResultFolder(tmp_path / "out", comm, NAMES).staging() as stage:
+        for name in NEW:
+            (stage / name).write_text("new")
+    parent, folder, *files = (
+        (tmp_path / name).stat().st_ino for name in ("", "out", *(f"out/{n}" for n in NEW))
+    )
+    warp, summary = map(events.index, NEW)
+    assert set(files) <= set(events[:warp]) and folder in events[warp:summary]
+    assert {folder, parent} <= set(events[summary:])
+
+
+@pytest.mark.mpi
+def test_a_store_is_replaced_only_when_whole(comm, shared_tmp):
+    path = shared_tmp / "a.zarr"
+    for text in "old", "new":
+        with atomic(path, comm, folder=True) as draft:
+            (draft / (f"{text}{comm.rank}" if comm.rank else ".zattrs")).write_text(text)
+    with pytest.raises(KeyError), atomic(path, comm, folder=True):
+        raise KeyError
+    comm.Barrier()
+    assert [*contents(path).values()] == ["new"] * comm.size and len(contents(shared_tmp)) == 1
+    for output, source, cause in (path, path / "0", "holds"), (path / "a.nii", path, "within"):
+        with pytest.raises(InputError, match=f"{cause} the input"):
+            check_output(output, comm, [source])
+    on_first(comm, lambda: (path / ".zattrs").rename(path / "thesis.tex"))
+    with pytest.raises(InputError, match="other files"):
+        check_output(path, comm)
 
 
 @pytest.mark.mpi

@@ -1,22 +1,27 @@
 """A folder of results, whose files appear all together or not at all."""
 
 import os
+import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
 
 from claire_mpi.errors import InputError
 from claire_mpi.io.sources import Source
+from claire_mpi.io.storage import lock
 from claire_mpi.io.storage.output import (
     PARTIAL,
     STAGING,
     PathLike,
     check_replaceable,
+    check_shared,
     check_spares,
     check_writable,
+    remove_all,
+    sync,
     writing,
 )
 from claire_mpi.parallel.failure import on_root
@@ -28,14 +33,15 @@ _WHOLE = ".claire-whole"
 class ResultFolder:
     """A folder for the files `names` and summary.json, which marks them as complete.
 
-    Making one checks the folder and creates nothing, so do that before the solve. Files of other
-    names are never touched. Every call is collective.
+    Making one checks the folder and creates nothing, so do that before the solve. While it is
+    entered, other runs are refused. Files of other names are never touched. Every call is
+    collective, except leaving by an exception.
 
-        folder = ResultFolder(path, comm, ["warp.nii.gz"], inputs=[fixed, moving])
-        ...
-        with folder.staging() as stage:
-            write_displacement(stage / "warp.nii.gz", ...)
-            on_root(comm, lambda: write_json(stage / "summary.json", summary))
+        with ResultFolder(path, comm, ["warp.nii.gz"], inputs=[fixed, moving]) as folder:
+            ...
+            with folder.staging() as stage:
+                write_displacement(stage / "warp.nii.gz", ...)
+                on_root(comm, lambda: write_json(stage / "summary.json", summary))
     """
 
     def __init__(
@@ -48,12 +54,35 @@ class ResultFolder:
     ) -> None:
         self.path, self.comm = Path(path), comm
         self._names = [SUMMARY, *(name for name in names if name != SUMMARY)]
+        self._inputs, self._overwrite = list(inputs), overwrite
+        self._holds: list[ExitStack] = []
         if not os.fspath(path):
             raise InputError("the name of the output folder is empty")
         with writing(path):
-            on_root(comm, lambda: self._check(inputs))
-        if not overwrite:
-            self.refuse_to_overwrite()
+            exists = on_root(comm, self._check_place)
+            if not exists:
+                check_shared(path, comm)
+        if exists:
+            with self:
+                pass
+
+    def __enter__(self) -> "ResultFolder":
+        """Take the lock, and only then look at what the folder holds."""
+        with ExitStack() as stack, writing(self.path):
+            if not self._holds:
+                on_root(self.comm, lambda: stack.enter_context(lock.locked(self.path)))
+                on_root(self.comm, self._tidy)
+                check_shared(self.path, self.comm, STAGING)
+                if not self._overwrite:
+                    self.refuse_to_overwrite()
+            self._holds.append(stack.pop_all())
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        self._holds.pop().close()
+        # No rank may go on to use the folder in another run while it is still held.
+        if failure is None:
+            self.comm.Barrier()
 
     def refuse_to_overwrite(self) -> None:
         """Raise InputError if the folder holds a result, or a part of one."""
@@ -66,44 +95,51 @@ class ResultFolder:
     @contextmanager
     def staging(self) -> Iterator[Path]:
         """Yield an empty folder whose files replace the old result if the block succeeds."""
-        stage = self.path / STAGING
 
-        def begin() -> None:
-            shutil.rmtree(stage, ignore_errors=True)
+        def begin() -> Path:
+            stage = self.path / f"{STAGING}-{secrets.token_hex(4)}"
             stage.mkdir(parents=True)
+            return stage
 
-        with writing(self.path):
-            on_root(self.comm, begin)
+        with self, writing(self.path):
+            stage = on_root(self.comm, begin)
             try:
                 yield stage
                 self.comm.Barrier()
-                on_root(self.comm, self._publish)
+                on_root(self.comm, lambda: self._publish(stage))
             finally:
                 if self.comm.rank == 0:
                     shutil.rmtree(stage, ignore_errors=True)
 
-    def _check(self, inputs: Iterable[Source]) -> None:
+    def _check_place(self) -> bool:
+        """Return whether the folder exists."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path}: is a file, but the output must be a folder")
         check_writable(self.path)
+        return self.path.exists()
+
+    def _tidy(self) -> None:
+        """Finish or remove what a killed run left, and refuse files that must not be replaced."""
         self._move_in()
-        shutil.rmtree(self.path / STAGING, ignore_errors=True)
+        remove_all(self.path, STAGING)
         for unfinished in self.path.glob(f"{PARTIAL}*-checkpoint.h5"):
             unfinished.unlink()
         present = self._present()
-        check_spares(present, inputs)
+        check_spares(present, self._inputs)
         for path in present:
             check_replaceable(path)
 
     def _present(self) -> list[Path]:
         return [self.path / name for name in self._names if os.path.lexists(self.path / name)]
 
-    def _publish(self) -> None:
-        stage = self.path / STAGING
+    def _publish(self, stage: Path) -> None:
         # Files of the old result that the new one lacks are marked, to go with the rest.
         for name in self._names:
             if not (stage / name).exists():
                 (stage / f"{PARTIAL}{name}").touch()
+        for path in (*stage.iterdir(), stage):
+            sync(path)
+        lock.confirm(self.path)
         stage.rename(self.path / _WHOLE)
         self._move_in()
 
@@ -115,10 +151,16 @@ class ResultFolder:
         files = sorted(whole.iterdir(), key=lambda file: file.name == SUMMARY)
         if files:
             (self.path / SUMMARY).unlink(missing_ok=True)
+        # The disk must see the same order, and all of it before the checkpoint goes.
+        sync(self.path)
         for file in files:
+            if file.name == SUMMARY:
+                sync(self.path)
             if file.name.startswith(PARTIAL):
                 (self.path / file.name.removeprefix(PARTIAL)).unlink(missing_ok=True)
                 file.unlink()
             else:
                 file.replace(self.path / file.name)
         whole.rmdir()
+        sync(self.path)
+        sync(self.path.resolve().parent)

@@ -1,11 +1,15 @@
 """HDF5 files of distributed arrays, written and read by all ranks at once.
 
-Rank 0 lets HDF5 lay the file out, with contiguous datasets, and every rank then writes its blocks
-straight to their places. That is parallel whether or not h5py was built with MPI, and a full disk
-is an ordinary error, where MPI-IO would leave ranks waiting in a collective close.
+Rank 0 lets HDF5 lay the file out, with contiguous datasets, and the ranks then write the values
+straight to their places. That is parallel whether or not h5py was built with MPI.
+
+HDF5 guards its own structures by checksums, but neither values nor long texts. So each dataset has
+the CRC-32 of its bytes as the attribute `crc32`, and the file's `crc32` lists those of its texts in
+JSON. Both are verified on reading, where a file has them.
 """
 
 import io
+import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -16,13 +20,17 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
 
+from claire_mpi.io.storage import streams
 from claire_mpi.io.storage.output import PathLike, atomic
-from claire_mpi.io.storage.streams import opened, put, put_block
+from claire_mpi.io.storage.pages import write_pieces
 from claire_mpi.io.voxels import Unusable, reading
 from claire_mpi.kernels.library import Array
+from claire_mpi.parallel.exchange import Exchange
 from claire_mpi.parallel.failure import collectively, on_root
 from claire_mpi.parallel.layout import Layout
 from claire_mpi.timing import timed
+
+CHECKSUM = "crc32"
 
 
 class Description(NamedTuple):
@@ -51,19 +59,37 @@ def write_file(
         lead = block.shape[: block.ndim - layout.ndim]
         if block.shape != lead + layout.local_shape:
             raise ValueError(f"{name}: a block of {block.shape} does not fit its layout")
-        content[name] = Description(lead + layout.shape, block.dtype)
+        content[name] = Description(lead + layout.shape, block.dtype, {CHECKSUM: np.uint32(0)})
+    notes = dict(attributes or {})
+    texts = {name: _text_checksum(text) for name, text in notes.items() if isinstance(text, str)}
+    notes[CHECKSUM] = json.dumps(texts)
     with atomic(path, comm) as partial:
-        offsets = on_root(comm, lambda: lay_out(partial, content, attributes or {}))
-        with opened(partial, comm) as descriptor:
-            for name, (layout, block) in blocks.items():
-                put_block(descriptor, offsets[name], layout, block)
-            os.fsync(descriptor)
+        offsets = on_root(comm, lambda: _drafted(content, notes)[1])
+        for name, (layout, block) in blocks.items():
+            stream = streams.PlainStream(partial, layout, offsets[name])
+            for index in np.ndindex(block.shape[: block.ndim - layout.ndim]):
+                stream.append(block[index])
+            content[name] = content[name]._replace(
+                attributes={CHECKSUM: np.uint32(stream.checksum)}
+            )
+        # The checksums are known only now. They take the room that was kept for them.
+        if on_root(comm, lambda: lay_out(partial, content, notes)) != offsets:
+            raise RuntimeError("HDF5 has laid out the same content in two ways")
 
 
 def lay_out(
     path: Path, datasets: Mapping[str, Description | Array], attributes: Mapping[str, Any]
 ) -> dict[str, int]:
     """Write all but the values of the described datasets, and return where those begin."""
+    draft, offsets = _drafted(datasets, attributes)
+    write_pieces(path, draft.pieces)
+    os.truncate(path, draft.size)
+    return offsets
+
+
+def _drafted(
+    datasets: Mapping[str, Description | Array], attributes: Mapping[str, Any]
+) -> tuple["_Draft", dict[str, int]]:
     import h5py
 
     draft, offsets = _Draft(), {}
@@ -71,7 +97,8 @@ def lay_out(
         file.attrs.update(attributes)
         for name, item in datasets.items():
             if not isinstance(item, Description):
-                file.create_dataset(name, data=item, track_times=False)
+                small = file.create_dataset(name, data=item, track_times=False)
+                small.attrs[CHECKSUM] = np.uint32(_array_checksum(small[()]))
                 continue
             plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -79,11 +106,7 @@ def lay_out(
             dataset = file.create_dataset(name, *item[:2], dcpl=plan, track_times=False)
             dataset.attrs.update(item.attributes)
             offsets[name] = dataset.id.get_offset() or 0
-    with open(path, "r+b", buffering=0) as target:
-        for offset, data in draft.pieces:
-            put(target.fileno(), offset, data)
-        target.truncate(draft.size)
-    return offsets
+    return draft, offsets
 
 
 class _Draft(io.RawIOBase):
@@ -145,7 +168,13 @@ def read_contents(
             values = {
                 n: v.item() if isinstance(v, np.generic) else v for n, v in file.attrs.items()
             }
-            return values | {name: _dataset(file, name)[()] for name in arrays}, shapes
+            for name, expected in json.loads(values.pop(CHECKSUM, "{}")).items():
+                if name in values:
+                    _verify(f"note {name}", _text_checksum(str(values[name])), expected)
+            for name in arrays:
+                values[name] = _dataset(file, name)[()]
+                _verify(name, _array_checksum(values[name]), file[name].attrs.get(CHECKSUM))
+            return values, shapes
 
     return on_root(comm, read)
 
@@ -153,15 +182,41 @@ def read_contents(
 @timed("io")
 def read_block(path: PathLike, name: str, layout: Layout, dtype: DTypeLike | None = None) -> Array:
     """This rank's block of a dataset, on any layout, with its leading axes whole. Collective."""
-    with collectively(layout.comm), open_file(path) as file:
+    comm, ordered = layout.comm, streams.in_file_order(layout)
+    with collectively(comm), open_file(path) as file:
         dataset = _dataset(file, name)
         if dataset.shape[-layout.ndim :] != layout.shape:
             raise Unusable(f"its dataset {name} has shape {dataset.shape}, not {layout.shape}")
-        shape = dataset.shape[: -layout.ndim] + layout.local_shape
-        block = np.empty(shape, dataset.dtype if dtype is None else dtype)
+        lead, expected = dataset.shape[: -layout.ndim], dataset.attrs.get(CHECKSUM)
+        block = np.empty(lead + ordered.local_shape, dataset.dtype)
         if block.size:
-            dataset.read_direct(block, (..., *layout.slices))
-    return block
+            dataset.read_direct(block, (..., *ordered.slices))
+    found = 0
+    for index in np.ndindex(lead):
+        data = streams.as_bytes(block[index])
+        found = streams.continued(found, *streams.each_rank(comm, streams.crc32(data), data.size))
+    with collectively(comm), reading(path):
+        _verify(name, found, expected)
+        block = block.astype(block.dtype if dtype is None else dtype, copy=False)
+    return block if ordered is layout else Exchange(ordered, layout)(block)
+
+
+def _text_checksum(text: str) -> int:
+    return streams.crc32(text.encode(errors="surrogateescape"))
+
+
+def _array_checksum(values: Any) -> int:
+    array = np.asarray(values)
+    return streams.crc32(
+        repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
+    )
+
+
+def _verify(what: str, found: int, expected: int | None) -> None:
+    if expected is not None and found != expected:
+        raise Unusable(
+            f"its {what} is damaged: it does not match the checksum that it was written with"
+        )
 
 
 def _is_array(item: Any) -> bool:

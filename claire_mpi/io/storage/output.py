@@ -4,6 +4,8 @@ import errno
 import json
 import math
 import os
+import secrets
+import shutil
 import tempfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,11 +18,13 @@ from mpi4py import MPI
 
 from claire_mpi.errors import ClaireError, InputError
 from claire_mpi.io.sources import Source, files_of
-from claire_mpi.parallel.failure import on_root
+from claire_mpi.io.storage import lock
+from claire_mpi.parallel.failure import collectively, on_root
 
 PathLike = str | os.PathLike[str]
 
 STAGING, PARTIAL = ".claire-staging", ".claire-partial-"
+_ZARR_MARKS = {".zattrs", ".zgroup", "zarr.json"}
 _USERS_FAULT = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENOTDIR, errno.EISDIR}
 _USERS_FAULT |= {errno.EEXIST, errno.ENAMETOOLONG, errno.ELOOP}
 
@@ -32,37 +36,95 @@ def writing(path: PathLike) -> Iterator[None]:
         yield
     except OSError as error:
         kind = InputError if error.errno in _USERS_FAULT else ClaireError
-        name = Path(*(part for part in Path(path).parts if part != STAGING))
+        name = Path(*(part for part in Path(path).parts if not part.startswith(STAGING)))
         raise kind(f"{name}: cannot be written: {error.strerror or error}") from None
 
 
 @contextmanager
-def atomic(path: PathLike, comm: MPI.Comm) -> Iterator[Path]:
+def atomic(path: PathLike, comm: MPI.Comm, folder: bool = False) -> Iterator[Path]:
     """Yield an empty file that takes the place of `path` if the block succeeds. Collective.
 
-    The block must fail on all ranks or on none. Missing folders are made.
+    The block must fail on all ranks or on none. Missing folders are made. On leaving, the file and
+    its name are on the disk. With `folder`, it is an empty folder, whose files their writers sync.
     """
 
     def begin() -> tuple[Path, Path]:
         final = Path(os.path.realpath(path))
         check_replaceable(path)
-        # The name is always the same, so that what a killed run left does not pile up.
-        code = zlib.crc32(os.fsencode(final.name))
-        partial = final.with_name(f"{PARTIAL}{code:08x}-{final.name[-40:]}")
-        final.parent.mkdir(parents=True, exist_ok=True)
-        partial.unlink(missing_ok=True)
-        partial.touch()
+        partial = draft_of(final)
+        (partial.mkdir if folder else partial.touch)()
         return partial, final
+
+    def end() -> None:
+        old = partial.with_name(f"{partial.name}-old")
+        if aside := folder and final.exists():
+            final.rename(old)
+        os.replace(partial, final)
+        sync(final.parent)
+        if aside:
+            _remove(old)
 
     with writing(path):
         partial, final = on_root(comm, begin)
         try:
+            _require_seen(partial, path, comm)
             yield partial
             comm.Barrier()
-            on_root(comm, lambda: os.replace(partial, final))
+            # Each node has its own cache, and on Lustre tells only now that a write has failed.
+            with collectively(comm):
+                sync(partial)
+            on_root(comm, end)
         finally:
             if comm.rank == 0:
-                partial.unlink(missing_ok=True)
+                _remove(partial)
+
+
+def draft_of(final: Path) -> Path:
+    """A new name beside a file or folder, from this rank alone. Earlier drafts of it are removed.
+
+    No name comes twice: an NFS client may remember for a minute which file a name stood for, and
+    would then write into the finished one.
+    """
+    lock.confirm(final.parent)
+    make_folder(final.parent)
+    prefix = f"{PARTIAL}{zlib.crc32(os.fsencode(final.name)):08x}-"
+    remove_all(final.parent, prefix)
+    return final.with_name(f"{prefix}{secrets.token_hex(4)}-{final.name[-40:]}")
+
+
+def remove_all(folder: Path, prefix: str) -> None:
+    """Remove the files and folders whose names begin so, as far as that is allowed."""
+    with suppress(OSError):
+        for name in os.listdir(folder):
+            if name.startswith(prefix):
+                _remove(folder / name)
+
+
+def _remove(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+    with suppress(OSError):
+        path.unlink()
+
+
+def make_folder(folder: Path) -> None:
+    missing = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in missing:
+        sync(path.parent)
+
+
+def sync(path: Path) -> None:
+    """Bring this node's changes of a file, or of the names in a folder, to the disk."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # Not every file system can sync a folder, and not every folder may be read.
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, errno.EACCES):
+            raise
 
 
 def write_bytes(path: PathLike, content: bytes) -> None:
@@ -101,17 +163,22 @@ def _plain(value: Any) -> Any:
 def check_output(path: PathLike, comm: MPI.Comm, inputs: Iterable[Source] = ()) -> None:
     """Refuse, before any work, a file that cannot be written or is an input. Collective."""
 
-    def check() -> None:
+    def check() -> Path:
         check_replaceable(path)
         check_spares([Path(path)], inputs)
-        check_writable(Path(os.path.realpath(path)).parent)
+        folder = Path(os.path.realpath(path)).parent
+        check_writable(folder)
+        return folder
 
     with writing(path):
-        on_root(comm, check)
+        check_shared(on_root(comm, check), comm)
 
 
 def check_replaceable(path: PathLike) -> None:
-    if os.path.exists(path) and not os.path.isfile(path):
+    if os.path.isdir(path) and Path(path).suffix.lower() == ".zarr":
+        if (names := os.listdir(path)) and _ZARR_MARKS.isdisjoint(names):
+            raise InputError(f"{path}: is a folder of other files, and would be replaced")
+    elif os.path.exists(path) and not os.path.isfile(path):
         what = "a folder" if os.path.isdir(path) else "a pipe or a device"
         raise InputError(f"{path}: is {what}, but a file is to be written there")
 
@@ -122,13 +189,54 @@ def check_spares(outputs: list[Path], inputs: Iterable[Source]) -> None:
             with suppress(OSError):
                 if output.samefile(file):
                     raise InputError(f"{output}: is an input, and would be replaced by the output")
+            given, written = (Path(os.path.realpath(path)) for path in (file, output))
+            if written in given.parents:
+                raise InputError(f"{output}: holds the input {file}, and would be replaced")
+            if given in written.parents:
+                raise InputError(f"{output}: lies within the input {file}; write it elsewhere")
 
 
 def check_writable(folder: Path) -> None:
     """Try it: permissions do not tell of read-only mounts, quotas or access lists."""
     folder = folder.absolute()
-    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     if any(len(os.fsencode(part)) > 255 for part in folder.parts):
         raise OSError(errno.ENAMETOOLONG, os.strerror(errno.ENAMETOOLONG))
-    with tempfile.TemporaryFile(dir=nearest, buffering=0) as file:
+    with tempfile.TemporaryFile(dir=_nearest(folder), buffering=0) as file:
         file.write(b"\0")
+
+
+def check_shared(folder: PathLike, comm: MPI.Comm, prefix: str = PARTIAL) -> None:
+    """Refuse a folder that some rank cannot write to, or has its own of. Collective."""
+
+    def begin() -> Path:
+        probe = _nearest(Path(os.path.realpath(folder))) / f"{prefix}{secrets.token_hex(8)}"
+        probe.touch()
+        return probe
+
+    probe = on_root(comm, begin)
+    try:
+        _require_seen(probe, folder, comm)
+    finally:
+        if comm.rank == 0:
+            probe.unlink(missing_ok=True)
+
+
+def _require_seen(file: Path, output: PathLike, comm: MPI.Comm) -> None:
+    """Every rank must find a file that rank 0 has just made."""
+    with collectively(comm):
+        if not file.exists():
+            # An NFS client remembers that a name was missing, until it opens the folder above.
+            for folder in reversed(file.parents):
+                with suppress(OSError):
+                    os.close(os.open(folder, os.O_RDONLY))
+        try:
+            os.close(os.open(file, os.O_RDONLY if file.is_dir() else os.O_WRONLY))
+        except FileNotFoundError:
+            raise InputError(
+                f"{output}: is not on a file system that all nodes share: rank {comm.rank} on"
+                f" {MPI.Get_processor_name()} does not see what rank 0 writes there"
+            ) from None
+
+
+def _nearest(folder: Path) -> Path:
+    return next(path for path in (folder, *folder.parents) if os.path.lexists(path))

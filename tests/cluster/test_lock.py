@@ -1,0 +1,82 @@
+"""One run at a time in a folder, also where the file system has no locks that nodes share."""
+
+import errno
+import fcntl
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from claire_mpi.errors import ClaireError, InputError
+from claire_mpi.io.storage import lock
+from claire_mpi.io.storage.folder import ResultFolder
+from claire_mpi.io.storage.output import write_text
+from claire_mpi.parallel.failure import on_root
+
+
+def enter_as_another_run(folder):
+    def enter():
+        with lock.locked(folder):
+            pass
+
+    with ThreadPoolExecutor(1) as other:
+        other.submit(enter).result()
+
+
+@pytest.fixture(params=["shared locks", "no locks", "locks for each node"])
+def mount(request, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "no locks")
+
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.005)
+    if request.param == "no locks":
+        monkeypatch.setattr(fcntl, "flock", unsupported)
+    if request.param == "locks for each node":
+        monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+        monkeypatch.setattr(lock.socket, "gethostname", lambda: f"node{lock.threading.get_ident()}")
+
+
+def test_a_live_run_keeps_its_folder(mount, tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "SILENT_BEATS", 10_000)
+    with lock.locked(tmp_path / "a" / "b"):
+        for _ in range(2):
+            with pytest.raises(InputError, match=rf"b: another run \(process {os.getpid()} on"):
+                enter_as_another_run(tmp_path / "a" / "b")
+    enter_as_another_run(tmp_path / "a" / "b")
+    assert not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize("left", [b"", b"elsewhere\n123\nabc\n7\n", b"\xff\0junk"])
+def test_a_dead_run_does_not(mount, tmp_path, left):
+    (tmp_path / lock.LOCK).write_bytes(left)
+    enter_as_another_run(tmp_path)
+    assert not os.listdir(tmp_path)
+
+
+def test_a_run_that_was_taken_for_dead_writes_no_more(comm, tmp_path):
+    with ResultFolder(tmp_path, comm, []) as folder:
+        with pytest.raises(ClaireError, match="on node2.*taken"), folder.staging() as stage:
+            write_text(stage / "summary.json", "{}")
+            (tmp_path / lock.LOCK).write_text("node2\n123\nabc\n")
+        with pytest.raises(ClaireError, match="taken"):
+            write_text(tmp_path / "checkpoint.h5", "")
+    assert os.listdir(tmp_path) == [lock.LOCK]
+
+
+@pytest.mark.mpi
+def test_the_second_run_is_refused_on_all_ranks_and_disturbs_nothing(comm, shared_tmp):
+    late = ResultFolder(shared_tmp, comm, [])
+    with ResultFolder(shared_tmp, comm, []) as folder, folder.staging() as stage:
+        on_root(comm, lambda: write_text(stage / "summary.json", "first"))
+        with pytest.raises(InputError, match="another run"):
+            on_root(comm, lambda: enter_as_another_run(shared_tmp))
+        if comm.size > 1:
+            reverse = comm.Split(0, -comm.rank)
+            with pytest.raises(InputError, match="another run"):
+                ResultFolder(shared_tmp, reverse, [], overwrite=True)
+            reverse.Free()
+    with pytest.raises(InputError, match="already holds a result"), late:
+        pass
+    comm.Barrier()
+    assert os.listdir(shared_tmp) == ["summary.json"]
+    assert (shared_tmp / "summary.json").read_text() == "first"
