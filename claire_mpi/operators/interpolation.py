@@ -3,16 +3,20 @@
 from math import ceil, prod
 
 import numpy as np
-from mpi4py import MPI
 
 from claire_mpi.kernels.interpolate import GHOST, Block
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Boundary, Grid, fold_index
-from claire_mpi.parallel.scatter import Scatter
+from claire_mpi.parallel.relief import Relief
+from claire_mpi.parallel.scatter import Census, Scatter
 from claire_mpi.timing import timed
 
 BATCH = 2**18
 """Points that a rank sends at a time. Each takes some 100 bytes while it is on its way."""
+CROWDED = 1.5
+"""A rank gets help once it awaits so many times the nodes of a block, and what any rank sends."""
+
+_Routes = list[tuple[Scatter, Array]]
 
 
 class Interpolator:
@@ -20,7 +24,8 @@ class Interpolator:
 
     `points` (ndim, ...) are in the grid's global index units, and are kept, not copied. Those
     whose cell belongs to another rank go there once, unless they are `unwanted`: the values of
-    such points are arbitrary. Construction and calls are collective.
+    such points are arbitrary. Wherever the points lie, what a rank receives is bounded: see
+    `CROWDED`. Construction and calls are collective.
     """
 
     @timed("interpolation")
@@ -35,23 +40,49 @@ class Interpolator:
         self.grid, self.order, self.boundary = grid, order, boundary
         self.points = np.ascontiguousarray(points, grid.dtype)
         self._flat = self.points.reshape(grid.ndim, prod(points.shape[1:]))
-        self._block = Block(grid.shape, grid.start, grid.local_shape, boundary == "periodic")
+        self._block = self._block_of(grid.comm.rank)
         foreign = self._block.foreign(self._flat)
         if unwanted is not None:
             foreign = foreign[~unwanted.reshape(-1)[foreign]]
-        batches = ceil(grid.total(len(foreign), MPI.MAX) / BATCH)
-        parts = np.array_split(foreign, batches) if batches else []
-        self._routes = [self._route(part) for part in parts]
+        parts = np.array_split(foreign, len(foreign) // BATCH + 1)
+        owners = np.concatenate([self._owners(part) for part in parts])
+        census = Census(grid.comm, owners)
+        nodes = prod(int(edges[1]) for edges in grid.edges)
+        limit = ceil(CROWDED * max(nodes, census.leaving.max()))
+        self._relief: Relief | None = None
+        if census.arriving.max() > limit:
+            self._relief = Relief(grid.comm, census, limit)
+            helpers = self._relief.helpers(owners)
+            self._detours = self._route(foreign[helpers >= 0], helpers[helpers >= 0])
+            self._routes = self._route(foreign[helpers < 0], owners[helpers < 0])
+        else:
+            self._routes = self._route(foreign, owners, census)
 
-    def _route(self, foreign: Array) -> tuple[Scatter, Array]:
-        """Send some of the points to their ranks, and tell where the replies belong."""
-        grid, leaving = self.grid, self._flat.take(foreign, axis=1)
-        cells = np.zeros(leaving.shape, np.int32)
+    def _block_of(self, rank: int | None) -> Block:
+        slices = self.grid.slices_of(self.grid.comm.size if rank is None else rank)
+        start, count = zip(*((part.start, part.stop - part.start) for part in slices), strict=True)
+        return Block(self.grid.shape, start, count, self.boundary == "periodic")
+
+    def _owners(self, foreign: Array) -> Array:
+        grid = self.grid
+        cells = np.zeros((grid.ndim, len(foreign)), np.int32)
         for axis in np.flatnonzero(np.array(grid.mesh) > 1):
-            whole = np.floor(np.fmin(np.fmax(leaving[axis], -1e6), 1e6)).astype(np.int32)
+            along = self._flat[axis].take(foreign)
+            whole = np.floor(np.fmin(np.fmax(along, -1e6), 1e6)).astype(np.int32)
             cells[axis] = fold_index(whole, grid.shape[axis], self.boundary)
-        scatter = Scatter(grid.comm, leaving, grid.owners(cells))
-        return scatter, foreign[scatter.order]
+        return grid.owners(cells)
+
+    def _route(self, foreign: Array, ranks: Array, census: Census | None = None) -> _Routes:
+        """Send points to these ranks in batches, and tell where the replies belong."""
+        comm, routes = self.grid.comm, []
+        census = census or Census(comm, ranks)
+        batches = ceil(census.leaving.max() / BATCH)
+        for batch in range(batches):
+            part = slice(len(ranks) * batch // batches, len(ranks) * (batch + 1) // batches)
+            leaving = self._flat.take(foreign[part], axis=1)
+            scatter = Scatter(comm, leaving, ranks[part], census if batches == 1 else None)
+            routes.append((scatter, foreign[part][scatter.order]))
+        return routes
 
     def __call__(self, fields: Array) -> Array:
         """Values (..., *points.shape[1:]) of one field or of several stacked."""
@@ -66,8 +97,19 @@ class Interpolator:
         lead = padded.shape[: -self.grid.ndim]
         stack = padded.reshape(prod(lead), *padded.shape[len(lead) :])
         values = self._block.interpolate(stack, self._flat, self.order, slopes)
-        for scatter, places in self._routes:
-            replies = self._block.interpolate(stack, scatter.guests, self.order, slopes)
-            for field, reply in zip(values, scatter.reply(replies), strict=True):
-                field[places] = reply
+
+        def serve(routes: _Routes, block: Block, fields: Array) -> None:
+            for scatter, places in routes:
+                replies = block.interpolate(fields, scatter.guests, self.order, slopes)
+                for field, reply in zip(values, scatter.reply(replies), strict=True):
+                    field[places] = reply
+
+        serve(self._routes, self._block, stack)
+        if self._relief is not None:
+            # A helper without a block of its own cannot know a ghost width other than the least.
+            sizes = zip(stack.shape[1:], self._block.count, strict=True)
+            own = stack[:, *(slice((m - n) // 2 - GHOST, (m + n) // 2 + GHOST) for m, n in sizes)]
+            other = self._block_of(self._relief.helped)
+            shape = (len(stack), *(n + 2 * GHOST for n in other.count))
+            serve(self._detours, other, self._relief.borrow(own, shape))
         return values.reshape(lead + (1 + self.grid.ndim,) * slopes + self.points.shape[1:])

@@ -29,15 +29,17 @@ class Layout:
             raise ValueError(f"no mesh {self.mesh} for {self.shape} on {comm.size} ranks")
         self.edges = [_edges(n, parts) for n, parts in zip(self.shape, self.mesh, strict=True)]
         self.place: tuple[int, ...] | None = None
-        self.slices = (slice(0, 0),) * self.ndim
         if comm.rank < prod(self.mesh):
             self.place = tuple(int(p) for p in np.unravel_index(comm.rank, self.mesh))
-            self.slices = tuple(
-                slice(int(edges[p]), int(edges[p + 1]))
-                for edges, p in zip(self.edges, self.place, strict=True)
-            )
+        self.slices = self.slices_of(comm.rank)
         self.start: tuple[int, ...] = tuple(part.start for part in self.slices)
         self.local_shape: tuple[int, ...] = tuple(part.stop - part.start for part in self.slices)
+
+    def slices_of(self, rank: int) -> tuple[slice, ...]:
+        if rank >= prod(self.mesh):
+            return (slice(0, 0),) * self.ndim
+        place = zip(self.edges, np.unravel_index(rank, self.mesh), strict=True)
+        return tuple(slice(int(edges[p]), int(edges[p + 1])) for edges, p in place)
 
     def owners(self, indices: Array) -> Array:
         """The rank that holds each node of `indices` (ndim, n)."""

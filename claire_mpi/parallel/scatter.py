@@ -5,25 +5,38 @@ from mpi4py import MPI
 
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.exchange import in_messages
+from claire_mpi.parallel.reductions import total
 from claire_mpi.timing import count_message, timed
 
 _COUNT_TAG, _DATA_TAG = 2, 3
+
+
+class Census:
+    """How many points all ranks have for each. One reduction, and so collective."""
+
+    def __init__(self, comm: MPI.Comm, owners: Array) -> None:
+        self.mine = np.bincount(owners, minlength=comm.size)
+        table = np.stack([self.mine, self.mine > 0, np.zeros_like(self.mine)])
+        table[2, comm.rank] = len(owners)
+        self.arriving, self.senders, self.leaving = total(comm, table).astype(np.int64)
 
 
 class Scatter:
     """Sends points[:, i] to owners[i]. A rank talks only to those that it shares points with.
 
     `guests` are the points that arrived here. Making the plan and each `reply` are collective.
+    A `census` of the same owners saves a reduction, if no other plan was made since it was taken.
     """
 
     @timed("communication")
-    def __init__(self, comm: MPI.Comm, points: Array, owners: Array) -> None:
-        self.comm = comm
+    def __init__(
+        self, comm: MPI.Comm, points: Array, owners: Array, census: Census | None = None
+    ) -> None:
+        self.comm, census = comm, census or Census(comm, owners)
         self.order = np.argsort(owners, kind="stable")
         """The place in `points` of each value that `reply` returns."""
-        counts = np.bincount(owners)
-        self._hosts = {int(rank): int(counts[rank]) for rank in np.flatnonzero(counts)}
-        self._guests = _announce(comm, self._hosts)
+        self._hosts = {int(rank): int(census.mine[rank]) for rank in np.flatnonzero(census.mine)}
+        self._guests = _announce(comm, self._hosts, census.senders[comm.rank])
         self.guests = self._swap(points.take(self.order, axis=1), self._hosts, self._guests)
 
     @timed("communication")
@@ -49,19 +62,12 @@ class Scatter:
         return inbox[0] if len(inbox) == 1 else np.concatenate([data[:, :0], *inbox], axis=1)
 
 
-def _announce(comm: MPI.Comm, counts: dict[int, int]) -> dict[int, int]:
-    """Learn who sends how many, by non-blocking consensus rather than an all-to-all."""
-    arrivals: dict[int, int] = {}
-    outbox = {rank: np.array([n], np.int64) for rank, n in counts.items()}
-    sends = [comm.Issend(count, rank, _COUNT_TAG) for rank, count in outbox.items()]
-    count_message("points", 8 * len(sends), len(sends))
-    status, count, barrier = MPI.Status(), np.empty(1, np.int64), None
-    while barrier is None or not barrier.Test():
-        if comm.Iprobe(MPI.ANY_SOURCE, _COUNT_TAG, status):
-            comm.Recv(count, status.source, _COUNT_TAG)
-            arrivals[status.source] = int(count[0])
-        elif barrier is None and MPI.Request.Testall(sends):
-            barrier = comm.Ibarrier()
-    # No rank may announce its next plan while another still listens for this one.
-    comm.Barrier()
-    return dict(sorted(arrivals.items()))
+def _announce(comm: MPI.Comm, counts: dict[int, int], senders: int) -> dict[int, int]:
+    """Learn who sends how many. The next plan's census keeps its messages apart from these."""
+    inbox = np.empty((senders, 2), np.int64)
+    outbox = np.array([(comm.rank, n) for n in counts.values()], np.int64)
+    requests = [comm.Irecv(note, MPI.ANY_SOURCE, _COUNT_TAG) for note in inbox]
+    requests += [comm.Isend(note, to, _COUNT_TAG) for to, note in zip(counts, outbox, strict=True)]
+    count_message("points", outbox.nbytes, len(outbox))
+    MPI.Request.Waitall(requests)
+    return dict(sorted(map(tuple, inbox.tolist())))

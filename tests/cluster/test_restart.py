@@ -145,7 +145,10 @@ def test_a_truncated_checkpoint_is_refused(register, stopped):
 def test_killed_ranks_leave_a_checkpoint_and_no_summary(register, stopped, unbroken):
     draw, flags = random.Random(7), ("--resume", "--checkpoint-interval", 0)
     # In the middle of writing a checkpoint, and just before it takes the old one's place.
-    for fault in kill(0, "os.pwrite", draw.randint(4, 7), "memory"), kill(0, "os.replace", text="checkpoint"):
+    for fault in (
+        kill(0, "os.pwrite", draw.randint(4, 7), "memory"),
+        kill(0, "os.replace", text="checkpoint"),
+    ):
         before = contents(stopped)["checkpoint.h5"]
         assert "killed" in register(stopped, *flags, status=1, **fault).stderr
         assert contents(stopped)["checkpoint.h5"] == before and len(contents(stopped)) == 2

@@ -1,6 +1,7 @@
 """Partitions, and data that moves between ranks: with thin blocks, far points and idle ranks."""
 
 from math import prod
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,12 +12,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from claire_mpi.errors import InputError
-from claire_mpi.operators import statistics
+from claire_mpi.operators import interpolation, statistics
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.parallel import exchange
 from claire_mpi.parallel.failure import collectively
 from claire_mpi.parallel.layout import Layout
 from claire_mpi.parallel.mesh import choose_mesh
+from claire_mpi.parallel.relief import Relief
 from claire_mpi.parallel.scatter import Scatter
 
 pytestmark = pytest.mark.mpi
@@ -102,6 +104,50 @@ def test_interpolation_at_points_of_any_rank(comm, shape, order, boundary, dtype
     for grid in grids(comm, shape, dtype):
         found = Interpolator(grid, points, order, boundary)(block(grid, whole))
         assert_allclose(found, expected, atol=tolerance(dtype))
+
+
+@given(seeds, st.sampled_from([50, 2**18]), st.sampled_from([3, 4]), st.booleans())
+def test_points_that_crowd_on_one_rank_are_shared_out(comm, monkeypatch, seed, batch, ghost, two):
+    """As those beyond an image's edge. Each rank sends 120, so none may get more than 180."""
+    received, swap = [], Scatter._swap
+
+    def counted(self, data, sends, receives):
+        received.append(sum(receives.values()))
+        return swap(self, data, sends, receives)
+
+    monkeypatch.setattr(interpolation, "BATCH", batch)
+    rng, whole = np.random.default_rng([seed, comm.rank]), noise(2, 7, 4, 4)
+    points = rng.uniform(-3, 0.9, (3, 120))
+    points[0, : 20 * two] += 9
+    expected = [references.interpolate(field, points, 3, "edge") for field in whole]
+    for grid in grids(comm, whole.shape[1:]):
+        received.clear()
+        with monkeypatch.context() as patch:
+            patch.setattr(Scatter, "_swap", counted)
+            plan = Interpolator(grid, points, 3, "edge")
+        assert sum(received) <= 180
+        found = plan.of_padded(grid.pad(block(grid, whole), ghost, "edge"))
+        assert_allclose(found, expected, atol=1e-12)
+
+
+@given(st.integers(2, 60), seeds, st.sampled_from([0.01, 0.3, 3]))
+def test_any_crowd_finds_enough_helpers(ranks, seed, spread):
+    """On pretended ranks, which may be many."""
+    rng = np.random.default_rng(seed)
+    counts = rng.multinomial(40, rng.dirichlet([spread] * ranks), ranks)
+    own, lent, served = np.zeros(ranks, int), np.zeros(ranks, int), {}
+    helped = []
+    for rank, mine in enumerate(counts):
+        through = counts[: rank + 1].sum(axis=0)
+        comm = SimpleNamespace(rank=rank, Scan=lambda _, out, n=through: np.copyto(out, n))
+        relief = Relief(comm, SimpleNamespace(mine=mine, arriving=counts.sum(axis=0)), 40)
+        owners = rng.permutation(np.repeat(np.arange(ranks), mine))
+        helpers = relief.helpers(owners)
+        np.add.at(own, owners[helpers < 0], 1)
+        np.add.at(lent, helpers[helpers >= 0], 1)
+        served |= dict.fromkeys(zip(helpers[helpers >= 0], owners[helpers >= 0], strict=True))
+        helped.append(relief.helped)
+    assert max(*own, *lent) <= 40 and all(helped[helper] == host for helper, host in served)
 
 
 def test_slopes_travel_with_the_values(comm):
