@@ -20,7 +20,7 @@ from types import NoneType, UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from claire_mpi.errors import InputError
-from claire_mpi.text import read_text, suggestion
+from claire_mpi.text import option_name, read_text, suggestion
 
 Settings = TypeVar("Settings")
 Presets = Mapping[str, Mapping[str, Any]]
@@ -103,7 +103,7 @@ def explicit(cls: type, presets: Presets | None = None, /, **given: Any) -> dict
     """Return the validated options that the user chose, by keyword or in the `config` file."""
     fields = dict(fields_of(cls))
     if presets:
-        fields["preset"] = (str, Rules(choices=tuple(presets)))
+        fields["preset"] = (str, Rules(choices=tuple(presets), flag=True))
     if given.get("preset") is None:
         given.pop("preset", None)
     config = given.pop("config", None)
@@ -150,13 +150,14 @@ def _checked(
             raise InputError(f"{origin}unknown option {key!r}{suggestion(name, fields)}")
         if name in values:
             raise InputError(f"{origin}option {name} is given twice")
+        called = name if origin or not fields[name][1].flag else option_name(name)
         try:
             values[name] = _convert(value, *fields[name])
         except TypeError:
             wanted = _describe(fields[name][0])
-            raise InputError(f"{origin}{name} must be {wanted}, not {value!r}") from None
+            raise InputError(f"{origin}{called} must be {wanted}, not {value!r}") from None
         except ValueError as error:
-            raise InputError(f"{origin}{name} must be {error}") from None
+            raise InputError(f"{origin}{called} must be {error}") from None
     return values
 
 

@@ -2,8 +2,10 @@
 
 import codecs
 import os
-from collections.abc import Iterable
-from contextlib import suppress
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 from claire_mpi.errors import InputError
@@ -17,6 +19,35 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+# What ANTs, ANTsPy and elastix call our options and their values.
+_SYNONYMS = {
+    "lncc": "cc antsneighborhoodcorrelation",
+    "ncc": "gc correlation",
+    "ssd": "meansquares mse msq demons",
+    "mi": "mattes nmi mutualinformation",
+    "deformable": "syn synra synonly elastic bspline",
+    "nearest": "nearestneighbor",
+    "cubic": "bspline",
+    "distance": "metric syn_metric aff_metric",
+    "transform": "type_of_transform",
+    "initial": "initial_transform",
+    "fixed_mask": "mask",
+    "window_radius": "syn_sampling",
+    "max_iterations": "reg_iterations",
+    "channel": "multivariate_extras",
+}
+
+# Flags that take no value, flags that take a word, and the words after them that are mere prose.
+_SWITCHES = "overwrite resume strict quiet labels inverse modulate symmetric lighting literal"
+_WORDED = "initial transform distance preset precision space solver regularizer interpolation"
+_PROSE = "and or to if is in as for with without must needs takes has"
+# Commands in backticks and users' words in quotes are matched only to be left alone.
+_FLAG = re.compile(
+    r"`[^`]*`|(?<!\w)'[^']*'|(?<![^\s(])(?:--(?P<name>[a-z]+(?:-[a-z]+)*)|-j)(?![\w=/-]|\.\w)"
+    r"(?P<value> \w+(?:[.+-]\w+)*)?"
+)
+_in_python: ContextVar[bool | None] = ContextVar("in_python", default=None)
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -68,10 +99,51 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
     bare = {name.lstrip("-").lower(): name for name in known}
     word = word.lstrip("-").lower()
-    nearest = get_close_matches(word, bare, n=1, cutoff=0.7)
+    theirs = word.replace("-", "_")
+    nearest = [name for name in bare if theirs in _SYNONYMS.get(name.replace("-", "_"), "").split()]
+    nearest += get_close_matches(word, bare, n=1, cutoff=0.7)
     nearest += [name for name in bare if word and name.startswith(word)]
     nearest += get_close_matches(word, bare, n=1)
     return f"; did you mean {bare[nearest[0]]}?" if nearest else ""
+
+
+@contextmanager
+def addressing(python: bool) -> Iterator[None]:
+    """Say whether messages are for a caller in Python or in the shell. The outermost holds."""
+    outer = _in_python.get()
+    token = _in_python.set(python if outer is None else outer)
+    try:
+        yield
+    finally:
+        _in_python.reset(token)
+
+
+def option_name(keyword: str) -> str:
+    """Return what the caller calls an option: in the shell, its flag."""
+    return "--" + keyword.replace("_", "-") if _in_python.get() is False else keyword
+
+
+def for_caller(message: str) -> str:
+    """Messages are written with flags. For a caller in Python, turn those into keywords."""
+    if not _in_python.get():
+        return message
+    file = re.match(r"[^:;,]*[./][^:;,]*: |", message)
+    assert file is not None
+    return file[0] + _FLAG.sub(_as_keyword, message[file.end() :])
+
+
+def _as_keyword(match: re.Match[str]) -> str:
+    if not match[0].startswith("-"):
+        return match[0]
+    name, rest = (match["name"] or "ranks").replace("-", "_"), match["value"] or ""
+    word = rest.strip()
+    if name.removeprefix("no_") in (*_SWITCHES.split(), "report") and word != "must":
+        return f"{name.removeprefix('no_')}={not name.startswith('no_')}{rest}"
+    if word[:1].isdigit() or word.isupper():
+        return f"{name}={word}"
+    if word and name in _WORDED.split() and word not in _PROSE.split():
+        return f'{name}="{word}"'
+    return name + rest
 
 
 def sides(shape: Iterable[int]) -> str:
