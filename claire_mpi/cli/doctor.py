@@ -58,6 +58,8 @@ def _mpi(comm: MPI.Intracomm) -> str:
 
 
 def _petsc(comm: MPI.Intracomm) -> str:
+    if not stack.installed("petsc4py"):
+        return f"not installed; only some solvers need it. {stack.INSTALL_FULL}"
     stack.check_petsc()
     petsc = stack.require("petsc4py.PETSc")
     scalar = stack.require("numpy").dtype(petsc.ScalarType)
@@ -72,6 +74,8 @@ def _petsc(comm: MPI.Intracomm) -> str:
 
 
 def _fftw(comm: MPI.Intracomm) -> str:
+    if not stack.installed("mpi4py_fft"):
+        return "mpi4py-fft is not installed, and SciPy's FFT takes its place"
     np, fft = stack.require("numpy"), stack.require("mpi4py_fft")
     for precision in ("float32", "float64"):
         if fft.fftw.get_fftw_lib(np.dtype(precision).char) is None:

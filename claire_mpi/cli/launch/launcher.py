@@ -15,8 +15,9 @@ from typing import TYPE_CHECKING, Any
 from claire_mpi.cli.launch import lifeline, rank
 from claire_mpi.errors import ClaireError, InputError
 from claire_mpi.parallel.resources import available_cores
-from claire_mpi.parallel.stack import assigned_rank
+from claire_mpi.parallel.stack import INSTALL_MPI, assigned_rank
 from claire_mpi.progress import TERMINAL_VARIABLE, terminal_width
+from claire_mpi.text import addressing
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -48,6 +49,7 @@ def add_ranks_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
+@addressing(python=False)
 def execute(
     run: Callable[[argparse.Namespace, MPI.Intracomm], int | None],
     args: argparse.Namespace,
@@ -92,7 +94,7 @@ def find_mpiexec() -> str:
         if path := shutil.which(name):
             return path
     raise ClaireError(
-        f"cannot start ranks: {names[-1]} was not found. Load your MPI's module, name its mpiexec "
+        f"cannot start ranks: {names[-1]} was not found. {INSTALL_MPI}. Or name its mpiexec "
         "in CLAIRE_MPIEXEC, start the command under srun, or run on one rank with -j 1"
     )
 

@@ -43,9 +43,10 @@ def live(work: Callable[[MPI.Intracomm], int | None], resumable: bool) -> int:
 
     try:
         comm = stack.start_mpi()
-        stack.check_petsc()
-        if "-log_view" in os.environ["PETSC_OPTIONS"]:
-            # It should print, and cover the whole run, whether or not the solver needs PETSc.
+        if any(name in os.environ["PETSC_OPTIONS"] for name in ("-log_view", "-options_left")):
+            # These should print, and cover the whole run, whether or not the solver needs PETSc.
+            stack.need_petsc("an option with one dash, such as -ksp_monitor,")
+            stack.check_petsc()
             stack.require("petsc4py.PETSc")
     except (ClaireError, KeyboardInterrupt) as error:
         # The ranks cannot talk. The first speaks for all, and must not be killed before it has.
@@ -109,9 +110,11 @@ def _write(stream: TextIO, text: str) -> None:
 
 
 def _exit_status(error: BaseException) -> int:
+    if isinstance(error, Interrupted):
+        return 75
     if isinstance(error, KeyboardInterrupt):
         return 128 + (error.args[0] if isinstance(error, _Signalled) else signal.SIGINT)
-    return 2 if isinstance(error, InputError) else 75 if isinstance(error, Interrupted) else 1
+    return 2 if isinstance(error, InputError) else 1
 
 
 def _stop_at_once(number: int, frame: object) -> None:
