@@ -2,6 +2,10 @@
 
 from mpi4py import MPI
 
+from claire_mpi.parallel import abort
+
+abort.on_uncaught_failure()
+
 
 def _release(comm: MPI.Comm, key: int, private: MPI.Comm) -> None:
     if private != comm:
