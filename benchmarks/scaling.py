@@ -21,6 +21,7 @@ from claire_mpi import ClaireError, InputError, timing
 from claire_mpi.cli.launch import rank
 from claire_mpi.parallel import resources
 from claire_mpi.registration.memory import MB, Footprint
+from claire_mpi.registration.plan import require_indices
 from claire_mpi.registration.settings import resolve
 from claire_mpi.registration.solve.schedule import ladder
 
@@ -40,6 +41,7 @@ def measure(comm, size, **options):
     from claire_mpi.registration.solve.continuation import Continuation, Restart
 
     settings = resolve(**TABLE_4 | options)
+    require_indices(f"--size {size}", ladder((size,) * 3, settings)[-1], settings)
     grid = Grid(comm, [size] * 3, settings.dtype)
     level = paper_problem(grid)
     comm.Barrier()

@@ -70,7 +70,9 @@ def _petsc(comm: MPI.Intracomm) -> str:
     total = vector.sum()
     vector.destroy()
     _expect(total == 3 * comm.size, "the sum of a PETSc vector is wrong")
-    return f"{'.'.join(map(str, petsc.Sys.getVersion()))}, {scalar}"
+    bits = 8 * stack.require("numpy").dtype(petsc.IntType).itemsize
+    limit = " (--preset claire up to 895 voxels cubed)" if bits == 32 else ""
+    return f"{'.'.join(map(str, petsc.Sys.getVersion()))}, {scalar}, {bits}-bit indices{limit}"
 
 
 def _fftw(comm: MPI.Intracomm) -> str:

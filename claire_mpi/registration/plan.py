@@ -6,6 +6,7 @@ from math import ceil, prod
 
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry, corners
+from claire_mpi.parallel import indices
 from claire_mpi.parallel.mesh import choose_mesh
 from claire_mpi.parallel.resources import require_memory
 from claire_mpi.registration.images.domain import choose_domain
@@ -43,13 +44,14 @@ class Plan:
         return self._footprint(ranks).peak(self.stages[-1])
 
     def require_memory(self, name: str, ranks: int, available: int) -> None:
-        """Refuse a run that cannot fit the bytes that each rank has left, and say what would.
+        """Refuse a run that cannot fit the bytes that each rank has left, or PETSc's indices.
 
         While the solver's grid is a guess, only what does not depend on it counts.
         """
         room = available + LOADED
-        known = self.shape is not None or self.settings.domain == "periodic"
-        if self._footprint(ranks).peak(self.stages[-1] if known else None) > room:
+        if self._known:
+            require_indices(name, self.stages[-1], self.settings)
+        if self._footprint(ranks).peak(self.stages[-1] if self._known else None) > room:
             require_memory(name, self.memory(ranks), room, ranks, self._remedies(ranks, room))
 
     def lines(self, ranks: int) -> list[str]:
@@ -57,6 +59,8 @@ class Plan:
         settings, stages, memory = self.settings, self.stages, self.memory(ranks)
         if prod(settings.process_grid) > ranks:
             raise InputError(f"process_grid {settings.process_grid} needs more than {ranks} ranks")
+        if self._known:
+            require_indices("the fixed image", stages[-1], settings)
         lines = [
             f"fixed image    {sides(self.fixed.shape[::-1])} voxels",
             f"moving image   {sides(self.moving.shape[::-1])} voxels",
@@ -76,7 +80,13 @@ class Plan:
                 f" of each axis.\nWith none or all of the image in it, memory goes from"
                 f" {least / MB:.0f} to {max(most, memory) / MB:.0f} MB."
             )
+            if not _fits_indices(ladder(self._solver_shape(1.0), settings)[-1], settings):
+                lines.append(f"A large foreground would be refused: it needs {indices.WIDER}.")
         return lines
+
+    @property
+    def _known(self) -> bool:
+        return self.shape is not None or self.settings.domain == "periodic"
 
     def _solver_shape(self, foreground: float) -> tuple[int, ...]:
         ends = [((1 - foreground) * n / 2, (1 + foreground) * n / 2) for n in self.fixed.shape]
@@ -128,3 +138,22 @@ class Plan:
             if fits(replace(settings, max_voxels=voxels, max_coarsening=16.0)):
                 yield f"--max-voxels {voxels:.0f} --max-coarsening 16"
                 break
+
+
+def unknowns(stage: Stage) -> int:
+    """The real numbers in a velocity's Fourier series, which has no Nyquist modes."""
+    *leading, last = ((n - 1) // 2 for n in stage.velocity_shape)
+    return 2 * len(stage.shape) * prod(2 * k + 1 for k in leading) * (last + 1)
+
+
+def require_indices(name: str, last: Stage, settings: Settings) -> None:
+    if not _fits_indices(last, settings):
+        raise InputError(
+            f"{name}: the solver {settings.solver} would have {unknowns(last):,} unknowns, more"
+            " than the 32-bit indices of this PETSc can count on any number of ranks. What would"
+            f" fit: {indices.WIDER}; --solver lbfgs; --preset default"
+        )
+
+
+def _fits_indices(last: Stage, settings: Settings) -> bool:
+    return not settings.needs.petsc_vectors or indices.fit(unknowns(last))
