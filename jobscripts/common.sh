@@ -5,6 +5,8 @@
 source "$CLAIRE_JOBSCRIPTS/site.sh"
 set -euo pipefail
 python=$CLAIRE_VENV/bin/python
+# A job that is submitted from the shell of `srun --pty` is no part of that shell's step.
+unset "${!SLURM_PTY_@}" "${!SLURM_STEP_@}" SLURM_STEPID
 
 usage() {
   echo "usage: jobscripts/submit [SBATCH OPTIONS] $*" >&2
@@ -17,17 +19,34 @@ launch() {
     CLAIRE_SRUN_MPI=$("$python" -c 'import mpi4py; mpi4py.rc.initialize = False
 from mpi4py import MPI; print("pmix" if MPI.get_vendor()[0] == "Open MPI" else "pmi2")')
   fi
-  srun --mpi="$CLAIRE_SRUN_MPI" --kill-on-bad-exit "$@"
+  # A job that was given no environment would also keep the modules of site.sh from its tasks.
+  srun --mpi="$CLAIRE_SRUN_MPI" --export=ALL --kill-on-bad-exit "$@"
+}
+
+# progress DIR: where a resumed run would begin, or nothing if there is no checkpoint to read.
+progress() {
+  [[ -f $1/checkpoint.h5 ]] || return 0
+  "$python" -P -c 'import json, sys, h5py
+with h5py.File(sys.argv[1], "r", locking=False) as file:
+    record = json.loads(file.attrs["record"])
+print("stage", len(record["verdicts"]) + 1, "iteration", record["iteration"])' \
+    "$1/checkpoint.h5" 2>/dev/null || true
 }
 
 # register_or_requeue FIXED MOVING DIR [OPTIONS]
 # SLURM sends the ranks SIGUSR1 before the time limit; they save and exit 75; the job goes back in
-# the queue, and its next run takes up the checkpoint.
+# the queue, and its next run takes up the checkpoint. A run that got no further is the last.
 register_or_requeue() {
-  local status=0
+  local status=0 before
+  before=$(progress "$3")
   launch "$python" -P -m claire_mpi register --output="$3" --resume "${@:4}" -- "$1" "$2" ||
     status=$?
   if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < CLAIRE_MAX_REQUEUES)); then
+    if [[ -n $before && $(progress "$3") == "$before" ]]; then
+      echo "The checkpoint in $3 has not advanced ($before), so this job is not requeued." \
+        "Submit it again with a longer --time, or on more tasks." >&2
+      return "$status"
+    fi
     echo "Checkpoint saved: requeueing job $SLURM_JOB_ID."
     scontrol requeue "${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}"
   fi

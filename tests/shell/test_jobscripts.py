@@ -138,13 +138,65 @@ def test_a_registration_requeues_itself_and_resumes(slurm, folder):
     assert (result["resumed"], result["ranks"]) == (True, 2)
 
 
+def test_a_job_that_gets_no_further_is_not_requeued(run, tmp_path):
+    """With stand-ins for SLURM's commands: each srun stops at the checkpoint that it is given."""
+    stored = Path(__file__).parents[1] / "manual/stored/version-1/stopped"
+    for name, text in ("srun", 'cp "$NEXT" out/; exit 75'), ("scontrol", 'echo "scontrol $*"'):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    (tmp_path / "out").mkdir()
+    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
+    settings = f"CLAIRE_JOBSCRIPTS={JOBSCRIPTS}", f"CLAIRE_VENV={sys.prefix}", "CLAIRE_SRUN_MPI=x"
+    job = "bash", JOBSCRIPTS / "register.sbatch", *settings, "a", "b", "out"
+    for reached, again in ("default", True), ("claire", True), ("claire", False):
+        env["NEXT"] = str(stored / reached / "checkpoint.h5")
+        done = run(*job, cwd=tmp_path, env=env, status=75)
+        assert ("scontrol requeue 7" in done.stdout) == again
+        assert ("has not advanced (stage" in done.stderr) != again
+
+
+def test_what_an_interactive_shell_starts_knows_whether_it_is_a_rank(slurm, tmp_path):
+    (tmp_path / "tell.py").write_text(
+        "import sys; from claire_mpi.parallel.stack import assigned_rank\n"
+        "print(sys.argv[1], assigned_rank(), file=open('told', 'a'))"
+    )
+    tell = f"{sys.executable} tell.py"
+    (tmp_path / "typed").write_text(
+        f"{tell} shell; setsid -w {tell} detached; srun --overlap -n 2 {tell} step\n"
+        f"sbatch -n 2 --wrap '{tell} script; srun {tell} task; exec {tell} last'\n"
+        f"{sys.executable} -m claire_mpi register a.nii b.nii -o out -j 1 2> alone\n"
+    )
+    # Only the first task has the terminal. The other's shell finds no input, and ends.
+    shell = [
+        "srun",
+        "--mpi=pmix",
+        "-n",
+        "2",
+        "--pty",
+        "bash",
+        "-c",
+        "test -t 0 || exit 0; exec bash --norc -i typed",
+    ]
+    terminal = f"import pty; pty.spawn({shell})"
+    slurm(sys.executable, "-c", terminal, cwd=tmp_path)
+    finish(slurm, tmp_path)
+    by_hand = {f"{name} None" for name in ("shell", "detached", "script", "last")}
+    ranks = {f"{name} ({rank}, 2)" for name in ("step", "task") for rank in (0, 1)}
+    assert set((tmp_path / "told").read_text().splitlines()) == by_hand | ranks
+    assert "a.nii" in (tmp_path / "alone").read_text()
+
+
 def test_an_array_registers_each_unfinished_pair(slurm, folder):
     rows = [f"fixed {ODD}.nii\tmoving {ODD}.nii\t{name} {ODD}" for name in ("new", "done")]
     (folder / "pairs.tsv").write_text("\n".join(rows))
     (folder / f"done {ODD}").mkdir()
     (folder / f"done {ODD}" / "summary.json").write_text("{}")
     words = ["--ntasks=2", "pairs", "pairs.tsv", "--max-iterations", 2, "--no-report"]
-    slurm(SUBMIT, *words, cwd=folder)
+    # The site's file has to give all that the job needs, as nothing of ours is passed on.
+    scripts = shutil.copytree(JOBSCRIPTS, folder / "jobscripts")
+    with (scripts / "site.sh").open("a") as site:
+        site.write(slurm("bash", "-c", "export -p | grep -E ' (PATH|PYTHONPATH|OMPI_)'").stdout)
+    slurm(scripts / "submit", *words, cwd=folder, env={"SBATCH_EXPORT": "NONE"})
     told = finish(slurm, folder)
     assert summary(folder / f"new {ODD}", told)["ranks"] == 2
     assert summary(folder / f"done {ODD}", told) == {} and "already complete" in told

@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 MAX_RANKS_PER_CORE = 64
 
 # With these variables mpiexec would spread over a batch job's nodes, and count its slots.
-_SCHEDULER_PREFIXES = ("SLURM_", "PBS_", "LSB_", "PE_HOSTFILE", "HYDRA_BOOTSTRAP")
+_SCHEDULER_PREFIXES: tuple[str, ...] = ("SLURM_", "PBS_", "LSB_", "PE_HOSTFILE", "HYDRA_BOOTSTRAP")
+# With these, which the shell of `srun --pty` may hold, MPI would try to join that shell's step.
+_SCHEDULER_PREFIXES += ("PMIX_RANK", "PMIX_NAMESPACE", "PMIX_SERVER_")
 
 _RANK_PROGRAM = "from claire_mpi.cli.launch.launcher import enter; enter()"
 
@@ -77,6 +79,7 @@ def execute(
                 return _launch(args.ranks, entry, words, resumable)
         except (ClaireError, OSError) as error:
             return rank.report(error)
+        _forget_scheduler()
         os.environ.update(one_node_settings(1))
 
     def work(comm: MPI.Intracomm) -> int | None:
