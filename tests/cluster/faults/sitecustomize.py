@@ -3,6 +3,8 @@
 Python imports this file in every process that has its folder on PYTHONPATH. FAULT is JSON:
 `rank`, the `call` ("os.pwrite") at whose `count`-th use with `text` among its arguments the
 `action` comes, and that action's `value`.
+
+With NFS set, each rank writes as an NFS client of its own would.
 """
 
 import json
@@ -44,5 +46,27 @@ def arm(rank, call, action, value, count=1, text=""):
     setattr(sys.modules[module], name, counted)
 
 
+def write_as_an_nfs_client(page=4096):
+    """Write back whole pages, at the worst: only the maker of a file sees what others put there."""
+    pwrite, cache = os.pwrite, {}
+    maker = os.environ.get("OMPI_COMM_WORLD_RANK") == "0"
+
+    def through_the_cache(file, data, offset):
+        name, end = os.readlink(f"/proc/self/fd/{file}"), offset + len(data)
+        size = max(os.fstat(file).st_size, end)
+        for start in range(offset // page * page, end, page):
+            if (name, start) not in cache:
+                known = os.pread(file, page, start) if maker else b""
+                cache[name, start] = bytearray(known.ljust(page, b"\0"))
+            low, high = max(start, offset), min(start + page, end)
+            cache[name, start][low - start : high - start] = data[low - offset : high - offset]
+            pwrite(file, cache[name, start][: size - start], start)
+        return len(data)
+
+    os.pwrite = through_the_cache
+
+
+if "NFS" in os.environ:
+    write_as_an_nfs_client()
 if "FAULT" in os.environ:
     arm(**json.loads(os.environ["FAULT"]))
