@@ -33,11 +33,11 @@ def test_doctor_names_a_petsc_without_mpi(claire, tmp_path):
     assert shown.endswith("To mend: PETSc.\n")
 
 
-def test_a_petsc_on_another_mpi_stops_the_start(mpiexec, tmp_path):
+def test_a_petsc_on_another_mpi_is_named_once(mpiexec, tmp_path):
     other = fake_petsc4py(tmp_path, "int PMPI_Comm_size(void) { return 0; }")
     done = mpiexec(2, sys.executable, "-m", "claire_mpi", "doctor", env=other, status=1)
     assert done.stderr.count("PETSc was built against another MPI") == 1
-    assert "ok" not in done.stdout.split()
+    assert "PETSc" not in done.stdout
 
 
 @pytest.mark.parametrize(
