@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from claire_mpi.errors import ClaireError, InputError
+from claire_mpi.parallel.slurm import started_by_hand
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -48,12 +49,11 @@ def assigned_rank() -> tuple[int, int] | None:
     The number of ranks is 0 under a launcher that does not tell it.
     """
     for rank, size in _RANK_VARIABLES:
-        # The shell of `srun --pty bash` is a place to work in, not a rank.
-        is_shell = rank == "SLURM_PROCID" and "SLURM_PTY_PORT" in os.environ
+        is_shell = rank == "SLURM_PROCID" and started_by_hand()
         if rank in os.environ and size in os.environ and not is_shell:
             return int(os.environ[rank]), int(os.environ[size])
     for rank in ("PMIX_RANK", "PALS_RANKID", "PMI_RANK"):
-        if rank in os.environ and "SLURM_PTY_PORT" not in os.environ:
+        if rank in os.environ and not started_by_hand():
             return int(os.environ[rank]), 0
     return None
 
