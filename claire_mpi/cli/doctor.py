@@ -46,6 +46,7 @@ def instead_of_launch(args: argparse.Namespace) -> int:
 
 def run(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
     """Run all checks on the ranks that mpirun or srun started."""
+    stack.check_petsc()
     for name, check in CHECKS.items():
         found = check(comm)
         if comm.rank == 0:
