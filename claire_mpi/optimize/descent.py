@@ -26,7 +26,7 @@ def ga_ngmres(run: Run) -> None:
 
     With z = q(x), an accelerated iteration moves to the affine combination of z and the last
     w + 1 iterates whose like combination of gradients is smallest. That costs a second gradient,
-    so it pays to do it only now and then.
+    so it pays to do it only now and then, and out of turn if it promises to end the run.
     """
     descent = _Descent(run)
     window = Window(run.comm, run.settings.window + 1, run.current.x, run.current.gradient)
@@ -35,7 +35,9 @@ def ga_ngmres(run: Run) -> None:
             run.accept(run.current, descent.taken)
             return
         window.append(run.current.x, run.current.gradient)
-        if _accelerated(run, default_tau=4) and _move(run, window.point(window.weights())):
+        weights = window.weights()
+        due = _accelerated(run, default_tau=6) or _would_end(run, window.gradient(weights))
+        if due and _move(run, window.point(weights)):
             window.replace(run.current.x, run.current.gradient)
         run.accept(run.current, descent.taken)
 
@@ -86,6 +88,14 @@ class _Descent:
 def _accelerated(run: Run, default_tau: int) -> bool:
     sigma, tau = run.settings.accelerated_steps, run.settings.plain_steps
     return run.counters.iterations % (sigma + (default_tau if tau is None else tau)) < sigma
+
+
+def _would_end(run: Run, predicted: Vector) -> bool:
+    """Whether this gradient meets the tolerance with a tenth to spare, and the present does not."""
+    if not run.settings.safeguard:
+        return False
+    goal = run.settings.tolerance * run.reference_norm * run.euclidean_ratio
+    return math.sqrt(dot(run.comm, predicted, predicted)) < 0.9 * goal < 0.9 * run.current.norm
 
 
 def _move(run: Run, x: Vector) -> bool:

@@ -59,6 +59,8 @@ class Run:
         self.step_hint = settings.initial_step
         self._callback = callback
         self._values: list[float] = []
+        self.euclidean_ratio = 1.0
+        """The Euclidean norm of the last accepted gradient, over the one that the rules measure."""
         self.current = self.evaluate(x0)
         self.gradient_norm = self._measure()
         self.reference_norm = settings.reference_norm or self.gradient_norm
@@ -128,7 +130,9 @@ class Run:
             return math.nan
         euclidean = self.current.norm
         own = getattr(self.current.evaluation, "gradient_norm", None)
-        return euclidean if own is None else float(own())
+        measured = euclidean if own is None else float(own())
+        self.euclidean_ratio = euclidean / measured if measured else 1.0
+        return measured
 
     def _rule(self) -> str:
         settings, done = self.settings, self.counters.iterations

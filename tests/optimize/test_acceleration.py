@@ -121,3 +121,14 @@ def test_hybrid_switches_to_gauss_newton(comm):
     assert outcome.converged
     assert np.array_equal(seen[3].x, alone[3].x)
     assert [it.krylov_iterations > 0 for it in seen] == [k > 3 for k in range(len(seen))]
+
+
+def test_ga_ngmres_does_not_wait_for_its_turn_to_finish(comm):
+    def iterations(**period):
+        problem = Fit(comm, bend=0, gain=3)
+        outcome = minimize(problem, problem.zeros(), solver="ga-ngmres", window=30, **period)
+        assert outcome.converged
+        return outcome.counters.iterations
+
+    # On a linear problem all periods span the same Krylov spaces.
+    assert iterations(plain_steps=50) <= iterations(plain_steps=0) + 2 < 25
