@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from claire_mpi.errors import ClaireError, InputError
 from claire_mpi.optimize.problem import Operator, Vector
+from claire_mpi.parallel import indices
+from claire_mpi.parallel.reductions import total
 from claire_mpi.parallel.stack import check_petsc, need_petsc
 from claire_mpi.timing import timed
 
@@ -29,7 +31,7 @@ def library(comm: MPI.Comm) -> Any:
 
     running = "petsc4py.PETSc" in sys.modules
     # Ranks that began on another communicator cannot start again, so late ones start alone.
-    late = comm.allreduce(int(running))
+    late = total(comm, running)
     if not running:
         check_petsc()
         petsc4py.init(["claire", "-no_signal_handler"], comm=MPI.COMM_SELF if late else comm.Dup())
@@ -65,6 +67,8 @@ class Bridge:
 
     def __init__(self, comm: MPI.Comm, like: Vector) -> None:
         self.petsc, self.comm = library(comm), comm
+        if not indices.fit(size := int(total(comm, like.size))):
+            raise InputError(f"{size:,} unknowns need {indices.WIDER}")
         self.dtype = like.dtype
         self._sizes = (like.size, self.petsc.DECIDE)
         self._owned: list[Any] = []

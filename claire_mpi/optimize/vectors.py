@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from claire_mpi.optimize.problem import Vector
-from claire_mpi.timing import timed
+from claire_mpi.parallel.reductions import total
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -25,8 +25,7 @@ def inner_products(comm: MPI.Comm, rows: Sequence[Vector], columns: Sequence[Vec
             for side in (rows, columns)
         )
         local += left @ right.T
-    with timed("communication"):
-        return comm.allreduce(local)
+    return total(comm, local)
 
 
 def dot(comm: MPI.Comm, a: Vector, b: Vector) -> float:
@@ -37,15 +36,14 @@ def dot(comm: MPI.Comm, a: Vector, b: Vector) -> float:
 def same(comm: MPI.Comm, a: Vector, b: Vector) -> bool:
     """Whether two vectors are equal in every entry. Collective."""
     differs = not (np.array_equal(a[:_BLOCK], b[:_BLOCK]) and np.array_equal(a, b))
-    with timed("communication"):
-        return not comm.allreduce(int(differs))
+    return not total(comm, differs)
 
 
 def combine(base: Vector, weights: Sequence[float] | Vector, vectors: Sequence[Vector]) -> Vector:
     """A new array holding base + Σ weights[i] vectors[i], in the precision of `base`."""
-    total = base.copy()
-    for start in range(0, total.size, 8 * _BLOCK):
+    result = base.copy()
+    for start in range(0, result.size, 8 * _BLOCK):
         block = slice(start, start + 8 * _BLOCK)
         for weight, vector in zip(weights, vectors, strict=True):
-            total[block] += float(weight) * vector[block]
-    return total
+            result[block] += float(weight) * vector[block]
+    return result
