@@ -118,9 +118,14 @@ def addressing(python: bool) -> Iterator[None]:
         _in_python.reset(token)
 
 
+def in_shell() -> bool:
+    """Return whether this process runs one of our commands, and not a user's program."""
+    return _in_python.get() is False
+
+
 def option_name(keyword: str) -> str:
     """Return what the caller calls an option: in the shell, its flag."""
-    return "--" + keyword.replace("_", "-") if _in_python.get() is False else keyword
+    return "--" + keyword.replace("_", "-") if in_shell() else keyword
 
 
 def for_caller(message: str) -> str:

@@ -6,6 +6,9 @@ When they do not, each process takes itself for a whole job, or crashes in its f
 from __future__ import annotations
 
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from importlib.machinery import EXTENSION_SUFFIXES
@@ -16,6 +19,7 @@ from typing import TYPE_CHECKING
 
 from claire_mpi.errors import ClaireError, InputError
 from claire_mpi.parallel.slurm import started_by_hand
+from claire_mpi.text import in_shell
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -62,6 +66,22 @@ def assigned_rank() -> tuple[int, int] | None:
 def installed(name: str) -> bool:
     """Whether an optional part of the stack is there. It is not loaded."""
     return find_spec(name) is not None
+
+
+@contextmanager
+def without(name: str) -> Iterator[None]:
+    """Keep what is imported here from loading an optional package that our commands do not need.
+
+    A user's program may want it, and is left alone.
+    """
+    hide = in_shell() and name not in sys.modules
+    if hide:
+        sys.modules[name] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        if hide:
+            del sys.modules[name]
 
 
 def need_petsc(purpose: str) -> None:

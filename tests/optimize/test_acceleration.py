@@ -124,11 +124,9 @@ def test_hybrid_switches_to_gauss_newton(comm):
 
 
 def test_ga_ngmres_does_not_wait_for_its_turn_to_finish(comm):
-    def iterations(**period):
-        problem = Fit(comm, bend=0, gain=3)
-        outcome = minimize(problem, problem.zeros(), solver="ga-ngmres", window=30, **period)
-        assert outcome.converged
-        return outcome.counters.iterations
-
-    # On a linear problem all periods span the same Krylov spaces.
-    assert iterations(plain_steps=50) <= iterations(plain_steps=0) + 2 < 25
+    problem = Fit(comm, bend=0, gain=3)
+    outcome, seen = history(problem, solver="ga-ngmres", window=30, plain_steps=1000)
+    _, plain = history(problem, solver="gradient-descent", max_iterations=1000)
+    assert outcome.converged and 2 * len(seen) < len(plain)
+    # Besides one for each point, a gradient at z in the first iteration and in the last.
+    assert outcome.counters.gradients == len(seen) + 2

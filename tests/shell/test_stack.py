@@ -7,6 +7,7 @@ from importlib.machinery import EXTENSION_SUFFIXES
 import pytest
 
 from claire_mpi.parallel import stack
+from claire_mpi.text import addressing
 
 
 def fake_petsc4py(folder, code):
@@ -61,3 +62,11 @@ def test_launchers_are_recognised(monkeypatch, variables, expected):
         patch.setattr(stack.os, "environ", variables)
         found = stack.assigned_rank()
     assert found == expected
+
+
+def test_an_optional_import_is_put_off_in_commands_only(monkeypatch):
+    monkeypatch.delitem(sys.modules, "colorsys", raising=False)
+    with addressing(python=False), stack.without("colorsys"), pytest.raises(ImportError):
+        __import__("colorsys")
+    with stack.without("colorsys"):
+        assert __import__("colorsys").rgb_to_hsv(0, 0, 0) == (0, 0, 0)
