@@ -1,11 +1,12 @@
 """Where an image's voxels lie in the world. Imports without MPI."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import permutations, product
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from claire_mpi.kernels.library import Array
 
@@ -95,6 +96,30 @@ class Geometry:
             return round(float(np.abs(self.directions[choice, range(self.ndim)]).sum()), 4)
 
         return max(permutations(range(3), self.ndim), key=agreement)
+
+    def regridded(
+        self, shape: Sequence[int], steps: ArrayLike = 1.0, first: ArrayLike = 0.0
+    ) -> "Geometry":
+        """A grid whose node n is at our index `first + steps * n`. Each axis needs two nodes."""
+        file_shape, change, axes = np.array(self.file_shape), np.eye(4), self.file_axes
+        file_shape[axes], change[axes, axes], change[axes, 3] = shape, steps, first
+        itk = None if self.itk_affine is None else self.itk_affine @ change
+        return replace(
+            self, file_shape=tuple(file_shape), affine=self.affine @ change, itk_affine=itk
+        )
+
+    def resized(self, shape: Sequence[int]) -> "Geometry":
+        """The same field of view in another number of voxels."""
+        steps = np.divide(self.shape, shape)
+        return self.regridded(shape, steps, (steps - 1) / 2)
+
+    def coarsened(self, spacing: float) -> "Geometry":
+        """Resized to voxels of about `spacing` mm, on the axes that this shrinks by 1.5 or more."""
+        shape = [
+            n if spacing < 1.5 * size else max(round(n * size / spacing), min(n, 4))
+            for n, size in zip(self.shape, self.spacing, strict=True)
+        ]
+        return self if tuple(shape) == self.shape else self.resized(shape)
 
     def holds(self, points: Array) -> Array:
         """Whether each RAS point (3, n) lies within a voxel; in 2D, over one."""

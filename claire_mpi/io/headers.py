@@ -15,11 +15,25 @@ from typing import Any
 
 import numpy as np
 
-from claire_mpi.io.formats import datasets, netcdf, nibabel_images, pictures, simpleitk, tiff
+from claire_mpi.io.formats import (
+    datasets,
+    dicom,
+    metaimage,
+    n5,
+    netcdf,
+    nibabel_images,
+    nrrd_files,
+    ome_zarr,
+    pictures,
+    tiff,
+)
+from claire_mpi.io.formats.dicom_slices import is_dicom
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.sources import Source, is_path, name_of, split_dataset
+from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.sources import Source, is_path, name_of, split_choices, split_dataset
 from claire_mpi.io.voxels import (
     Header,
+    Picked,
     SlicedVoxels,
     Stated,
     Unusable,
@@ -32,7 +46,7 @@ from claire_mpi.text import suggestion
 _PICTURES = (b"\x89PNG", b"\xff\xd8\xff", b"BM", b"GIF8", b"RIFF", b"P2", b"P3", b"P5", b"P6")
 _TIFFS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _NIBABEL = (".hdr", ".img", ".mgz", ".mgh", ".mnc", ".par", ".rec", ".head", ".brik", ".nii")
-_DICOM_ADVICE = "convert the series to NIfTI first, for example with `dcm2niix -z y -o OUT FOLDER`"
+_MICROSCOPES = (".czi", ".nd2", ".lif", ".oib", ".oir", ".vsi", ".mrxs")
 
 
 def read_header(source: Source, name: str = "the image") -> Header:
@@ -41,7 +55,9 @@ def read_header(source: Source, name: str = "the image") -> Header:
 
     with reading(name_of(source, name)), hushed():
         if is_path(source):
-            header = _from_file(*split_dataset(source))
+            path, choices = split_choices(source)
+            header = _from_file(*split_dataset(path), choices)
+            header = _chosen(header, choices) if choices else header
         elif hasattr(source, "dataobj"):
             header = nibabel_images.describe(source)
         else:
@@ -53,7 +69,9 @@ def read_header(source: Source, name: str = "the image") -> Header:
         affine = usable(header.geometry.affine, header.geometry.file_shape)
         if affine is None:
             raise Unusable("its affine is singular or not finite")
-        return replace(header, geometry=replace(header.geometry, affine=affine))
+        itk = header.geometry.itk_affine
+        itk = None if itk is None else usable(itk, header.geometry.file_shape)
+        return replace(header, geometry=replace(header.geometry, affine=affine, itk_affine=itk))
 
 
 @contextmanager
@@ -68,10 +86,74 @@ def hushed() -> Iterator[None]:
         logging.disable(level)
 
 
-def _from_file(path: str, dataset: str | None) -> Header:
+def _chosen(header: Header, choices: dict[str, str]) -> Header:
+    """One channel or one time point, by its name or by its number from 0."""
+    if "series" in choices:
+        raise Unusable("holds no series to choose from; only DICOM and TIFF do")
+    header = header.flat if "channel" in choices and header.flat else header
+    meaning, picks = header.meaning, {}
+    for kind, count, names in (
+        ("time", meaning.times, ()),
+        ("channel", meaning.channels, meaning.names),
+    ):
+        picks[kind], word = range(count), choices.get(kind)
+        if word is None:
+            continue
+        lowered = [name.lower() for name in names]
+        number = int(word) if word.isdecimal() and len(word) < 12 else count
+        number = (
+            lowered.index(word.lower()) if word.lower() in lowered and number >= count else number
+        )
+        if number >= count:
+            named = f": {', '.join(names[:40])}" if names else ""
+            raise Unusable(f"has no {kind} {word}, only 0 to {count - 1}{named}")
+        picks[kind] = range(number, number + 1)
+    frames = [
+        time + meaning.times * channel for channel in picks["channel"] for time in picks["time"]
+    ]
+    whole = "channel" not in choices
+    meaning = replace(
+        meaning,
+        shape=Meaning.of(len(picks["time"]), len(picks["channel"])).shape,
+        names=meaning.names[picks["channel"].start : picks["channel"].stop],
+        intent=meaning.intent * whole,
+        colour=meaning.colour and whole,
+    )
+    levels: list[Any] = [(geometry, Picked(voxels, frames)) for geometry, voxels in header.levels]
+    voxels = Picked(header.voxels, frames)
+    return replace(
+        header, voxels=voxels, frames=len(frames), meaning=meaning, levels=levels, flat=None
+    )
+
+
+def _from_folder(path: str, choices: dict[str, str]) -> Header:
+    if ome_zarr.is_zarr(path):
+        return ome_zarr.read_header(path)
+    if n5.is_n5(path):
+        return n5.read_header(path)
+    names = sorted(name for name in os.listdir(path) if not name.startswith("."))
+    slices = [name for name in names if name.lower().endswith((".tif", ".tiff"))]
+    if slices and not any(name.lower().endswith(".dcm") for name in names):
+        return tiff.read_slices(path, slices)
+    if dicom.holds_dicom(path):
+        return dicom.read_header(path, choices.pop("series", None))
+    if path.lower().endswith(".zarr"):
+        raise Unusable("is not a Zarr store: it lacks .zattrs or zarr.json; copy hidden files too")
+    held = f"its files are such as {names[0]}" if names else "it is empty"
+    raise Unusable(f"is a folder without DICOM files, TIFF slices, or a Zarr or N5 store; {held}")
+
+
+def _from_file(path: str, dataset: str | None, choices: dict[str, str]) -> Header:
+    """The choice of a series is taken out of `choices` by the formats that have such."""
     from claire_mpi.io.formats import nifti
 
+    if "://" in path and not os.path.exists(path):
+        raise Unusable("is an address; only files and folders are read, so copy it first")
     path = os.path.abspath(path)
+    if os.path.basename(path) in (*ome_zarr.MARKS, n5.MARK):
+        path = os.path.dirname(path)
+    if os.path.isdir(path):
+        return _from_folder(path, choices)
     _check_is_file(path)
     with open(path, "rb") as file:
         start = file.read(132)
@@ -81,9 +163,11 @@ def _from_file(path: str, dataset: str | None) -> Header:
     if suffix in _NIBABEL and suffix != ".nii" or path.lower().endswith(".nii.bz2"):
         return nibabel_images.read_header(path)
     if start[128:] == b"DICM" or suffix in (".dcm", ".ima"):
-        raise Unusable(f"is a DICOM file; {_DICOM_ADVICE}")
-    if suffix in (".nrrd", ".nhdr", ".mha", ".mhd"):
-        return simpleitk.read_header(path)
+        return dicom.read_header(path, choices.pop("series", None))
+    if start.startswith(b"NRRD") or suffix in (".nrrd", ".nhdr"):
+        return nrrd_files.read_header(path)
+    if start.startswith((b"ObjectType", b"NDims")) or suffix in (".mha", ".mhd"):
+        return metaimage.read_header(path)
     if dataset or start.startswith((b"\x89HDF", b"MATLAB 7.3")) or suffix in (".h5", ".hdf5"):
         return datasets.read_header(path, dataset)
     if start.startswith(b"CDF"):
@@ -94,16 +178,22 @@ def _from_file(path: str, dataset: str | None) -> Header:
         voxels = SlicedVoxels(partial(_mapped, path), f_axes(array.ndim), array.shape)
         return replace(header, voxels=voxels, geometry=Geometry(header.geometry.file_shape))
     if start.startswith(_TIFFS):
-        return tiff.read_header(path)
+        return tiff.read_header(path, choices.pop("series", None))
     if start.startswith(_PICTURES):
         return pictures.read_header(path)
     if start.startswith(b"version https://git-lfs"):
         raise Unusable("is a Git LFS pointer, not the image; run `git lfs pull`")
     if suffix == ".nii":
         raise Unusable("has no NIfTI header: the file is truncated, or of another format")
+    if is_dicom(start):
+        return dicom.read_header(path, choices.pop("series", None))
+    if suffix in _MICROSCOPES:
+        raise Unusable(f"is a microscope's own {suffix} file; export it as OME-TIFF or OME-Zarr")
+    if start.startswith(b"PK"):
+        raise Unusable("is a ZIP archive; unpack it first")
     raise Unusable(
-        "not an image in a known format (NIfTI, Analyze, MGZ, MINC, netCDF, HDF5, NumPy, NRRD,"
-        " MetaImage, TIFF, PNG, JPEG)"
+        "not an image in a known format (NIfTI, DICOM, Analyze, MGZ, MINC, netCDF, HDF5, NumPy,"
+        " NRRD, MetaImage, OME-Zarr, N5, TIFF, PNG, JPEG)"
     )
 
 
@@ -113,8 +203,6 @@ def _check_is_file(path: str) -> None:
         near = os.listdir(folder)[:2000] if os.access(folder, os.R_OK) else []
         raise Unusable("no such file" + suggestion(name, near))
     status = os.stat(path)
-    if stat.S_ISDIR(status.st_mode):
-        raise Unusable(f"is a folder, not an image file. If it holds DICOM, {_DICOM_ADVICE}")
     if not stat.S_ISREG(status.st_mode):
         raise Unusable("is a pipe or a device; save the image to a file first")
     if not status.st_size:
@@ -132,4 +220,7 @@ def _from_array(source: Any) -> Header:
     voxels = SlicedVoxels(partial(np.asarray, array), f_axes(array.ndim), array.shape)
     check_shape(voxels.file_shape, voxels.frames)
     geometry = Geometry(voxels.file_shape, kind="array")
-    return Header(geometry, array.dtype, voxels, voxels.frames, stated=Stated.NOTHING)
+    meaning = Meaning(array.shape[3:])
+    return Header(
+        geometry, array.dtype, voxels, voxels.frames, meaning=meaning, stated=Stated.NOTHING
+    )

@@ -1,53 +1,71 @@
 """Images as input: each rank gets its block, and none the whole."""
 
+from collections.abc import Iterator
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from claire_mpi.errors import InputError
+from claire_mpi.io.boxes import Box, dealt, shape_of, size_of, split, whole, within
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.headers import hushed, read_header
+from claire_mpi.io.packed import Planes
 from claire_mpi.io.sources import Source, is_path, name_of
 from claire_mpi.io.voxels import Header, reading
 from claire_mpi.kernels.library import Array
-from claire_mpi.parallel.exchange import in_messages
+from claire_mpi.parallel.exchange import Exchange, in_messages
 from claire_mpi.parallel.failure import collectively, on_root
 from claire_mpi.parallel.layout import Layout
 from claire_mpi.timing import timed
 
-_STREAM_VOXELS = 2**22  # what the rank that unpacks a stream holds of it at a time
+_STREAM_VOXELS = 2**22  # what a rank holds at a time of a volume that only passes through it
 _TAG = 7
 _NO_DATA = 1e36  # Programs mark missing voxels by values near the end of single precision.
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 @timed("io")
-def open_image(source: Source, comm: MPI.Comm, name: str = "the image") -> "Image":
+def open_image(
+    source: Source, comm: MPI.Comm, name: str = "the image", ndim: int | None = None
+) -> "Image":
     """Read the header of a path, "file.h5:/dataset", nibabel image or array. Collective.
 
-    Messages call a file by its path, and anything else by `name`.
+    Messages call a file by its path, and anything else by `name`. If `ndim` is 2, pages that may
+    be either slices or channels are channels.
     """
     if is_path(source):
         header = on_root(comm, lambda: read_header(source))
     else:
         with collectively(comm):
             header = read_header(source, name)
-    return Image(name_of(source, name), header)
+    return Image(name_of(source, name), header.flat if ndim == 2 and header.flat else header)
+
+
+class Survey(NamedTuple):
+    """The extremes of one frame's finite values, the one nearest to 0, and the count of others."""
+
+    low: float
+    high: float
+    least: Any
+    missing: int
 
 
 class Image:
     """An image whose voxels are read on demand.
 
-    `frames` counts the volumes of a series, and `colour` the colour channels (0 for grey).
-    `dtype` holds the values, after scaling. `notices` grows as reading finds things to mend.
+    `frames` counts its volumes, whose `meaning` tells times from channels, and `colour` the colours
+    (0 for grey). `dtype` holds the values, after scaling. `notices` grows as reading finds things
+    to mend.
     """
 
     def __init__(self, name: str, header: Header) -> None:
         self.name, self.geometry, self._header = name, header.geometry, header
-        self.frames, self.colour, self.time_step = header.frames, header.colour, header.time_step
+        self.frames, self.colour, self.meaning = header.frames, header.colour, header.meaning
+        self.time_step = header.meaning.time_step
+        self._surveys: dict[tuple[object, ...], Survey] = {}
         self.stated, self._guess, self._notices = header.stated, header.guess, [*header.notices]
         self._scaled = (header.slope, header.intercept) != (1, 0)
         values = header.stored if header.palette is None else header.palette.dtype
@@ -61,6 +79,21 @@ class Image:
 
     def note(self, notice: str) -> None:
         self._notices.append(notice)
+
+    def require_one_frame(self) -> None:
+        """Refuse a series or several channels, and say how to choose one."""
+        meaning, held, choices = self.meaning, [], []
+        if meaning.times > 1:
+            held, choices = [f"is a series of {meaning.times} images"], ["time=0"]
+        if meaning.channels > 1:
+            names = f" ({', '.join(meaning.names[:12])})" if meaning.names else ""
+            held.append(f"has {meaning.channels} channels{names}")
+            choices.append("channel=0")
+        if held:
+            raise InputError(
+                f"{self.name}: {' and '.join(held)}; register one of them, as in"
+                f" {self.name}:{','.join(choices)}, and move them all with apply"
+            )
 
     def move(self, geometry: Geometry, where: str) -> None:
         """Give another place to an image that states none. For an array that is no surprise."""
@@ -82,7 +115,120 @@ class Image:
         Colour becomes grey unless a `channel` is named. A lone NaN or infinity takes the mean of
         its neighbours; larger patches take `missing`, by default the lowest value in the image.
         """
-        header, block = self._header, self._stored(layout, frame)
+        self._check(layout, frame)
+        comm, source = layout.comm, layout
+        paged = isinstance(self._header.voxels, Planes) and layout.ndim == 3
+        if paged and prod(layout.mesh[1:]) > 1 and layout.shape[0] >= comm.size:
+            source = Layout(comm, layout.shape, (comm.size, 1, 1))  # Each plane is decoded once.
+        block = self._values(comm, source.slices, dtype, frame, channel)
+        block = block if source is layout else Exchange(source, layout)(block)
+        if self._may_miss(block) and layout.sum(not _is_sound(block)):
+            good = np.abs(block) < _NO_DATA
+            count = int(layout.sum(good.size - np.count_nonzero(good)))
+            patch = self._patch(layout.min(block[good]), count, missing)
+            self._tell(count, patch if layout.sum(_mend(block, patch)) < count else None)
+        return block
+
+    @timed("io")
+    def read_box(
+        self,
+        comm: MPI.Comm,
+        box: Box,
+        dtype: DTypeLike = np.float32,
+        frame: int = 0,
+        channel: int | None = None,
+        missing: float | None = None,
+    ) -> Array:
+        """As `read`, for any box. Collective: each rank names its own, which may be empty."""
+        block = self._values(comm, box, dtype, frame, channel)
+        if self._may_miss(block) and comm.allreduce(not _is_sound(block)):
+            survey = self.survey(comm, frame, channel)
+            patch = self._patch(survey.low, survey.missing, missing)
+            count = np.count_nonzero(~(np.abs(block) < _NO_DATA))
+            patched = comm.allreduce(_mend(block, patch) < count)
+            self._tell(survey.missing, patch if patched else None)
+        return block
+
+    @timed("io")
+    def read_labels(self, layout: Layout, frame: int = 0) -> Array:
+        """This rank's block of a label map, as exact integers. Collective.
+
+        Stored integers keep their type. A palette picture gives its indices, and NaN gives 0.
+        """
+        self._check(layout, frame)
+        labels = self.read_label_box(layout.comm, layout.slices, frame)
+        if self.label_type is None and layout.max(np.abs(labels)) < 2**31:
+            return labels.astype(np.int32)
+        return labels
+
+    @property
+    def label_type(self) -> np.dtype[Any] | None:
+        """That of the ids, if they are stored as integers."""
+        return None if self._scaled or self._native.kind == "f" else self._native
+
+    @timed("io")
+    def read_label_box(self, comm: MPI.Comm, box: Box, frame: int = 0) -> Array:
+        """As `read_labels`, for each rank's own box. Ids that are stored as reals get 64 bits."""
+        header, block = self._header, self._stored(comm, box, frame)
+        if block.ndim > len(box):
+            if comm.allreduce(bool(np.any(block[..., 1:3] != block[..., :1]))):
+                raise InputError(f"{self.name}: labels must be grey or palette values, not colours")
+            block = np.ascontiguousarray(block[..., 0])
+        if header.blank is not None:
+            block[block == header.blank] = np.nan if block.dtype.kind == "f" else 0
+        if self.label_type is not None:
+            return block
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self._scaled:
+                block = block * np.float64(header.slope) + header.intercept
+            block[np.isnan(block)] = 0
+            labels = np.rint(block)
+            # Scaled integers miss a whole number by up to half of their step.
+            slack = min(abs(header.slope), 0.2) if self._scaled else 0
+            sound = (np.abs(block - labels) <= max(slack, 1e-3)) & (np.abs(labels) < 2.0**63)
+        if comm.allreduce(not sound.all()):
+            raise InputError(
+                f"{self.name}: not a label map, as it holds values that are not whole numbers"
+            )
+        return np.asarray(labels.astype(np.int64))
+
+    def survey(
+        self, comm: MPI.Comm, frame: int = 0, channel: int | None = None, labels: bool = False
+    ) -> Survey:
+        """One pass over a frame, in pieces. Collective. `least` is only found for `labels`."""
+        if (frame, channel, labels) not in self._surveys:
+            found, dtype = [], np.result_type(self.dtype, np.float32)
+            for box in dealt(comm, self.pieces(whole(self.geometry.shape))):
+                if labels:
+                    good = self.read_label_box(comm, box, frame).ravel()
+                else:
+                    good = self._values(comm, box, dtype, frame, channel)
+                size, good = good.size, good if _is_sound(good) else good[np.abs(good) < _NO_DATA]
+                least = [good[np.abs(good.astype(float)).argmin()]] if labels and size else []
+                ends = (good.min(), good.max()) if good.size else (np.inf, -np.inf)
+                found.append((*map(float, ends), least, size - good.size))
+            lows, highs, leasts, counts = zip(*comm.allreduce(found), strict=True)
+            ids: list[Any] = [label for some in leasts for label in some] or [0]
+            least = min(ids, key=lambda label: (abs(int(label)), label))
+            self._surveys[frame, channel, labels] = Survey(
+                min(lows), max(highs), least, sum(counts)
+            )
+        return self._surveys[frame, channel, labels]
+
+    def pieces(self, box: Box) -> list[Box]:
+        """A box in parts that are small, and cheap to read."""
+        planes = (1, *self.geometry.shape[1:])
+        return split(box, _STREAM_VOXELS, getattr(self._header.voxels, "grain", None) or planes)
+
+    def _check(self, layout: Layout, frame: int) -> None:
+        if layout.shape != self.geometry.shape or not 0 <= frame < self.frames:
+            raise ValueError(f"{self.name} has no frame {frame} of shape {layout.shape}")
+
+    def _values(
+        self, comm: MPI.Comm, box: Box, dtype: DTypeLike, frame: int, channel: int | None
+    ) -> Array:
+        """Scaled, but not yet mended."""
+        header, block = self._header, self._stored(comm, box, frame)
         blank = None if header.blank is None else block == header.blank
         if header.palette is not None:
             block = header.palette.take(block, axis=0, mode="clip")
@@ -94,108 +240,90 @@ class Image:
                 block *= header.slope
                 block += header.intercept
             block = np.ascontiguousarray(block, dtype)
-        if (self.dtype.kind == "f" or blank is not None) and block.dtype.kind == "f":
-            if blank is not None:
-                block[blank] = np.nan
-            self._mend(layout, block, missing)
+        if blank is not None and block.dtype.kind == "f":
+            block[blank] = np.nan
         return block
 
-    @timed("io")
-    def read_labels(self, layout: Layout, frame: int = 0) -> Array:
-        """This rank's block of a label map, as exact integers. Collective.
-
-        Stored integers keep their type. A palette picture gives its indices, and NaN gives 0.
-        """
-        header, block = self._header, self._stored(layout, frame)
-        if block.ndim > layout.ndim:
-            if layout.sum(block[..., 1:3] != block[..., :1]):
-                raise InputError(f"{self.name}: labels must be grey or palette values, not colours")
-            block = np.ascontiguousarray(block[..., 0])
-        if header.blank is not None:
-            block[block == header.blank] = np.nan if block.dtype.kind == "f" else 0
-        if block.dtype.kind != "f" and not self._scaled:
-            return block
-        with np.errstate(over="ignore", invalid="ignore"):
-            if self._scaled:
-                block = block * np.float64(header.slope) + header.intercept
-            block[np.isnan(block)] = 0
-            labels = np.rint(block)
-            # Scaled integers miss a whole number by up to half of their step.
-            slack = min(abs(header.slope), 0.2) if self._scaled else 0
-            broken = layout.sum(~(np.abs(block - labels) <= max(slack, 1e-3)))
-        largest = layout.max(np.abs(labels))
-        if broken or largest >= 2**63:
-            raise InputError(
-                f"{self.name}: not a label map, as it holds values that are not whole numbers"
-            )
-        return np.asarray(labels.astype(np.int32 if largest < 2**31 else np.int64))
-
-    def _stored(self, layout: Layout, frame: int) -> Array:
-        """This rank's block as it is stored, with any colours along a last axis."""
-        if layout.shape != self.geometry.shape or not 0 <= frame < self.frames:
-            raise ValueError(f"{self.name} has no frame {frame} of shape {layout.shape}")
-        comm, shape = layout.comm, layout.shape
+    def _stored(self, comm: MPI.Comm, box: Box, frame: int) -> Array:
+        """This rank's box as it is stored, with any colours along a last axis."""
         if not self._header.voxels.sequential or comm.size == 1:
             with collectively(comm):
-                block = self._fetch(frame, layout.slices)
+                block = self._fetch(frame, box)
             return block
 
-        piece = self._fetch(frame, (slice(0, 0),) * layout.ndim)
-        block = np.empty(layout.local_shape + piece.shape[layout.ndim :], piece.dtype)
-        step = max(1, _STREAM_VOXELS // prod(shape[1:]))
-        for first in range(0, shape[0], step):
-            rows = range(first, min(first + step, shape[0]))
-            with collectively(comm):
-                if comm.rank == 0:
-                    box = (slice(rows.start, rows.stop), *(slice(0, n) for n in shape[1:]))
-                    piece = self._fetch(frame, box)
-            _deliver(piece, rows, layout, block)
+        block, boxes, failure = self._empty(box), comm.gather(box), None
+        for rank, piece, part in self._deliveries(boxes or [box]):
+            if comm.rank:
+                for message in in_messages(block[part]):
+                    comm.Recv(message, 0, _TAG)
+                continue
+            # After a failure the others still get their messages, and then learn of it.
+            try:
+                values = self._empty(piece) if failure else self._fetch(frame, piece)
+            except InputError as error:
+                values, failure = self._empty(piece), error
+            if not rank:
+                block[part] = values
+            for message in in_messages(np.ascontiguousarray(values)) if rank else ():
+                comm.Send(message, rank, _TAG)
+        with collectively(comm):
+            if failure:
+                raise failure
         return block
 
-    def _fetch(self, frame: int, box: tuple[slice, ...]) -> Array:
-        header = self._header
-        native = np.uint8 if header.stored.kind == "b" else header.stored.newbyteorder("=")
-        shape = tuple(part.stop - part.start for part in box)
-        shape += (3,) if header.colour and header.palette is None else ()
-        if not prod(shape):
-            return np.empty(shape, native)
-        with reading(self.name), hushed():
-            block = header.voxels.read(frame, box)
-            if block.dtype.names:
-                block = np.stack([block[name] for name in block.dtype.names[:3]], axis=-1)
-            return block.astype(native, copy=False).reshape(shape)
+    @staticmethod
+    def _deliveries(boxes: list[Box]) -> Iterator[tuple[int, Box, Box]]:
+        """Each box's number, its slabs, and their places in it."""
+        for number, box in enumerate(boxes):
+            for piece in split(box, _STREAM_VOXELS, (1, *[2**62] * (len(box) - 1))):
+                yield number, piece, within(piece, box)
 
-    def _mend(self, layout: Layout, block: Array, missing: float | None) -> None:
-        sound = not block.size or -_NO_DATA < block.min() <= block.max() < _NO_DATA
-        if not layout.sum(not sound):
-            return
-        good = np.abs(block) < _NO_DATA
-        count = int(layout.sum(good.size - np.count_nonzero(good)))
-        if count == layout.size and missing is None:
+    @property
+    def _native(self) -> np.dtype[Any]:
+        stored = self._header.stored
+        return np.dtype(np.uint8) if stored.kind == "b" else stored.newbyteorder("=")
+
+    @property
+    def _samples(self) -> tuple[int, ...]:
+        return (3,) if self.colour and self._header.palette is None else ()
+
+    def _empty(self, box: Box) -> Array:
+        return np.empty(shape_of(box) + self._samples, self._native)
+
+    def _fetch(self, frame: int, box: Box) -> Array:
+        if not size_of(box):
+            return self._empty(box)
+        with reading(self.name), hushed():
+            block = self._header.voxels.read(frame, box)
+            if block.dtype.names:
+                block = np.stack([block[name] for name in block.dtype.names], axis=-1)
+            block = block[..., :3] if self._samples else block
+            return block.astype(self._native, copy=False).reshape(shape_of(box) + self._samples)
+
+    def _may_miss(self, block: Array) -> bool:
+        return (
+            self.dtype.kind == "f" or self._header.blank is not None
+        ) and block.dtype.kind == "f"
+
+    def _patch(self, lowest: float, count: int, missing: float | None) -> float:
+        if count == prod(self.geometry.shape) and missing is None:
             raise InputError(f"{self.name}: every voxel is NaN, infinite or beyond {_NO_DATA:g}")
-        block[~good] = patch = layout.min(block[good]) if missing is None else missing
-        lone = ~good[..., 1:-1] & good[..., :-2] & good[..., 2:]
-        block[..., 1:-1][lone] = block[..., :-2][lone] / 2 + block[..., 2:][lone] / 2
+        return lowest if missing is None else missing
+
+    def _tell(self, count: int, patch: float | None) -> None:
         if not any("NaN" in notice for notice in self._notices):
-            patches = f", with {patch:.4g} in patches" if layout.sum(lone) < count else ""
+            patches = "" if patch is None else f", with {patch:.4g} in patches"
             self.note(f"{count:,} voxels were NaN or infinite, and were filled in{patches}")
 
 
-def _deliver(piece: Array, rows: range, layout: Layout, block: Array) -> None:
-    """Send rank 0's `piece`, the planes `rows`, to the blocks that it meets. Collective."""
-    comm = layout.comm
-    for place in np.ndindex(*layout.mesh) if comm.rank == 0 else filter(None, [layout.place]):
-        box = [slice(edges[p], edges[p + 1]) for edges, p in zip(layout.edges, place, strict=True)]
-        low, high = max(box[0].start, rows.start), min(box[0].stop, rows.stop)
-        if low >= high:
-            continue
-        if comm.rank:
-            for message in in_messages(block[low - box[0].start : high - box[0].start]):
-                comm.Recv(message, 0, _TAG)
-            continue
-        part = piece[(slice(low - rows.start, high - rows.start), *box[1:])]
-        if rank := int(np.ravel_multi_index(place, layout.mesh)):
-            for message in in_messages(np.ascontiguousarray(part)):
-                comm.Send(message, rank, _TAG)
-        else:
-            block[low:high] = part
+def _is_sound(block: Array) -> bool:
+    return bool(not block.size or -_NO_DATA < block.min() <= block.max() < _NO_DATA)
+
+
+def _mend(block: Array, patch: float) -> int:
+    """Fill in the missing voxels, and count those that had neighbours to go by."""
+    good = np.abs(block) < _NO_DATA
+    block[~good] = patch
+    lone = ~good[..., 1:-1] & good[..., :-2] & good[..., 2:]
+    block[..., 1:-1][lone] = block[..., :-2][lone] / 2 + block[..., 2:][lone] / 2
+    return int(np.count_nonzero(lone))

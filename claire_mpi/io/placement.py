@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.images import Image
 from claire_mpi.io.voxels import Stated
 from claire_mpi.text import sides
@@ -42,6 +42,8 @@ def place_pair(fixed: Image, moving: Image) -> None:
         return
     if own.file_shape == known.file_shape and _could_lie_on(loose, known):
         affine, where = known.affine, f"on the grid of {firm.name}"
+    elif loose.stated == Stated.NOTHING < firm.stated and own.kind == known.kind == "picture":
+        affine, where = known.affine, f"in pixels of the size of those of {firm.name}"
     elif firm.stated < Stated.PLACE:
         signs = np.sign(np.diag(own.affine) * np.diag(known.affine))
         affine, where = np.diag(signs) @ own.affine, f"along the axes of {firm.name}"
@@ -55,7 +57,12 @@ def place_pair(fixed: Image, moving: Image) -> None:
 
 def _could_lie_on(image: Image, known: Geometry) -> bool:
     own = image.geometry
-    if image.stated == Stated.PLACE or own.shape != known.shape:
+    if own.shape != known.shape:
+        return False
+    if own.kind == known.kind == "picture" and np.array_equal(known.affine, LPS):
+        return True  # That one knows pixels alone.
+    in_one_frame = image.stated == Stated.ORIGIN and np.allclose(own.directions, known.directions)
+    if image.stated == Stated.PLACE or in_one_frame:
         return False
     return image.stated == Stated.NOTHING or np.allclose(own.spacing, known.spacing, 1e-3, 0)
 

@@ -5,9 +5,13 @@ import re
 from typing import Any
 
 Source = Any
-"""A path, "file.h5:/dataset", a nibabel image, or an array indexed (i, j, k) or (i, j, k, t)."""
+"""A path, "file.h5:/dataset", a nibabel image, or an array indexed (i, j, k) or (i, j, k, t).
 
+A path may end in choices, as in "cells.zarr:channel=DAPI,time=3" or "scans:series=4".
+"""
 
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".fcsv", ".pts", ".json")
+_CHOICE = re.compile(r"[:,](channel|time|series)=")
 _DATASET = re.compile(r"(.*\.(?:h5|hdf5|hdf|he5|nc|mat)):(.+)", re.IGNORECASE | re.DOTALL)
 
 
@@ -18,6 +22,20 @@ def is_path(source: Source) -> bool:
 def name_of(source: Source, name: str = "the image") -> str:
     """What messages call a source: its path if it has one, else `name`."""
     return os.fspath(source) if is_path(source) else name
+
+
+def is_table(source: Source) -> bool:
+    """Whether the name is that of a file of points."""
+    name = os.path.basename(source).lower() if is_path(source) else ""
+    return name.endswith(TABLE_SUFFIXES) and name not in ("zarr.json", "attributes.json")
+
+
+def split_choices(source: str | os.PathLike[str]) -> tuple[str, dict[str, str]]:
+    """("a.zarr", {"channel": "1"}) for "a.zarr:channel=1"."""
+    path, *words = _CHOICE.split(os.fspath(source))
+    if os.path.exists(source):
+        return os.fspath(source), {}
+    return path, dict(zip(words[::2], words[1::2], strict=True))
 
 
 def split_dataset(source: str | os.PathLike[str]) -> tuple[str, str | None]:
@@ -32,6 +50,6 @@ def files_of(source: Source) -> list[str]:
     if not is_path(source):
         held = getattr(source, "file_map", {}).values()
         return [holder.filename for holder in held if holder.filename]
-    path = split_dataset(source)[0]
+    path = split_dataset(split_choices(source)[0])[0]
     stem, suffix = os.path.splitext(path)
     return [stem + ".hdr", stem + ".img"] if suffix in (".hdr", ".img") else [path]

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
+from importlib import import_module
 from itertools import product
 from math import prod
 from typing import Any, Protocol
@@ -13,20 +14,23 @@ from typing import Any, Protocol
 import numpy as np
 
 from claire_mpi.errors import ClaireError, InputError
+from claire_mpi.io.boxes import Box, shape_of
 from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.meaning import Meaning
 from claire_mpi.kernels.library import Array
 from claire_mpi.text import sides
-
-Box = tuple[slice, ...]
 
 MAX_VOXELS = 2**38
 """Of one volume: 6500³."""
 
-_BEST_DEFLATE_RATIO = 1032
-_PIECE_BYTES = 2**20
+BEST_RATIOS = {"raw": 1, "gzip": 1032, "zlib": 1032, "bzip2": 10**7}
+"""By how much each packing shrinks data at most."""
+_SHORT_ROW = 2**15  # bytes; reading the whole of such a row is faster than seeking past it
 
 
 class Voxels(Protocol):
+    """One that is stored in chunks also has their shape, as `grain`."""
+
     @property
     def sequential(self) -> bool:
         """True if one rank should read for all, in order; false if each can read its own box."""
@@ -36,9 +40,12 @@ class Voxels(Protocol):
 
 
 class Stated(IntEnum):
-    """How much of its geometry a file states. The rest is a convention."""
+    """How much of its geometry a file states. The rest is a convention.
 
-    NOTHING, SIZES, PLACE = range(3)
+    ORIGIN is voxel sizes and a start at zero, in a frame whose orientation is unknown.
+    """
+
+    NOTHING, SIZES, ORIGIN, PLACE = range(4)
 
 
 @dataclass
@@ -46,9 +53,10 @@ class Header:
     """All that is known of an image before its voxels are read.
 
     Values are `slope * stored + intercept`, or `palette[stored]`. `colour` is the number of colour
-    channels, 0 for grey. `frames` counts the volumes of a series, `time_step` seconds apart.
+    channels, 0 for grey. `frames` counts the volumes, of all times and channels.
     A stored value of `blank` marks a voxel without data. `guess` is the notice, if the convention
-    behind the geometry deserves one.
+    behind the geometry deserves one. `levels` are stored coarser copies. `flat` is the same file
+    read as the channels of a 2D image, where it may be that.
     """
 
     geometry: Geometry
@@ -59,11 +67,16 @@ class Header:
     slope: float = 1.0
     intercept: float = 0.0
     palette: Array | None = None
-    time_step: float = 1.0
+    meaning: Meaning = field(default_factory=Meaning)
     notices: list[str] = field(default_factory=list)
     blank: float | None = None
     stated: Stated = Stated.PLACE
     guess: str | None = None
+    levels: list[tuple[Geometry, Voxels]] = field(default_factory=list)
+    flat: "Header | None" = None
+
+    def __post_init__(self) -> None:
+        self.meaning = self.meaning.fitted(self.frames)
 
 
 class Unusable(ValueError):
@@ -90,6 +103,15 @@ def reading(name: object) -> Iterator[None]:
         raise InputError(f"{name}: the file is damaged or truncated ({detail})") from None
 
 
+def library(module: str, job: str, package: str | None = None) -> Any:
+    """Import what only some formats need."""
+    try:
+        return import_module(module)
+    except ImportError:
+        package = package or module
+        raise Unusable(f"{job} needs {package}: pip install {package}") from None
+
+
 def check_shape(shape: Sequence[int], frames: int = 1) -> None:
     text = sides(shape) or "1"
     if min(shape, default=1) < 1 or frames < 1:
@@ -100,9 +122,9 @@ def check_shape(shape: Sequence[int], frames: int = 1) -> None:
         raise Unusable(f"has {text} voxels, which is not a 2D or 3D image")
 
 
-def check_room(path: str, promised: int, deflated: bool) -> None:
+def check_room(path: str, promised: int, ratio: int = 1) -> None:
     size = os.path.getsize(path)
-    if promised > size * (_BEST_DEFLATE_RATIO if deflated else 1):
+    if promised > size * ratio:
         raise Unusable(
             "the file is truncated or its header is wrong: the header promises"
             f" {promised:,} bytes, which a file of {size:,} cannot hold"
@@ -132,58 +154,80 @@ def runs(shape: Sequence[int], box: Box) -> Iterator[tuple[int, tuple[int, ...]]
 
 
 class RawVoxels:
-    """Frames that follow one another in a file, plain or gzip, from `offset` on."""
+    """Frames that follow one another in a plain file, from `offset` on."""
+
+    sequential = False
 
     def __init__(
         self, path: str, offset: int, dtype: np.dtype[Any], shape: tuple[int, ...], frames: int = 1
     ) -> None:
         self.path, self.offset, self.dtype = os.path.abspath(path), offset, dtype
         self.shape = shape
-        self.sequential = is_gzip(path)
-        self._end = offset + frames * prod(shape) * dtype.itemsize
-        self._stream: Any = None
         if offset < 0:
             raise Unusable("the header is damaged: its voxels begin before the file")
-        check_room(path, self._end, deflated=self.sequential)
+        check_room(path, offset + frames * prod(shape) * dtype.itemsize)
 
     def read(self, frame: int, box: Box) -> Array:
-        block = np.empty([part.stop - part.start for part in box], self.dtype)
-        # A gzip stream stays open until its end, so that a series is unpacked only once.
-        stream, self._stream = self._stream or open_stream(self.path), None
-        try:
-            for first, index in runs(self.shape, box):
-                stream.seek(self.offset + (frame * prod(self.shape) + first) * self.dtype.itemsize)
-                rest = block[index].reshape(-1).view(np.uint8).data
-                while rest:
-                    count = stream.readinto(rest[:_PIECE_BYTES])
-                    if not count:
-                        raise EOFError
-                    rest = rest[count:]
-            if self.sequential and stream.tell() < self._end:
-                self._stream = stream
-            elif self.sequential:
-                stream.read(2**16)  # Reaching the end verifies the checksum.
-        finally:
-            if self._stream is None:
-                stream.close()
+        block, width = np.empty(shape_of(box), self.dtype), self.shape[-1]
+        with open(self.path, "rb", buffering=0) as file:
+            if block.shape[len(box) - 1] == width or width * self.dtype.itemsize > _SHORT_ROW:
+                self._fill(file, frame, box, block)
+                return block
+            rows = np.empty((shape_of(box)[-2], width), self.dtype)
+            for index in np.ndindex(shape_of(box)[:-2]):
+                plane = [slice(box[0].start + k, box[0].start + k + 1) for k in index]
+                band = (*plane, box[-2], slice(0, width))
+                self._fill(file, frame, band, rows[(None,) * len(index)])
+                block[index] = rows[:, box[-1]]
         return block
 
-    def __del__(self) -> None:
-        if getattr(self, "_stream", None) is not None:
-            self._stream.close()
+    def _fill(self, file: Any, frame: int, box: Box, block: Array) -> None:
+        for first, index in runs(self.shape, box):
+            file.seek(self.offset + (frame * prod(self.shape) + first) * self.dtype.itemsize)
+            rest = block[index].reshape(-1).view(np.uint8).data
+            while rest:
+                count = file.readinto(rest)
+                if not count:
+                    raise EOFError
+                rest = rest[count:]
+
+
+@dataclass
+class Picked:
+    """Some of the frames of other voxels. With `samples`, those have that many in each voxel."""
+
+    voxels: Voxels
+    frames: Sequence[int]
+    samples: int = 0
+
+    @property
+    def sequential(self) -> bool:
+        return self.voxels.sequential
+
+    @property
+    def grain(self) -> tuple[int, ...] | None:
+        return getattr(self.voxels, "grain", None)
+
+    def read(self, frame: int, box: Box) -> Array:
+        if not self.samples:
+            return self.voxels.read(self.frames[frame], box)
+        sample, frame = divmod(frame, len(self.frames))
+        return np.ascontiguousarray(self.voxels.read(self.frames[frame], box)[..., sample])
 
 
 @dataclass
 class SlicedVoxels:
     """An array, or a library's stand-in for one, which `load` opens on first use.
 
-    `axes` has a letter for each axis: i, j, k in space, t for frames, c for colour.
+    `axes` has a letter for each axis: i, j, k in space, c for colour, t for frames, of which the
+    first runs fastest, and h for channels, which run slowest.
     """
 
     load: Callable[[], Any]
     axes: str
     shape: tuple[int, ...]
     sequential: bool = False
+    grain: tuple[int, ...] | None = None
 
     @property
     def file_shape(self) -> tuple[int, ...]:
@@ -191,7 +235,7 @@ class SlicedVoxels:
 
     @property
     def frames(self) -> int:
-        return prod(n for axis, n in zip(self.axes, self.shape, strict=True) if axis == "t")
+        return prod(n for axis, n in zip(self.axes, self.shape, strict=True) if axis in "th")
 
     @cached_property
     def _array(self) -> Any:
@@ -200,10 +244,9 @@ class SlicedVoxels:
     def read(self, frame: int, box: Box) -> Array:
         order = [a for a in "kji" if a in self.axes and self.shape[self.axes.index(a)] > 1]
         parts = dict(zip(order, box, strict=True)) | {"c": slice(None)}
-        index: list[int | slice] = []
-        for axis, n in zip(self.axes, self.shape, strict=True):
-            index.append(frame % n if axis == "t" else parts.get(axis, 0))
-            frame //= n if axis == "t" else 1
+        index: list[int | slice] = [parts.get(axis, 0) for axis in self.axes]
+        for at in (at for kind in "th" for at, axis in enumerate(self.axes) if axis == kind):
+            frame, index[at] = divmod(frame, self.shape[at])
         kept = [axis for axis in self.axes if axis in parts]
         block = np.asarray(self._array[tuple(index)])
         return np.array(block.transpose([kept.index(a) for a in parts if a in kept]), order="C")

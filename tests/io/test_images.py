@@ -343,8 +343,8 @@ HUGE_NRRD = b"NRRD0004\ntype: float\ndimension: 3\nsizes: 4000 4000 4000\nencodi
 UNUSABLE = {
     "missing.nii": (lambda path: path.with_name("mising.nii").touch(), "did you mean mising.nii"),
     "empty.nii": (content(b""), "empty"),
-    "dicom": (Path.mkdir, "dcm2niix"),
-    "IM0001": (content(bytes(128) + b"DICM"), "dcm2niix"),
+    "dicom": (Path.mkdir, "folder without DICOM.*empty"),
+    "IM0001": (content(bytes(128) + b"DICM"), "ends before its pixels"),
     "text.nii.gz": (content(b"<html>not found</html>"), "no NIfTI header"),
     "pointer.nii.gz": (content(b"version https://git-lfs.github.com/spec/v1"), "git lfs pull"),
     "notes.txt": (content(b"Hello"), "not an image"),

@@ -88,7 +88,9 @@ def test_itk_sends_each_voxel_where_we_do(comm, shared_tmp, case):
         expected = np.linalg.solve(moving.affine, matrix @ fixed.affine @ [*voxel, 1])[:n]
         voxel = voxel[:n]
         point = source.TransformIndexToPhysicalPoint(voxel)
-        np.testing.assert_allclose(warped.TransformIndexToPhysicalPoint(voxel), point, atol=1e-4)
+        # ITK passes over a stack's voxel sizes, and an image on its grid states the true ones.
+        place = (LPS @ fixed.affine @ [*voxel, 1])[:3] if case == "stack" else point
+        np.testing.assert_allclose(warped.TransformIndexToPhysicalPoint(voxel), place, atol=1e-4)
         for transform in transforms:
             found = target.TransformPhysicalPointToContinuousIndex(transform.TransformPoint(point))
             np.testing.assert_allclose(found, expected, atol=1e-3)

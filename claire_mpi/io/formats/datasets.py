@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.meaning import KEY, Meaning
 from claire_mpi.io.voxels import (
     Header,
     Reopened,
@@ -47,6 +48,9 @@ def read_header(path: str, name: str | None) -> Header:
         if dataset.ndim > 3 and dataset.shape[-1] == 1 and "affine" not in dataset.attrs:
             axes = c_axes(dataset.ndim - 1) + "t"  # one channel, as ilastik writes it
         voxels = SlicedVoxels(opened, axes, dataset.shape)
+        if dataset.chunks:
+            sides = zip(axes, dataset.shape, dataset.chunks, strict=True)
+            voxels.grain = tuple(side for axis, n, side in sides if axis != "t" and n > 1)
         check_shape(voxels.file_shape, voxels.frames)
         if dataset.id.get_storage_size() == 0 and not (dataset.is_virtual or dataset.external):
             raise Unusable(f"claims {dataset.size:,} voxels, but none was ever written")
@@ -69,7 +73,7 @@ def describe(
         return np.ravel(attributes[name])[0].item() if netcdf and name in attributes else default
 
     return Header(
-        Geometry(voxels.file_shape, affine),
+        Geometry(voxels.file_shape, affine, unit=1e-3 if stated == Stated.SIZES else 1.0),
         dtype,
         voxels,
         voxels.frames,
@@ -77,4 +81,5 @@ def describe(
         intercept=number("add_offset", 0.0),
         blank=number("_FillValue", None),
         stated=stated,
+        meaning=Meaning().noted(attributes.get(KEY), voxels.frames),
     )

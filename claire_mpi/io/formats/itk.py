@@ -5,33 +5,37 @@ passed in here is RAS.
 """
 
 import os
-from collections.abc import Iterable, Iterator
-from itertools import islice
+from collections.abc import Callable, Iterable
 
 import numpy as np
-from numpy.typing import ArrayLike
+from mpi4py import MPI
 
 from claire_mpi.errors import InputError
+from claire_mpi.io.boxes import Box
+from claire_mpi.io.content import Content, fetched
 from claire_mpi.io.geometry import LPS, Geometry
+from claire_mpi.io.meaning import VECTOR, Meaning
 from claire_mpi.io.storage.output import PathLike, atomic
-from claire_mpi.io.writers import write_stream
+from claire_mpi.io.writers import write_flat
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.layout import Layout
 
 
-def write_displacement(
+def write_field(
     path: PathLike,
-    layout: Layout,
-    ras_displacement: Iterable[Array],
+    comm: MPI.Comm,
+    along: Callable[[Array, Box], Array],
     geometry: Geometry,
     target: Geometry | None = None,
 ) -> None:
     """Write the map x -> x + d(x) on `geometry` as a NIfTI vector image. Collective and atomic.
 
-    `ras_displacement` yields this rank's blocks of d along x, y and z. Name as `target` the image
-    that the map points into: where ITK places a file otherwise than we do (`itk_affine`), the
+    `along(w, box)` gives w · d in each rank's own box, for a RAS vector w. Name as `target` the
+    image that the map points into: where ITK places a file otherwise than we do (`itk_affine`), the
     field is written for ITK's placement, so that it acts rightly on the user's own files.
     """
+    from claire_mpi.io.formats import nifti
+
     name = os.fspath(path).lower()
     if not name.endswith((".nii", ".nii.gz")):
         raise InputError(f"{path}: the name of a displacement field must end in .nii.gz or .nii")
@@ -41,31 +45,40 @@ def write_displacement(
     # ITK takes a field with one slice for a 2D image, and then cannot apply its three components.
     copies = 2 if ndim == 3 and shape[2] == 1 else 1
     grid = Geometry((*shape[:2], copies * shape[2]), source_frame @ geometry.affine)
+    # In ITK's frames the displacement is T (x + d) - S x.
+    weights, shifts = LPS @ target_frame, LPS @ (target_frame - source_frame) @ geometry.to_world
 
-    def header(frames: int) -> bytes:
-        from claire_mpi.io.formats import nifti
+    def component(frame: int, box: Box) -> Array:
+        values, shift = along(weights[frame // copies, :3], box), shifts[frame // copies]
+        if shift.any():
+            values = values + sum(s * i for s, i in zip(shift, [*np.ogrid[box], 1], strict=True))
+        return values
 
-        fields = nifti.make_header(grid, np.dtype(np.float32), (1, ndim))
-        fields.set_intent("vector")
-        return bytes(fields.binaryblock) + bytes(4)
-
-    def components() -> Iterator[Array]:
-        if geometry.itk_affine is None and (target is None or target.itk_affine is None):
-            negated = np.empty(layout.local_shape, np.float32)
-            for axis, block in enumerate(ras_displacement):
-                yield np.negative(block, out=negated) if axis < 2 else _single(block)
-            return
-        # In ITK's frames the displacement is T (x + d) - S x.
-        blocks, indices = list(ras_displacement), np.ogrid[layout.slices]
-        shifts = LPS @ (target_frame - source_frame) @ geometry.to_world
-        for weights, shift in zip((LPS @ target_frame)[:3], shifts, strict=False):
-            moved = sum(w * block for w, block in zip(weights, blocks, strict=False))
-            yield _single(moved + sum(s * i for s, i in zip(shift, [*indices, 1], strict=True)))
-
-    planes = (block for block in islice(components(), ndim) for _ in range(copies))
-    with atomic(path, layout.comm) as draft:
-        write_stream(draft, layout, planes, header, name.endswith(".gz"))
+    single = np.dtype(np.float32)
+    header = nifti.to_bytes(nifti.make_header(grid, single, Meaning((1, ndim), intent=VECTOR)))
+    content = Content(comm, geometry, single, component, Meaning((copies * ndim,)))
+    with atomic(path, comm) as draft:
+        write_flat(draft, content, header, compress=name.endswith(".gz"))
 
 
-def _single(block: ArrayLike) -> Array:
-    return np.asarray(block, np.float32)
+def write_displacement(
+    path: PathLike,
+    layout: Layout,
+    ras_displacement: Iterable[Array],
+    geometry: Geometry,
+    target: Geometry | None = None,
+) -> None:
+    """As `write_field`, from this rank's blocks of d along x, y and z."""
+    blocks = list(ras_displacement)
+
+    def along(weights: Array, box: Box) -> Array:
+        return fetched(layout, combined(weights, blocks), box)
+
+    write_field(path, layout.comm, along, geometry, target)
+
+
+def combined(weights: Array, components: Iterable[Array]) -> Array:
+    """The weighted sum, which mostly has one term."""
+    blocks = list(components)
+    terms = [w * block for w, block in zip(weights.tolist(), blocks, strict=False) if w]
+    return sum(terms[1:], terms[0]) if terms else np.zeros_like(blocks[0])

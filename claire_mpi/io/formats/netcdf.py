@@ -11,10 +11,11 @@ import numpy as np
 
 from claire_mpi.io.formats.datasets import describe
 from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.meaning import KEY, Meaning
 from claire_mpi.io.voxels import Header, Reopened, SlicedVoxels, Unusable, c_axes, check_shape
 
 _TYPES = {"i1": 1, "i2": 3, "i4": 4, "f4": 5, "f8": 6}
-_DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
+_TEXT, _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 2, 10, 11, 12
 
 
 @contextmanager
@@ -44,8 +45,9 @@ def stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(">" + next((name for name in _TYPES if np.can_cast(dtype, name)), "f8"))
 
 
-def make_header(geometry: Geometry, dtype: np.dtype[Any], frames: int) -> bytes:
+def make_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> bytes:
     """The bytes before the voxels in a 64-bit-offset (CDF-2) file."""
+    frames, note = meaning.frames, meaning.note()
     lengths = dict(zip("xyz", (*geometry.file_shape, 1)[2::-1], strict=True))
     lengths = {"t": frames} | lengths if frames > 1 else lengths
     size = -(-prod(lengths.values()) * dtype.itemsize // 4) * 4
@@ -53,8 +55,9 @@ def make_header(geometry: Geometry, dtype: np.dtype[Any], frames: int) -> bytes:
     header += b"".join(_name(name) + _words(n) for name, n in lengths.items())
     header += _words(_ATTRIBUTES, 1) + _name("CDF-5 mode") + _words(_TYPES["i4"], 1, 0)
     header += _words(_VARIABLES, 1) + _name("data") + _words(len(lengths), *range(len(lengths)))
-    header += _words(_ATTRIBUTES, 1) + _name("affine") + _words(_TYPES["f8"], 16)
+    header += _words(_ATTRIBUTES, 1 + bool(note)) + _name("affine") + _words(_TYPES["f8"], 16)
     header += geometry.affine.astype(">f8").tobytes()
+    header += _name(KEY) + _words(_TEXT) + _name(note) if note else b""
     header += _words(_TYPES[dtype.str[1:]], min(size, 2**32 - 1))
     return header + struct.pack(">Q", len(header) + 8)
 

@@ -1,5 +1,6 @@
 """Images that nibabel holds: a user's own, and Analyze, MGZ and MINC files. No MPI here."""
 
+import io
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.io.geometry import LPS, Geometry
+from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.packed import stored_voxels
 from claire_mpi.io.sources import is_path
 from claire_mpi.io.voxels import (
     Header,
-    RawVoxels,
     SlicedVoxels,
     Stated,
     Voxels,
@@ -52,7 +54,7 @@ def describe(image: Any, path: str | None = None) -> Header:
     dtype = data.dtype if isinstance(data, np.ndarray) else np.dtype(np.float32)
     if raw and not str(file).lower().endswith((".bz2", ".zst")):
         dtype = data.dtype
-        voxels = RawVoxels(str(file), int(data.offset), dtype, geometry.shape, sliced.frames)
+        voxels = stored_voxels(str(file), int(data.offset), dtype, geometry.shape, sliced.frames)
     elif not isinstance(data, np.ndarray) and image.get_data_dtype().itemsize > 2:
         dtype = np.dtype(np.float64)
 
@@ -63,12 +65,38 @@ def describe(image: Any, path: str | None = None) -> Header:
             fields.set_sform(affine, 2)  # The user has changed it since.
             fields["qform_code"] = 0
         header = nifti.describe(fields, shape, dtype, voxels)
+        for extension in fields.extensions[:1]:
+            names = Meaning().noted(extension.get_content(), header.frames).names
+            header.meaning = replace(header.meaning, names=names)
+    elif isinstance(image, nibabel.MGHImage):
+        header.meaning = replace(header.meaning, time_step=float(image.header["tr"]) / 1000)
     elif isinstance(image, nibabel.AnalyzeImage):
         itk = LPS @ np.diag([*np.linalg.norm(affine[:3, :3], axis=0), 1])
         header.geometry = replace(geometry, itk_affine=itk)
         if np.allclose(affine, image.header.get_best_affine()):  # so SPM has added none
             header.stated = Stated.SIZES
             header.guess = "Analyze states no orientation; check left and right"
-    if isinstance(voxels, RawVoxels):
+    if voxels is not sliced:
         header.slope, header.intercept = float(data.slope), float(data.inter)
     return header
+
+
+def mgh_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The nearest of FreeSurfer's types. Wider integers must fit into 32 bits."""
+    from nibabel.freesurfer.mghformat import data_type_codes
+
+    known = [np.dtype(">" + name) for name in ("u1", "i2", "u2", "i4")]
+    fits = (t for t in known if np.can_cast(dtype, t) and t in data_type_codes.value_set("dtype"))
+    return np.dtype(">f4") if dtype.kind == "f" else next(fits, known[-1])
+
+
+def mgh_ends(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> tuple[bytes, bytes]:
+    """What an MGH file has before and after its voxels."""
+    import nibabel
+
+    shape = (*geometry.file_shape, 1)[:3] + (meaning.frames,) * (meaning.frames > 1)
+    fields = nibabel.MGHImage(np.broadcast_to(dtype.type(0), shape), geometry.affine).header
+    fields["tr"] = 1000 * meaning.time_step if meaning.times > 1 else 0
+    start = io.BytesIO()
+    fields.writehdr_to(start)
+    return start.getvalue().ljust(fields.get_data_offset(), b"\0"), fields.binaryblock[-20:]

@@ -1,8 +1,11 @@
 """NIfTI headers: the rules by which they are read, and the ones that we write. No MPI here."""
 
+import io
 import os
 import re
+import struct
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -10,20 +13,17 @@ import nibabel
 import numpy as np
 
 from claire_mpi.io.geometry import LPS, Geometry, is_sheared
-from claire_mpi.io.voxels import (
-    Header,
-    RawVoxels,
-    Stated,
-    Unusable,
-    Voxels,
-    check_shape,
-    open_stream,
-)
+from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.packed import stored_voxels
+from claire_mpi.io.voxels import Header, Stated, Unusable, Voxels, check_shape, open_stream
 from claire_mpi.kernels.library import Array
 
 _MILLIMETRES = {1: 1e3, 2: 1.0, 3: 1e-3}
 _SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
 _NO_FORM = "has neither qform nor sform; its axes are taken to run right, forward, up"
+_INTENT = ("intent_p1", "intent_p2", "intent_p3")
+_COMMENT = 6  # the code of an extension that holds text
+_OURS = b"claire_mpi: the qform is for ITK"
 _PAIR = re.compile(r"\.(hdr|img)(\.gz)?$", re.IGNORECASE)
 
 
@@ -52,9 +52,11 @@ def parse(start: bytes) -> Any:
 def read_header(path: str) -> Header | None:
     """The header of a NIfTI-1 or -2 file or pair; None for any other format."""
     with open_stream(partner(path, "hdr")) as stream:
-        fields = parse(stream.read(540))
-    if fields is None:
-        return None
+        start = stream.read(540)
+        fields = parse(start)
+        if fields is None:
+            return None
+        note = _first_comment(fields, start[int(len(fields.binaryblock)) :], stream)
     ndim = int(fields["dim"][0])
     if not 1 <= ndim <= 7:
         raise Unusable(f"the header is damaged: it claims {ndim} dimensions")
@@ -68,18 +70,39 @@ def read_header(path: str) -> Header | None:
     if not _PAIR.search(path):
         offset = max(offset, fields.single_vox_offset)
     internal = Geometry(shape[:3]).shape
-    voxels = RawVoxels(partner(path, "img"), offset, dtype, internal, prod(shape[3:]))
+    voxels = stored_voxels(partner(path, "img"), offset, dtype, internal, prod(shape[3:]))
     header = describe(fields, shape, dtype, voxels)
+    header.meaning = replace(header.meaning, names=Meaning().noted(note, header.frames).names)
     slope, intercept = float(fields["scl_slope"]), float(fields["scl_inter"])
     if slope and np.isfinite(slope) and not header.colour:
         header.slope, header.intercept = slope, intercept if np.isfinite(intercept) else 0.0
     return header
 
 
+def _first_comment(fields: Any, start: bytes, stream: Any) -> bytes:
+    """The text of the first extension. `start` has been read already of what follows the header."""
+    start += stream.read(max(0, 12 - len(start)))
+    if len(start) < 12 or not start[0]:
+        return b""
+    size, code = struct.unpack(f"{fields.endianness}2i", start[4:12])
+    if code != _COMMENT or not 8 < size < 2**20:
+        return b""
+    return bytes(start + stream.read(max(0, size + 4 - len(start))))[12 : size + 4].rstrip(b"\0")
+
+
 def describe(fields: Any, shape: Sequence[int], dtype: np.dtype[Any], voxels: Voxels) -> Header:
     """All that NIfTI fields say about the voxels, but for their scaling."""
     geometry, notices = _geometry(fields, tuple(shape[:3]))
-    step = float(fields["pixdim"][4]) * _SECONDS.get(int(fields["xyzt_units"]) & 56, 1.0)
+    unit = _SECONDS.get(int(fields["xyzt_units"]) & 56, 1.0)
+    details = {name: float(fields[name]) for name in _INTENT}
+    name = fields["intent_name"].item().partition(b"\0")[0].decode("latin-1")
+    meaning = Meaning(
+        tuple(shape[3:]),
+        float(fields["pixdim"][4]) * unit,
+        unit,
+        intent=int(fields["intent_code"]),
+        native={"nifti": details | {"intent_name": name}},
+    )
     unplaced = not geometry.space
     return Header(
         geometry,
@@ -87,7 +110,7 @@ def describe(fields: Any, shape: Sequence[int], dtype: np.dtype[Any], voxels: Vo
         voxels,
         frames=prod(shape[3:]),
         colour=3 if dtype.names else 0,
-        time_step=step if 0 < step < np.inf else 1.0,
+        meaning=meaning,
         notices=notices,
         stated=Stated.SIZES if unplaced else Stated.PLACE,
         guess=_NO_FORM if unplaced else None,
@@ -121,7 +144,8 @@ def _geometry(fields: Any, shape: tuple[int, ...]) -> tuple[Geometry, list[str]]
         itk = qform if codes["sform"] != 1 or is_sheared(sform) else None
         space = codes["sform"] if codes["sform"] <= 5 else 2
         geometry = Geometry(shape, sform, unit=unit, space=space, itk_affine=itk)
-        if qform is None or geometry.same_grid(Geometry(shape, qform)) or is_sheared(sform):
+        meant = is_sheared(sform) or fields["descrip"].item() == _OURS
+        if qform is None or meant or geometry.same_grid(Geometry(shape, qform)):
             return geometry, []
         return geometry, ["its qform and sform disagree; the sform is used"]
     if qform is not None:
@@ -143,29 +167,55 @@ def _qform(fields: Any, sizes: list[float]) -> Array:
         return np.zeros((4, 4))
 
 
-def make_header(
-    geometry: Geometry, dtype: np.dtype[Any], extra: Sequence[int] = (), time_step: float = 1.0
-) -> Any:
-    """A header for voxels on `geometry`, with further axes of the lengths `extra`.
+def stored_type(dtype: np.dtype[Any], meaning: Meaning) -> np.dtype[Any]:
+    """Colours of eight bits share a voxel."""
+    packed = meaning.colour and meaning.channels == 3 and dtype == np.uint8
+    return np.dtype([(name, "u1") for name in "RGB"]) if packed else dtype
 
-    It is NIfTI-2 only if an axis is too long for NIfTI-1.
-    """
-    shape = (*geometry.file_shape, 1)[:3] + tuple(extra) if extra else geometry.file_shape
+
+def make_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> Any:
+    """A header for voxels on `geometry`. It is NIfTI-2 only if an axis is too long for NIfTI-1."""
+    extra = meaning.shape[:1] * (meaning.times > 1) if dtype.names else meaning.shape
+    shape = (*geometry.file_shape, 1)[:3] + extra if extra else geometry.file_shape
     fields = nibabel.Nifti2Header() if max(shape) >= 2**15 else nibabel.Nifti1Header()
     fields.set_data_dtype(dtype)
     fields.set_data_shape(shape)
     fields["vox_offset"] = fields.single_vox_offset
-    fields["xyzt_units"] = 8 + next(
-        code for code, mm in _MILLIMETRES.items() if mm == geometry.unit
-    )
-    fields["pixdim"][4] = time_step
-    to_unit = np.diag([1 / geometry.unit] * 3 + [1])
+    unit = 1e3 if geometry.unit >= 1e3 else 1.0 if geometry.unit >= 1 else 1e-3
+    time_code = next((code for code, s in _SECONDS.items() if s == meaning.time_unit), 8)
+    fields["xyzt_units"] = time_code + next(c for c, mm in _MILLIMETRES.items() if mm == unit)
+    fields["pixdim"][4] = meaning.time_step / _SECONDS[time_code]
+    fields["intent_code"], details = meaning.intent, meaning.native.get("nifti", {})
+    fields["intent_name"] = str(details.get("intent_name", "")).encode("latin-1", "replace")
+    with np.errstate(over="ignore"):
+        for name in _INTENT:
+            fields[name] = details.get(name, 0)
+    to_unit = np.diag([1 / unit] * 3 + [1])
     affine, space = geometry.affine, geometry.space
-    if geometry.itk_affine is not None and space:
+    if space and _follows_itk(geometry):
         # ITK prefers the qform to an sform of this code; other tools take the sform.
         fields.set_qform(to_unit @ geometry.itk_affine, 1)
-        space = max(space, 2)
+        fields["descrip"], space = _OURS, max(space, 2)
     else:
         fields.set_qform(to_unit @ affine, 0 if is_sheared(affine) else min(space, 1))
     fields.set_sform(to_unit @ affine, space)
+    if meaning.names:
+        fields.extensions.append(nibabel.nifti1.Nifti1Extension(_COMMENT, meaning.note().encode()))
+        fields["vox_offset"] += fields.extensions.get_sizeondisk()
     return fields
+
+
+def _follows_itk(geometry: Geometry) -> bool:
+    """Not at the price of stated voxel sizes: the qform's are in pixdim, which many go by."""
+    if geometry.itk_affine is None:
+        return False
+    theirs = Geometry(geometry.file_shape, geometry.itk_affine).spacing
+    unstated = geometry.kind == "picture" and set(geometry.spacing) == {1}
+    return unstated or np.allclose(theirs, geometry.spacing, 0.1, 0)
+
+
+def to_bytes(fields: Any) -> bytes:
+    """All that comes before the voxels."""
+    buffer = io.BytesIO()
+    fields.write_to(buffer)
+    return buffer.getvalue()

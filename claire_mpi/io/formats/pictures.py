@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.voxels import Header, SlicedVoxels, Stated, Unusable, check_shape
+from claire_mpi.io.voxels import (
+    BEST_RATIOS,
+    Header,
+    SlicedVoxels,
+    Stated,
+    Unusable,
+    check_room,
+    check_shape,
+)
 from claire_mpi.kernels.library import Array
 
 MAX_PIXELS = 2**30
@@ -42,6 +50,8 @@ def read_header(path: str) -> Header:
     """The header of a picture. One pixel is one millimetre, x to the right and y down, in LPS."""
     with opened(path) as picture:
         check_size(*picture.size)
+        if picture.format in ("PNG", "JPEG", "PPM"):  # A pixel takes a bit at least.
+            check_room(path, picture.width * picture.height // 8, BEST_RATIOS["zlib"])
         indexed, grey = picture.mode == "P", picture.mode in _GREY
         axes = "ji" if indexed or grey else "jic"
         shape = (picture.height, picture.width, 3)[: len(axes)]

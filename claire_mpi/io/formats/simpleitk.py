@@ -1,4 +1,4 @@
-"""NRRD and MetaImage files through SimpleITK, which is optional. No MPI here."""
+"""The rare kinds of NRRD and MetaImage, read whole through SimpleITK. No MPI here."""
 
 import os
 from collections.abc import Iterator
@@ -10,20 +10,25 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.voxels import Header, SlicedVoxels, Unusable, c_axes, check_room, check_shape
+from claire_mpi.io.voxels import (
+    Header,
+    SlicedVoxels,
+    Unusable,
+    c_axes,
+    check_room,
+    check_shape,
+    library,
+)
 
 
 @contextmanager
 def _library() -> Iterator[Any]:
     """SimpleITK, without what its readers print to standard error themselves."""
-    try:
-        import SimpleITK
-    except ImportError:
-        raise Unusable("NRRD and MetaImage need SimpleITK: pip install SimpleITK") from None
+    itk = library("SimpleITK", "an image whose voxels are text or lie in several files")
     with open(os.dup(2), "wb") as terminal, open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), 2)
         try:
-            yield SimpleITK
+            yield itk
         except RuntimeError:
             raise Unusable(
                 "the file is damaged or truncated, or its data file is missing"
@@ -50,7 +55,7 @@ def read_header(path: str) -> Header:
     voxels = SlicedVoxels(partial(_array, path), axes, shape, sequential=True)
     check_shape(voxels.file_shape, voxels.frames)
     if path.lower().endswith((".nrrd", ".mha")):  # The others keep their voxels in a second file.
-        check_room(path, prod(shape) * dtype.itemsize, deflated=True)
+        check_room(path, prod(shape))
     n, affine = len(voxels.file_shape), np.eye(4)
     direction = np.reshape(reader.GetDirection(), (len(size), -1))
     affine[:n, :n] = (direction * reader.GetSpacing())[:n, :n]

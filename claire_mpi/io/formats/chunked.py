@@ -1,0 +1,138 @@
+"""Arrays in Zarr and N5 stores, through tensorstore. No MPI here."""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from claire_mpi.io.voxels import SlicedVoxels, Unusable, check_shape, library
+from claire_mpi.kernels.library import Array
+
+_MOST_UNWRITTEN = 2**27  # voxels
+_MOST_CHUNK_BYTES = 2**31
+# The ranks are the parallelism, and no two of them write one chunk.
+_CONTEXT = {
+    "data_copy_concurrency": {"limit": 1},
+    "file_io_concurrency": {"limit": 4},
+    "file_io_locking": {"mode": "none"},
+}
+
+
+def opened(path: str, driver: str, metadata: dict[str, Any] | None = None) -> Any:
+    """tensorstore's array. With `metadata`, a new one."""
+    tensorstore = library("tensorstore", "Zarr or N5")
+    store = {"driver": "file", "path": os.path.join(path, "")}
+    spec: dict[str, Any] = {"driver": driver, "kvstore": store, "context": _CONTEXT}
+    spec |= {"metadata": metadata, "create": True} if metadata else {}
+    return tensorstore.open(spec).result()
+
+
+def cause(error: Exception) -> str:
+    """tensorstore's message without its account of where it arose."""
+    return str(error).partition(" [")[0][-160:]
+
+
+@dataclass
+class _Chunks:
+    path: str
+    driver: str
+
+    def __call__(self) -> "_Chunks":
+        return _Chunks(self.path, self.driver)
+
+    @cached_property
+    def _array(self) -> Any:
+        return opened(self.path, self.driver)
+
+    def __getitem__(self, index: Any) -> Array:
+        try:
+            return np.asarray(self._array[index].read().result())
+        except Unusable:
+            raise
+        except ValueError as error:
+            raise Unusable(f"a chunk is damaged or cannot be read ({cause(error)})") from None
+
+
+@dataclass
+class Stored:
+    """What the metadata of one array say."""
+
+    path: str
+    driver: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    chunk: tuple[int, ...]
+
+    @classmethod
+    def at(cls, path: str, driver: str) -> "Stored":
+        try:
+            array = opened(path, driver)
+        except Unusable:
+            raise
+        except ValueError as error:
+            name = os.path.basename(path)
+            raise Unusable(f"its array {name} cannot be opened ({cause(error)})") from None
+        chunk = tuple(array.chunk_layout.read_chunk.shape)
+        stored = cls(path, driver, tuple(array.shape), np.dtype(array.dtype.numpy_dtype), chunk)
+        if prod(chunk) * stored.dtype.itemsize > _MOST_CHUNK_BYTES:
+            raise Unusable(f"claims chunks of {prod(chunk):,} voxels; the limit is 2 GB")
+        return stored
+
+    def voxels(self, axes: str) -> SlicedVoxels:
+        """With `axes` as SlicedVoxels has them."""
+        spatial = [axes.index(a) for a in "kji" if a in axes and self.shape[axes.index(a)] > 1]
+        grain = tuple(self.chunk[at] for at in spatial)
+        return SlicedVoxels(_Chunks(self.path, self.driver), axes, self.shape, grain=grain)
+
+    @property
+    def is_written(self) -> bool:
+        names = (name for _, _, names in os.walk(self.path) for name in names)
+        return any(name[0].isdigit() or name.startswith("c.") for name in names)
+
+    def check(self, voxels: SlicedVoxels) -> list[str]:
+        """Notices. Chunks that hold the fill value alone need not be stored."""
+        check_shape(voxels.file_shape, voxels.frames)
+        if self.is_written:
+            return []
+        if prod(self.shape) > _MOST_UNWRITTEN:
+            raise Unusable(f"claims {prod(self.shape):,} voxels, but none was ever written")
+        return ["holds no chunk, so it is blank; was it copied in full?"]
+
+
+def read_json(folder: str, name: str) -> dict[str, Any]:
+    """Nothing if the file is not there."""
+    try:
+        with open(os.path.join(folder, name), "rb") as file:
+            content = json.loads(file.read(2**26))
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    except ValueError as error:
+        raise Unusable(f"its {name} is not valid JSON ({error})") from None
+    if not isinstance(content, dict):
+        raise Unusable(f"its {name} holds no attributes")
+    return content
+
+
+def only_image(folder: str, is_image: Any, kind: str) -> str:
+    """The one image below a group; or the refusal that lists them."""
+
+    def images(path: str, depth: int) -> Iterator[str]:
+        for entry in sorted(os.scandir(path), key=lambda entry: entry.name)[:400]:
+            if entry.is_dir() and entry.name != "labels":
+                if is_image(entry.path):
+                    yield entry.path
+                elif depth and not os.path.exists(os.path.join(entry.path, ".zarray")):
+                    yield from images(entry.path, depth - 1)
+
+    found = list(images(folder, 3))
+    if not found:
+        raise Unusable(f"is {kind} that holds no image")
+    if len(found) > 1:
+        names = ", ".join(os.path.relpath(path, os.path.dirname(folder)) for path in found[:8])
+        raise Unusable(f"is {kind} of {len(found)} images; name one, such as {names}")
+    return found[0]

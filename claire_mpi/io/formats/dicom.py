@@ -1,0 +1,269 @@
+"""DICOM series as volumes: which slices belong together, and their geometry. No MPI here."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from claire_mpi.io.formats.dicom_slices import Pixels, Slice, is_dicom, slices_in
+from claire_mpi.io.formats.pictures import placement
+from claire_mpi.io.geometry import LPS, Geometry
+from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.packed import Planes
+from claire_mpi.io.voxels import Header, Stated, Unusable, check_shape
+from claire_mpi.kernels.library import Array
+from claire_mpi.text import counted
+
+SAME_PLACE = 1e-3  # mm
+EVEN = 0.05
+"""Slices may miss their even places by this share of their distance, as positions are rounded."""
+MOST_UNEVEN = 6.0
+"""Slices are resampled unless their widest gap is over this many times their narrowest."""
+_FIRST_LOOK = 2000  # files, among which a folder must show one of DICOM
+
+
+def holds_dicom(folder: str) -> bool:
+    return any(map(_is_dicom, islice(_files(folder, deep=True), _FIRST_LOOK)))
+
+
+def _files(folder: str, deep: bool) -> Iterator[str]:
+    for parent, folders, names in os.walk(folder):
+        folders[:] = sorted(name for name in folders if deep and not name.startswith("."))
+        paths = (os.path.join(parent, name) for name in sorted(names) if not name.startswith("."))
+        yield from filter(os.path.isfile, paths)
+
+
+def _is_dicom(path: str) -> bool:
+    if path.lower().endswith((".dcm", ".ima")):
+        return True
+    with open(path, "rb") as file:
+        return is_dicom(file.read(132))
+
+
+def read_header(path: str, choice: str | None) -> Header:
+    """The series in a folder and below it, or the one that a file belongs to."""
+    if os.path.basename(path).upper() == "DICOMDIR":
+        path = os.path.dirname(path)
+    is_folder, notices = os.path.isdir(path), []
+    slices = [] if is_folder else _slices(path)
+    if not (is_folder or slices):
+        raise Unusable("is a DICOM file without an image")
+    for other in _files(path if is_folder else os.path.dirname(path), deep=is_folder):
+        try:
+            slices += _slices(other) if other != path and _is_dicom(other) else []
+        except (Unusable, OSError) as error:
+            if is_folder and not choice and "segmentation" not in str(error):
+                raise
+            notices = [f"{os.path.basename(other)} cannot be read, and is left out"]
+    stacks = _stacks(slices)
+    if not stacks:
+        raise Unusable("holds DICOM files, but none with an image")
+    if choice is None and not is_folder:
+        stack = next(s for s in stacks.values() if any(part.path == path for part in s))
+    else:
+        stack = _chosen(stacks, choice, os.path.basename(path), notices)
+    header = _volume(stack, notices)
+    check_shape(header.geometry.file_shape, header.frames)
+    return header
+
+
+def _slices(path: str) -> list[Slice]:
+    try:
+        return slices_in(path)
+    except (Unusable, OSError, MemoryError):
+        raise
+    except Exception:  # pydicom's messages may quote the header.
+        raise Unusable(f"the header of {os.path.basename(path)} is damaged") from None
+
+
+def _stacks(slices: list[Slice]) -> dict[str, list[Slice]]:
+    """Parallel slices of one series and size, by the name under which they can be chosen."""
+    groups: dict[tuple[Any, ...], list[list[Slice]]] = {}
+    seen = set()
+    for part in slices:
+        identity = part.series, part.order, part.position, part.moment
+        if identity in seen and part.order[1]:
+            continue  # a copy of a file
+        seen.add(identity)
+        key = part.series, part.number, part.shape, part.colour, part.position is None and part.path
+        group = groups.setdefault(key, [])
+        if stack := next((stack for stack in group if _alike(stack[0], part)), None):
+            stack.append(part)
+        else:
+            group.append([part])
+    found = sorted(
+        (s for group in groups.values() for s in group), key=lambda s: s[0].number.zfill(12)
+    )
+    totals, counts, named = Counter(s[0].number for s in found), Counter[str](), {}
+    for stack in found:
+        counts[number := stack[0].number] += 1
+        named[number if totals[number] == 1 else f"{number}.{counts[number]}"] = stack
+    return named
+
+
+def _alike(one: Slice, two: Slice) -> bool:
+    first, second = ((*(s.spacing or (0, 0)), *(s.directions or [0] * 6)) for s in (one, two))
+    return max(abs(a - b) for a, b in zip(first, second, strict=True)) < 1e-3
+
+
+def _chosen(
+    stacks: dict[str, list[Slice]], choice: str | None, name: str, notices: list[str]
+) -> list[Slice]:
+    found = [
+        stack
+        for key, stack in stacks.items()
+        if choice in (None, key, stack[0].number, stack[0].series)
+        or choice.lower() == stack[0].description.lower().partition(" ")[2]
+    ]
+    largest = max(found, key=len, default=[])
+    strays = [stack for stack in found if stack is not largest]
+    if (
+        len(strays) == 1 == len(strays[0])
+        and len(largest) > 3
+        and strays[0][0].series == largest[0].series
+    ):
+        notices.append("one picture of another size or direction, such as a scout, is left out")
+    elif len(found) != 1:
+        listed = [
+            f"series={key} ({stack[0].description[:40]}, {counted(len(stack), 'slice')})"
+            for key, stack in stacks.items()
+        ]
+        mixed = len({stack[0].series for stack in stacks.values()}) == 1
+        problem = "slices of different orientations or sizes" if mixed else f"{len(stacks)} series"
+        raise Unusable(
+            ("" if found else f"has no series {choice}; it ")
+            + f"holds {problem if len(stacks) > 1 else 'one series'}: {'; '.join(listed[:30])}"
+            + "; ..." * (len(listed) > 30)
+            + f". Choose one as in {name}:series={next(iter(stacks))}, or name one of its files"
+        )
+    return largest
+
+
+def _volume(stack: list[Slice], notices: list[str]) -> Header:
+    first = stack[0]
+    shape, (down, across) = first.shape[::-1], first.spacing or (1.0, 1.0)
+    stated, places, shares = Stated.PLACE, [sorted(stack, key=_turn)], None
+    if first.directions is None:
+        geometry = Geometry(shape, placement([across, down]), "picture")
+        stated = Stated.SIZES if first.spacing else Stated.NOTHING
+    else:
+        axes = _frame(first.directions)
+        places = _by_position(stack, axes[:, 2])
+        positions = np.array([place[0].position for place in places])
+        step, shares = axes[:, 2] * first.thickness, None
+        if len(places) > 1:
+            step, shares = _step(positions, axes[:, 2], min(down, across), notices)
+        affine = np.eye(4)
+        affine[:3] = np.column_stack([axes[:, 0] * across, axes[:, 1] * down, step, positions[0]])
+        upright = affine.copy()  # ITK passes over the tilt of a gantry.
+        upright[:3, 2] = axes[:, 2] * np.linalg.norm(step)
+        depth = len(places if shares is None else shares)
+        geometry = Geometry((*shape, depth), LPS @ affine, itk_affine=LPS @ upright)
+        notices += ["states no pixel size; 1 mm is taken"] * (first.spacing is None)
+    frames, dtype = len(places[0]), _value_type(stack, shares is not None)
+    return Header(
+        geometry,
+        dtype,
+        Planes(_Volume(places, shares, dtype), geometry.shape),
+        frames,
+        colour=3 * first.colour,
+        meaning=Meaning.of(frames, time_step=first.repetition),
+        notices=notices,
+        stated=stated,
+    )
+
+
+def _turn(part: Slice) -> tuple[Any, ...]:
+    return part.moment[:2], part.order, part.frame
+
+
+def _frame(directions: tuple[float, ...]) -> Array:
+    """Along a row, down a column, and the normal: exactly at right angles."""
+    left, sizes, right = np.linalg.svd(np.reshape(directions, (2, 3)).T, full_matrices=False)
+    if np.abs(sizes - 1).max() > 0.02:
+        raise Unusable("its rows and columns have no sound directions (ImageOrientationPatient)")
+    axes = left @ right
+    return np.column_stack([axes, np.cross(*axes.T)])
+
+
+def _by_position(stack: list[Slice], normal: Array) -> list[list[Slice]]:
+    """For each position along the normal, its slices in the order of time."""
+    heights = np.array([part.position for part in stack]) @ normal
+    order = np.argsort(heights, kind="stable")
+    runs = np.split(order, np.flatnonzero(np.diff(heights[order]) > SAME_PLACE) + 1)
+    places = [sorted((stack[at] for at in run), key=_turn) for run in runs]
+    counts = sorted({len(place) for place in places})
+    if len(counts) > 1:
+        raise Unusable(
+            f"has {counted(counts[0], 'slice')} at some positions and {counts[-1]} at others; files"
+            " are missing, or several scans are mixed"
+        )
+    if len(places) == 1 < len(stack) and len({part.moment for part in stack}) == 1:
+        raise Unusable(f"is not a volume: all its {len(stack)} slices lie at the same position")
+    return places
+
+
+def _step(
+    positions: Array, normal: Array, pixel: float, notices: list[str]
+) -> tuple[Array, Array | None]:
+    """From one slice of the volume to the next; and if those are new, where each lies."""
+    offsets, span = positions - positions[0], positions[-1] - positions[0]
+    heights = offsets @ normal
+    if np.abs(offsets - np.outer(heights / heights[-1], span)).max() > pixel / 2:
+        raise Unusable("is not a volume: its slices are shifted sideways against one another")
+    if np.abs(span - heights[-1] * normal).max() < max(pixel / 20, 2e-4 * heights[-1]):
+        span = heights[-1] * normal
+    gaps, even = np.diff(heights), np.linspace(0, heights[-1], len(heights))
+    if np.abs(heights - even).max() <= EVEN * even[1]:
+        return span / len(gaps), None
+    widest = f"a gap of {gaps.max():.3g} mm after slice {gaps.argmax() + 1} of {len(heights)}"
+    problem = f"its slices are uneven, with {widest} where others have {gaps.min():.3g} mm"
+    if gaps.max() > MOST_UNEVEN * gaps.min():
+        raise Unusable(f"{problem}; are files missing?")
+    count = round(heights[-1] / gaps.min())
+    notices.append(f"{problem}; they are resampled to {heights[-1] / count:.3g} mm")
+    wanted = np.linspace(0, heights[-1], count + 1)
+    return span / count, np.interp(wanted, heights, np.arange(len(heights))).round(4)
+
+
+def _value_type(stack: list[Slice], mixed: bool) -> np.dtype[Any]:
+    """Integers if rescaling leaves them such, as Hounsfield units are."""
+    stored = np.result_type(*{part.dtype for part in stack})
+    intercepts = {part.intercept for part in stack}
+    if mixed or any(part.slope != 1 for part in stack) or any(x % 1 for x in intercepts):
+        return np.promote_types(stored, np.float32)
+    if intercepts == {0} or stored.kind == "f":
+        return stored
+    top = 2 ** max(part.bits for part in stack) // (1 + (stored.kind == "i")) - 1
+    # Signed scans mark what lies outside by values near the end, where clipping does no harm.
+    narrow = top + max(intercepts) < 2**15 and min(intercepts) >= -(
+        2 ** (13 if stored.kind == "i" else 15)
+    )
+    return np.dtype("i2" if narrow else "i4" if top + max(map(abs, intercepts)) < 2**31 else "f8")
+
+
+@dataclass
+class _Volume:
+    places: list[list[Slice]]
+    shares: Array | None
+    dtype: np.dtype[Any]
+    pixels: Pixels = field(default_factory=Pixels)
+
+    def __call__(self, frame: int, k: int) -> Array:
+        at, share = (k, 0.0) if self.shares is None else divmod(float(self.shares[k]), 1)
+        values = self._rescaled(self.places[int(at)][frame])
+        if share:
+            values = (1 - share) * values + share * self._rescaled(self.places[int(at) + 1][frame])
+        if self.dtype.kind != "f" and values.dtype.kind == "f":
+            values = values.clip(np.iinfo(self.dtype).min, np.iinfo(self.dtype).max)
+        return values.astype(self.dtype, copy=False)
+
+    def _rescaled(self, part: Slice) -> Array:
+        pixels = self.pixels(part)
+        if (part.slope, part.intercept) == (1, 0):
+            return pixels
+        return np.asarray(pixels.astype(float) * part.slope + part.intercept)

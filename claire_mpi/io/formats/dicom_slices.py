@@ -1,0 +1,213 @@
+"""The slices in DICOM files: where each lies, and its pixels. Through pydicom; no MPI here.
+
+Nothing about the patient leaves this module.
+"""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from claire_mpi.io.voxels import Unusable, check_room, library
+from claire_mpi.kernels.library import Array
+
+_BEST_RATIO = 2**16
+
+
+@dataclass(frozen=True)
+class Slice:
+    """`position` and the two `directions`, along a row and down a column, are in LPS mm.
+
+    `shape` and `spacing` are of rows and columns. `corner` is a tile's place in a mosaic. `moment`
+    tells slices at one position apart by design, and `order` by their numbers.
+    """
+
+    path: str
+    frame: int
+    series: str
+    number: str
+    description: str
+    shape: tuple[int, int]
+    spacing: tuple[float, ...] | None
+    position: tuple[float, ...] | None
+    directions: tuple[float, ...] | None
+    thickness: float
+    slope: float
+    intercept: float
+    dtype: str
+    bits: int
+    colour: bool
+    moment: tuple[float, ...]
+    order: tuple[int, str]
+    repetition: float
+    corner: tuple[int, int] = (0, 0)
+
+
+def is_dicom(start: bytes) -> bool:
+    """By its first 132 bytes. Old files have no preamble, and begin with group 2 or 8."""
+    return start[128:132] == b"DICM" or (start[:2] in (b"\2\0", b"\x08\0") and start[3:4] == b"\0")
+
+
+def slices_in(path: str) -> list[Slice]:
+    """None for a report, a directory or whatever else has no pixels."""
+    pydicom = library("pydicom", "DICOM")
+    with open(path, "rb") as file:
+        data = pydicom.dcmread(file, stop_before_pixels=True, force=True)
+        ended = not file.read(1)
+    name = os.path.basename(path)
+    kind = data.get("SOPClassUID") or data.file_meta.get("MediaStorageSOPClassUID")
+    if not (data.get("Rows") and data.get("Columns")):
+        if ended and "Image Storage" in getattr(kind, "name", "Image Storage"):
+            raise Unusable(f"{name} is truncated or damaged: it ends before its pixels")
+        return []
+    count, syntax = int(data.get("NumberOfFrames") or 1), _syntax(data)
+    packed = syntax.is_transfer_syntax and (syntax.is_compressed or syntax.is_deflated)
+    size = count * data.Rows * data.Columns * data.BitsAllocated // 8
+    try:
+        check_room(path, max(size, 8 * count), _BEST_RATIO if packed else 1)
+        check_room(path, count)
+    except Unusable as error:
+        raise Unusable(f"{name}: {error}") from None
+    if "SegmentSequence" in data:
+        raise Unusable(f"{name} is a DICOM segmentation; export it as a label map")
+    found = [_slice(path, data, frame, count) for frame in range(count)]
+    return _tiles(found[0], data) if "MOSAIC" in (data.get("ImageType") or ()) else found
+
+
+def _syntax(data: Any) -> Any:
+    from pydicom import uid
+
+    bare = uid.ImplicitVRLittleEndian if data.original_encoding[0] else uid.ExplicitVRLittleEndian
+    return data.file_meta.get("TransferSyntaxUID") or bare
+
+
+def _slice(path: str, data: Any, frame: int, count: int) -> Slice:
+    # An enhanced file states things for this frame, or for all frames, in groups of their own.
+    own, shared = (data.get(f"{kind}FunctionalGroupsSequence") for kind in ("PerFrame", "Shared"))
+    groups = [own[frame]] if own else []
+    places = [
+        element.value[0]
+        for group in groups + list(shared or [])
+        for element in group
+        if element.VR == "SQ" and element.value and not element.is_private
+    ]
+    places += [data, *(data.get("DetectorInformationSequence") or [])]
+
+    def numbers(*names: str, length: int = 1) -> tuple[float, ...] | None:
+        values = (place.get(name) for name in names for place in places)
+        value = next((v for v in values if v is not None and v != ""), None)
+        found = np.ravel(value if value is not None else []).astype(float)
+        return tuple(found.tolist()) if len(found) == length and np.isfinite(found).all() else None
+
+    def number(*names: str, default: float = 0.0) -> float:
+        return (numbers(*names) or (default,))[0]
+
+    position = numbers("ImagePositionPatient", length=3)
+    directions = numbers("ImageOrientationPatient", length=6)
+    if count > 1 and not own and position and directions:  # doses, and nuclear medicine
+        offsets = numbers("GridFrameOffsetVector", length=count)
+        offset = offsets[frame] - offsets[0] if offsets else frame * number("SpacingBetweenSlices")
+        position = tuple(position + offset * np.cross(directions[:3], directions[3:]))
+    moments = (
+        "TemporalPositionIndex",
+        "TemporalPositionIdentifier",
+        "NominalCardiacTriggerDelayTime",
+    )
+    real = "f" if "PixelRepresentation" not in data else "ui"[data.PixelRepresentation]
+    palette = data.get("PhotometricInterpretation") == "PALETTE COLOR"
+    return Slice(
+        path,
+        frame,
+        series=str(data.get("SeriesInstanceUID", "")),
+        number=str(data.get("SeriesNumber") or 0),
+        description=f"{data.get('Modality', '')} {data.get('SeriesDescription', '')}".strip(),
+        shape=(data.Rows, data.Columns),
+        spacing=numbers("PixelSpacing", "ImagerPixelSpacing", length=2),
+        position=position if directions and any(directions) else None,
+        directions=directions if position and any(directions or ()) else None,
+        thickness=abs(number("SpacingBetweenSlices", "SliceThickness")) or 1.0,
+        slope=number("RescaleSlope", "DoseGridScaling") or 1.0,
+        intercept=number("RescaleIntercept"),
+        dtype="u1" if palette else f"{real}{-(-data.BitsAllocated // 8)}",
+        bits=int(data.get("BitsStored") or data.BitsAllocated),
+        colour=palette or data.get("SamplesPerPixel", 1) > 1,
+        moment=(number("EchoTime", "EffectiveEchoTime"), number(*moments, "TriggerTime"), frame),
+        order=(int(number("InstanceNumber")), str(data.get("SOPInstanceUID", ""))),
+        repetition=number("FrameTime", "RepetitionTime") / 1000,
+    )
+
+
+def _tiles(mosaic: Slice, data: Any) -> list[Slice]:
+    """Siemens lays the slices of a volume side by side in one picture."""
+    from nibabel.nicom.dicomwrappers import wrapper_from_data
+
+    wrapper = wrapper_from_data(data)
+    if not wrapper.is_mosaic:
+        raise Unusable("is a mosaic whose layout was removed with the private tags")
+    rows, columns, count = wrapper.image_shape
+    first, step = wrapper.image_position, wrapper.slice_normal * wrapper.voxel_sizes[2]
+    return [
+        replace(
+            mosaic,
+            shape=(rows, columns),
+            position=tuple(first + tile * step),
+            corner=(tile // wrapper.mosaic_size * rows, tile % wrapper.mosaic_size * columns),
+        )
+        for tile in range(min(count, 4096))
+    ]
+
+
+class Pixels:
+    """Decodes slices, and remembers the last file's header."""
+
+    _last: tuple[str, Any, int] = ("", None, 0)
+
+    def __call__(self, part: Slice) -> Array:
+        """As stored, or as RGB."""
+        try:
+            pixels = self._frame(part)
+        except (Unusable, OSError, MemoryError):
+            raise
+        except Exception:  # pydicom's messages may quote the header.
+            raise Unusable(f"the pixels of {os.path.basename(part.path)} are damaged") from None
+        (row, column), (rows, columns) = part.corner, part.shape
+        return pixels[row : row + rows, column : column + columns]
+
+    def _frame(self, part: Slice) -> Array:
+        from pydicom import dcmread, pixels
+
+        from claire_mpi.io.formats.dicom_codecs import DECODER_DEPENDENCIES, decoder_for
+
+        with open(part.path, "rb") as file:
+            if self._last[0] != part.path:
+                data = dcmread(file, stop_before_pixels=True, force=True)
+                self._last = part.path, data, file.tell()
+            _, data, offset = self._last
+            syntax = _syntax(data)
+            try:
+                decoder = decoder_for(syntax)
+            except NotImplementedError:
+                raise Unusable(
+                    f"its pixels are encoded as {syntax.name}, which is not read"
+                ) from None
+            if syntax in DECODER_DEPENDENCIES and not decoder.is_available:
+                library("imagecodecs", f"DICOM's {syntax.name}")
+            if (
+                int(data.get("NumberOfFrames") or 1) > 1
+                and "PixelRepresentation" in data
+                and not syntax.is_deflated
+            ):
+                # One frame of many is read from its place, after the head of the element.
+                file.seek(offset + (8 if syntax.is_implicit_VR else 12))
+                options = pixels.as_pixel_options(data, pixel_keyword="PixelData", pixel_vr="OW")
+                found = decoder.as_array(file, index=part.frame, **options)[0]
+            else:
+                file.seek(0)
+                whole = dcmread(file, force=True)
+                whole.file_meta.TransferSyntaxUID = syntax
+                found = decoder.as_array(whole, index=part.frame)[0]
+        if data.get("PhotometricInterpretation") == "PALETTE COLOR":
+            found = pixels.apply_color_lut(found, data)[..., :3]
+            found = (found >> 8 * (found.itemsize - 1)).astype(np.uint8)
+        return np.asarray(found)

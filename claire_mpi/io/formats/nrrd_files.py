@@ -1,0 +1,170 @@
+"""NRRD. pynrrd parses the header, and the voxels are read in parts. No MPI here."""
+
+import os
+import re
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from claire_mpi.io import units
+from claire_mpi.io.formats import simpleitk
+from claire_mpi.io.geometry import LPS, Geometry
+from claire_mpi.io.meaning import KEY, VECTOR, Meaning
+from claire_mpi.io.packed import stored_voxels
+from claire_mpi.io.voxels import (
+    BEST_RATIOS,
+    Header,
+    Picked,
+    SlicedVoxels,
+    Stated,
+    Unusable,
+    Voxels,
+    check_room,
+    check_shape,
+    library,
+)
+from claire_mpi.kernels.library import Array
+
+_PACKINGS = {"raw": "raw", "gz": "gzip", "gzip": "gzip", "bz2": "bzip2", "bzip2": "bzip2"}
+_IN_SPACE, _IN_TIME = ("domain", "space", "???", "none"), ("list", "time")
+_FRAMES = {"ras": (1, 1), "right-anterior-superior": (1, 1)}
+_FRAMES |= {"las": (-1, 1), "left-anterior-superior": (-1, 1)}
+
+
+def read_header(path: str) -> Header:
+    nrrd, lines = library("nrrd", "NRRD", "pynrrd"), []
+    with open(path, "rb") as file:
+        while (line := file.readline(2**24)).strip():
+            lines.append(line.decode(errors="replace"))
+        start = file.tell()
+    if any(re.match(r"data ?file: *(LIST|.*%\d*d)|encoding: *hex", line) for line in lines):
+        return simpleitk.read_header(path)
+    fields = {key.replace(" ", ""): value for key, value in nrrd.read_header(lines).items()}
+    if absent := {"type", "sizes", "encoding"} - set(fields):
+        raise Unusable(f"the header is damaged or truncated: it lacks {min(absent)!r}")
+    sizes, dtype = fields["sizes"].tolist(), nrrd.reader._determine_datatype(fields)
+    kinds = [kind.lower() for kind in fields.get("kinds", ["???"] * len(sizes))]
+    directions = list(fields.get("spacedirections", [0] * len(sizes)))
+    spatial = [
+        axis
+        for axis, (kind, direction) in enumerate(zip(kinds, directions, strict=True))
+        if kind in _IN_SPACE and direction is not None and not np.isnan(direction).any()
+    ][:3]
+    others = [axis for axis in range(len(sizes)) if axis not in spatial]
+    times = [axis for axis in others if kinds[axis] in _IN_SPACE + _IN_TIME]
+    parts = [axis for axis in others if axis not in times]
+    check_shape([sizes[axis] for axis in spatial], prod(sizes[axis] for axis in others))
+    notices: list[str] = []
+    geometry, stated = _geometry(fields, spatial, notices)
+    kind = kinds[parts[0]] if parts else ""
+    meaning = Meaning.of(
+        prod(sizes[axis] for axis in times),
+        channels := prod(sizes[axis] for axis in parts),
+        intent=VECTOR * (kind.endswith("vector") and dtype.kind == "f" and channels <= 3),
+        colour=kind == "rgb-color",
+        native={"nrrd": kind},
+    )
+    if times and "spacedirections" in fields and np.size(directions[times[0]]) > 3:
+        meaning = replace(meaning, time_step=float(directions[times[0]][3]))
+    meaning = meaning.noted(fields.get(KEY), meaning.frames)
+
+    voxels: Voxels
+    packing, first = _PACKINGS.get(fields["encoding"].lower()), spatial[0]
+    data = os.path.join(os.path.dirname(path), fields.get("datafile", path))
+    if not os.path.isfile(data):
+        raise Unusable(f"its data file, {fields['datafile']}, is missing")
+    skip, start = fields.get("byteskip", 0), start * (data == path)
+    in_order = [*spatial, *times, *parts]
+    simple = list(range(first, len(sizes))) + [0] * (first == 1) == in_order
+    if packing and simple and (skip >= 0 or packing == "raw"):
+        with open(data, "rb") as file:
+            file.seek(start)
+            start += sum(len(file.readline()) for _ in range(min(fields.get("lineskip", 0), 2**20)))
+        if skip < 0:
+            start, skip = max(start, os.path.getsize(data) - prod(sizes) * dtype.itemsize), 0
+        samples, count = sizes[0] * first, prod(sizes[axis] for axis in others if axis)
+        check_room(data, prod(sizes) * dtype.itemsize, BEST_RATIOS[packing])
+        cell = np.dtype((dtype, (samples,) * first))
+        voxels = stored_voxels(data, skip, cell, geometry.shape, count, packing, start)
+        if first and kind in ("rgb-color", "rgba-color") and parts == [0]:
+            meaning = Meaning.of(count, time_step=meaning.time_step)
+            return Header(geometry, dtype, voxels, count, 3, meaning=meaning, stated=stated)
+        voxels = Picked(voxels, range(count), samples)
+    else:
+        check_room(data, prod(sizes), BEST_RATIOS[packing or "raw"])
+        letters = dict(zip(spatial, "ijk", strict=False)) | dict.fromkeys(times, "t")
+        axes = "".join(letters.get(axis, "h") for axis in range(len(sizes)))
+        voxels = SlicedVoxels(partial(_whole, path), axes, tuple(sizes), sequential=True)
+    return Header(
+        geometry, dtype, voxels, meaning.frames, meaning=meaning, notices=notices, stated=stated
+    )
+
+
+def _whole(path: str) -> Array:
+    return np.asarray(library("nrrd", "NRRD", "pynrrd").read(path)[0])
+
+
+def _geometry(
+    fields: dict[str, Any], spatial: list[int], notices: list[str]
+) -> tuple[Geometry, Stated]:
+    affine, n = np.eye(4), len(spatial)
+    if "spacedirections" in fields:
+        columns = np.array([fields["spacedirections"][axis] for axis in spatial]).T[:3]
+        origin = np.nan_to_num(fields.get("spaceorigin", np.zeros(3))[:3])
+        affine[: len(columns), :n], affine[: len(origin), 3] = columns, origin
+        affine[:, 2] *= n == 3 or len(columns) == 2  # The normal of a slice is filled in later.
+        words, stated = fields.get("spaceunits", []), Stated.PLACE
+    else:
+        sizes = np.array(fields.get("spacings", np.full(spatial[-1] + 1, np.nan)))[spatial]
+        affine[range(n), range(n)] = np.nan_to_num(sizes, nan=1)
+        words = [fields["units"][axis] for axis in spatial] if "units" in fields else []
+        stated = Stated.NOTHING if np.isnan(sizes).all() else Stated.SIZES
+    scales = [units.length(word, notices) or 1.0 for word in words[:3]] or [1.0]
+    space = fields.get("space", "").lower().removesuffix("-time").removesuffix("t")
+    affine = np.diag([*_FRAMES.get(space, (-1, -1)), 1, 1]) @ affine
+    in_mm = np.diag([*(scales * 3)[:3], 1]) @ affine
+    shape = tuple(fields["sizes"][spatial])
+    return Geometry(shape, in_mm, unit=scales[0], itk_affine=affine), stated
+
+
+def unit_for_itk(geometry: Geometry) -> float:
+    """ITK takes every length for millimetres, so another unit only serves to overlay one."""
+    unit = units.named(geometry.unit)[0]
+    in_unit = np.diag([1 / unit] * 3 + [1]) @ geometry.affine
+    return (
+        unit if geometry.itk_affine is not None and np.allclose(geometry.itk_affine, in_unit) else 1
+    )
+
+
+def make_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> bytes:
+    """For raw voxels with the channels fastest and time slowest, as 3D Slicer and ITK read them."""
+    n = geometry.itk_ndim
+    unit, symbol, _ = units.named(unit_for_itk(geometry))
+    columns = [f"({','.join(map(repr, c[:n].tolist()))})" for c in (LPS @ geometry.affine).T / unit]
+    axes = [
+        (size, "domain", c) for size, c in zip((*geometry.file_shape, 1)[:n], columns, strict=False)
+    ]
+    if meaning.channels > 1:
+        kind = "RGB-color" if meaning.colour and meaning.channels == 3 else "vector"
+        axes.insert(0, (meaning.channels, meaning.native.get("nrrd") or kind, "none"))
+    if meaning.times > 1:
+        axes.append((meaning.times, "list", "none"))
+    sizes, kinds, directions = (" ".join(map(str, values)) for values in zip(*axes, strict=True))
+    lines = [
+        "NRRD0005",
+        f"type: { {'f4': 'float', 'f8': 'double'}.get(dtype.str[1:], dtype.name) }",
+        f"dimension: {len(axes)}",
+        "space: left-posterior-superior" if n == 3 else "space dimension: 2",
+        f"sizes: {sizes}",
+        f"space directions: {directions}",
+        f"kinds: {kinds}",
+        "endian: little",
+        "encoding: raw",
+        "space units:" + f' "{symbol}"' * n,
+        f"space origin: {columns[3]}",
+        *[f"{KEY}:={meaning.note()}"] * bool(meaning.note()),
+    ]
+    return "\n".join([*lines, "", ""]).encode()

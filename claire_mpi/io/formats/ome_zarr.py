@@ -1,0 +1,305 @@
+"""OME-Zarr's metadata, as they are read (up to version 0.5) and written. No MPI here."""
+
+import json
+import os
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from claire_mpi.io import units
+from claire_mpi.io.formats.chunked import Stored, only_image, read_json
+from claire_mpi.io.geometry import LPS, Geometry
+from claire_mpi.io.meaning import KEY, VERSION, Meaning
+from claire_mpi.io.voxels import Header, Stated, Unusable, c_axes
+from claire_mpi.kernels.library import Array
+
+MARKS = (".zattrs", ".zgroup", ".zarray", "zarr.json")
+_KINDS = {"t": "time", "c": "channel"}
+_COLOURS = ("FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00")
+
+
+def is_zarr(folder: str) -> bool:
+    return any(os.path.isfile(os.path.join(folder, mark)) for mark in MARKS)
+
+
+def _attributes(folder: str) -> dict[str, Any]:
+    found = read_json(folder, "zarr.json").get("attributes") or read_json(folder, ".zattrs")
+    return dict(found | found.get("ome", {}))
+
+
+def _driver(folder: str) -> str | None:
+    """None unless the folder is an array."""
+    if read_json(folder, "zarr.json").get("node_type") == "array":
+        return "zarr3"
+    return "zarr" if os.path.isfile(os.path.join(folder, ".zarray")) else None
+
+
+def read_header(path: str) -> Header:
+    """An image, one of its levels, a bare array, or a group that holds just one of these."""
+    if not _driver(path) and "multiscales" not in _attributes(path):
+        kind = "an OME-Zarr plate" if "plate" in _attributes(path) else "a Zarr group"
+        try:
+            path = only_image(
+                path, lambda at: _driver(at) or "multiscales" in _attributes(at), kind
+            )
+        except Unusable as error:
+            hint = ': its attributes have no "multiscales"' * str(error).endswith("no image")
+            raise Unusable(f"{error}{hint}") from None
+    try:
+        if not (driver := _driver(path)):
+            return _image(path)
+        for group in (os.path.dirname(path), os.path.dirname(os.path.dirname(path))):
+            for scales in _attributes(group).get("multiscales", [])[:1]:
+                names = [os.path.normpath(level["path"]) for level in scales["datasets"]]
+                if os.path.relpath(path, group) in names:
+                    return _image(group, names.index(os.path.relpath(path, group)))
+    except (KeyError, TypeError, AttributeError, IndexError) as error:
+        lack = f"they lack {error}" if isinstance(error, KeyError) else "one is of the wrong kind"
+        raise Unusable(f"its OME-Zarr attributes are not valid: {lack}") from None
+    stored = Stored.at(path, driver)
+    voxels = stored.voxels(c_axes(len(stored.shape)))
+    notices, geometry = stored.check(voxels), Geometry(voxels.file_shape, LPS)
+    return Header(
+        geometry, stored.dtype, voxels, voxels.frames, notices=notices, stated=Stated.NOTHING
+    )
+
+
+def _image(path: str, first: int = 0) -> Header:
+    attributes = _attributes(path)
+    if not attributes["multiscales"] or not attributes["multiscales"][0]["datasets"]:
+        raise Unusable('is not valid OME-Zarr: its "multiscales" list no image')
+    scales = attributes["multiscales"][0]
+    version = str(scales.get("version") or attributes.get("version") or "0.4")
+    if "coordinateSystems" in scales:
+        raise Unusable(f"is OME-Zarr {version}; versions up to 0.5 are read")
+    axes = [{"name": a} if isinstance(a, str) else a for a in scales.get("axes", "tczyx")]
+    letters, notices = _letters(axes), list[str]()
+    spatial = [letters.index(letter) for letter in "ijk" if letter in letters]
+    lengths = [units.length(axes[at].get("unit"), notices) for at in spatial]
+    unit = next(filter(None, lengths), 1.0)
+    in_mm = np.array([length or unit for length in lengths])
+
+    levels = []
+    for level in scales["datasets"][first:]:
+        folder = os.path.join(path, level["path"])
+        if not (driver := _driver(folder)):
+            raise Unusable(f"is not valid OME-Zarr: its level {level['path']!r} is missing")
+        stored = Stored.at(folder, driver)
+        if len(stored.shape) != len(axes):
+            raise Unusable(
+                f"is not valid OME-Zarr: its level {level['path']!r} has {len(stored.shape)}"
+                f" dimensions, and the image {len(axes)} axes"
+            )
+        scale, shift = _placed([level, scales], len(axes))
+        affine, n, voxels = np.eye(4), len(spatial), stored.voxels(letters)
+        affine[range(n), range(n)], affine[:n, 3] = scale[spatial] * in_mm, shift[spatial] * in_mm
+        flat = sum(side > 1 for side in voxels.file_shape) == 2 and prod(voxels.file_shape[2:]) == 1
+        geometry = Geometry(
+            voxels.file_shape[: 2 if flat else 3],
+            LPS @ affine,
+            "picture" if flat else "volume",
+            unit,
+        )
+        levels.append((stored, geometry, voxels, scale))
+
+    stored, geometry, voxels, scale = levels[0]
+    notices += stored.check(voxels)
+    channels = prod(n for letter, n in zip(letters, stored.shape, strict=True) if letter == "h")
+    time = letters.find("t")
+    tick = (units.seconds(axes[time].get("unit")) or 1.0) if time >= 0 else 1.0
+    shown = (attributes.get("omero") or {}).get("channels", [])
+    meaning = Meaning.of(
+        voxels.frames // channels,
+        channels,
+        time_step=float(scale[time]) * tick if time >= 0 else 1.0,
+        time_unit=tick,
+        names=tuple(str(channel.get("label") or "") for channel in shown),
+        native={"zarr": {"version": version, "axes": letters, "channels": shown}},
+    )
+    sized = any(lengths) or set(geometry.spacing) != {1}
+    stated = (
+        Stated.PLACE if geometry.affine[:3, 3].any() else Stated.ORIGIN if sized else Stated.NOTHING
+    )
+    header = Header(geometry, stored.dtype, voxels, voxels.frames, notices=notices, stated=stated)
+    header.meaning = meaning
+    header.levels = [
+        (grid, coarse)
+        for other, grid, coarse, _ in levels[1:]
+        if (other.dtype, coarse.frames, grid.file_axes)
+        == (stored.dtype, voxels.frames, geometry.file_axes)
+        and other.is_written
+    ]
+    _centre_levels(header)
+    return _with_note(header, attributes.get(KEY))
+
+
+def _letters(axes: list[dict[str, Any]]) -> str:
+    """SlicedVoxels' letters. Axes in space go by their names, or else are z, y, x."""
+    names = [str(axis["name"]).lower() for axis in axes]
+    kinds = [
+        axis.get("type") or ("space" if name in ("x", "y", "z") else _KINDS.get(name))
+        for axis, name in zip(axes, names, strict=True)
+    ]
+    space = [name for name, kind in zip(names, kinds, strict=True) if kind == "space"]
+    if len(set(space)) != len(space) or not 2 <= len(space) <= 3:
+        raise Unusable("is not valid OME-Zarr: an image needs two or three distinct axes in space")
+    order = sorted(space) if set(space) <= set("xyz") else space[::-1]
+    return "".join(
+        "ijk"[order.index(name)] if kind == "space" else "t" if kind == "time" else "h"
+        for name, kind in zip(names, kinds, strict=True)
+    )
+
+
+def _placed(owners: list[dict[str, Any]], ndim: int) -> tuple[Array, Array]:
+    """The scale and the shift that all transformations, in turn, give the indices."""
+    scale, shift = np.ones(ndim), np.zeros(ndim)
+    for step in (s for owner in owners for s in owner.get("coordinateTransformations") or []):
+        if (kind := step["type"]) == "identity":
+            continue
+        if kind not in ("scale", "translation") or len(step.get(kind, [])) != ndim:
+            raise Unusable(
+                f"its transformation {kind!r} is not a scale or a translation of {ndim} numbers"
+            )
+        values = np.array(step[kind], float)
+        scale, shift = (
+            (scale * values, shift * values) if kind == "scale" else (scale, shift + values)
+        )
+    return scale, shift
+
+
+def _centre_levels(header: Header) -> None:
+    """Many programs average voxels for a level, and do not state the half voxel that this shifts.
+
+    So a level that is said to start where the image does is compared with a patch of the image.
+    """
+    fine = header.geometry
+    if not header.levels or not np.allclose(
+        fine.to_index @ header.levels[0][0].to_world[:, -1], [0] * fine.ndim + [1]
+    ):
+        return
+    grid, voxels = header.levels[0]
+    steps = np.maximum(np.rint(np.divide(grid.spacing, fine.spacing)).astype(int), 1)
+    ends = np.minimum(grid.shape, fine.shape // steps)
+    box = tuple(
+        slice(
+            max(0, n // 2 - 96 // max(steps, key=int) // 4),
+            min(n, n // 2 + 96 // max(steps) // 4 + 1),
+        )
+        for n in ends
+    )
+    coarse = voxels.read(0, box).astype(float)
+    patch = header.voxels.read(
+        0, tuple(slice(p.start * s, p.stop * s) for p, s in zip(box, steps, strict=True))
+    )
+    patch = patch.astype(float).reshape(
+        [n for pair in zip(coarse.shape, steps, strict=True) for n in pair]
+    )
+    within = tuple(range(1, 2 * fine.ndim, 2))
+    picked = patch[tuple(0 if axis in within else slice(None) for axis in range(patch.ndim))]
+    with np.errstate(all="ignore"):
+        if np.abs(coarse - picked).sum() < np.abs(coarse - patch.mean(within)).sum():
+            return
+    for at, (grid, voxels) in enumerate(header.levels):
+        steps = np.divide(grid.spacing, fine.spacing)
+        header.levels[at] = fine.regridded(grid.shape, steps, (steps - 1) / 2), voxels
+
+
+def _with_note(header: Header, note: Any) -> Header:
+    """A store that we wrote knows its orientation, unless its scale has been edited since."""
+    if not isinstance(note, dict) or note.get("version") != VERSION:
+        return header
+    header.meaning, own = header.meaning.noted(note.get("meaning"), header.frames), header.geometry
+    if "geometry" in note and np.allclose(note["unturned"], own.affine, 1e-9, 1e-12):
+        header.geometry, header.stated = Geometry.from_dict(note["geometry"]), Stated.PLACE
+        turn = header.geometry.affine @ np.linalg.inv(own.affine)
+        header.levels = [(replace(g, affine=turn @ g.affine), v) for g, v in header.levels]
+    return header
+
+
+def axes_for(geometry: Geometry, meaning: Meaning) -> str:
+    """Those of the input, also where they have length one."""
+    had = meaning.native.get("zarr", {}).get("axes", "")
+    wanted = meaning.times > 1 or "t" in had, meaning.channels > 1 or "h" in had
+    deep = geometry.itk_ndim == 3 and prod(geometry.file_shape[2:]) > 1 or "k" in had
+    return "".join(axis for axis, has in zip("tczyx", (*wanted, deep, 1, 1), strict=True) if has)
+
+
+def is_version_5(meaning: Meaning) -> bool:
+    return bool(meaning.native.get("zarr", {}).get("version") == "0.5")
+
+
+def array_metadata(
+    shape: list[int], chunk: list[int], dtype: np.dtype[Any], axes: str, meaning: Meaning
+) -> dict[str, Any]:
+    packing = {"cname": "zstd", "clevel": 1}
+    if not is_version_5(meaning):
+        found = {"dtype": dtype.str, "chunks": chunk, "dimension_separator": "/"}
+        return {
+            "shape": shape,
+            "fill_value": 0,
+            "compressor": {"id": "blosc", "shuffle": 1, **packing},
+            **found,
+        }
+    grid = {"name": "regular", "configuration": {"chunk_shape": chunk}}
+    codecs = [
+        {"name": "bytes", "configuration": {"endian": "little"}},
+        {"name": "blosc", "configuration": packing},
+    ]
+    found = {"data_type": dtype.name, "chunk_grid": grid, "codecs": codecs}
+    return {"shape": shape, "fill_value": 0, "dimension_names": list(axes), **found}
+
+
+def group_files(
+    geometry: Geometry, meaning: Meaning, factors: list[dict[str, int]], ranges: Array, labels: bool
+) -> dict[str, str]:
+    """The text of each file. A level's `factors` are by axis; `ranges` has each channel's ends."""
+    names = axes_for(geometry, meaning)
+    unit, _, unit_name = units.named(geometry.unit)
+    tick, _, tick_name = units.named_time(meaning.time_unit)
+    n, unturned = len(set(names) & set("xyz")), np.eye(4)
+    unturned[range(n), range(n)] = np.linalg.norm(geometry.affine[:3, :n], axis=0)
+    unturned[:n, 3] = (LPS @ geometry.affine)[:n, 3]
+    sizes = dict(zip("xyz", np.diag(unturned) / unit, strict=False)) | {
+        "t": meaning.time_step / tick
+    }
+    origin = dict(zip("xyz", unturned[:3, 3] / unit, strict=True))
+    axes = [
+        {"name": name, "type": _KINDS.get(name, "space")}
+        | {"t": {"unit": tick_name}, "c": {}}.get(name, {"unit": unit_name})
+        for name in names
+    ]
+    datasets = []
+    for number, by in enumerate(factors):
+        steps = [(sizes.get(a, 1), by.get(a, 1), origin.get(a, 0)) for a in names]
+        scale = {"type": "scale", "scale": [float(f"{size * f:.14g}") for size, f, _ in steps]}
+        shift = [float(f"{first + size * (f - 1) / 2:.14g}") for size, f, first in steps]
+        moves = [scale, {"type": "translation", "translation": shift}]
+        datasets.append({"path": str(number), "coordinateTransformations": moves})
+    scales: dict[str, Any] = {
+        "name": "",
+        "axes": axes,
+        "datasets": datasets,
+        "type": "mode" if labels else "mean",
+    }
+    shown = meaning.native.get("zarr", {}).get("channels", [])
+    if len(shown) != meaning.channels or not all("window" in channel for channel in shown):
+        shown = [
+            {"color": _COLOURS[at % 6] if meaning.channels > 1 else "FFFFFF", "active": True}
+            | {"window": {"min": low, "start": low, "max": high, "end": high}}
+            | ({"label": meaning.names[at]} if meaning.names else {})
+            for at, (low, high) in enumerate(np.nan_to_num(ranges).tolist())
+        ]
+    ome: dict[str, Any] = {"multiscales": [scales]}
+    ome |= {"image-label": {}} if labels and not meaning.names else {"omero": {"channels": shown}}
+    note: dict[str, Any] = {"version": VERSION, "meaning": meaning.note()}
+    if not np.allclose(LPS @ unturned, geometry.affine):  # The format has no way to turn an image.
+        note |= {"geometry": geometry.to_dict(), "unturned": (LPS @ unturned).tolist()}
+    if is_version_5(meaning):
+        attributes: dict[str, Any] = {"ome": {"version": "0.5", **ome}, KEY: note}
+        files = {"zarr.json": {"zarr_format": 3, "node_type": "group", "attributes": attributes}}
+    else:
+        scales["version"] = "0.4"
+        files = {".zgroup": {"zarr_format": 2}, ".zattrs": ome | {KEY: note}}
+    return {name: json.dumps(content, indent=2) for name, content in files.items()}
