@@ -9,6 +9,14 @@ typedef struct {
     long long ndim, periodic, size[3], start[3], count[3], ghost[3];
 } Block;
 
+/* The values in a padded row (axis 2), plane (1) or block (0). */
+static inline long long padded_size(const Block *block, int axis)
+{
+    long long size = 1;
+    for (; axis < 3; axis++) size *= block->count[axis] + 2 * block->ghost[axis];
+    return size;
+}
+
 /* Dimension and order become constants, so that the loops over the stencil unroll. */
 #define CASE(NDIM, ORDER, function, ...)                                                          \
     if (block->ndim == NDIM && order == ORDER)                                                    \
@@ -17,21 +25,41 @@ typedef struct {
     CASE(3, 3, __VA_ARGS__); CASE(3, 1, __VA_ARGS__); CASE(3, 0, __VA_ARGS__);                    \
     CASE(2, 3, __VA_ARGS__); CASE(2, 1, __VA_ARGS__); CASE(2, 0, __VA_ARGS__)
 
+/* In single precision, the wider vector units have paths of their own. */
+#define CLONES_float32
+#define CLONES_float64 KERNEL
+
 #include "precisions.h"
 
 #if defined(__x86_64__)
+#include "interpolate_avx2.h"
 #include "interpolate_avx512.h"
 #endif
 
-/* As interpolate, by the fastest code that this processor runs. */
-void fastest_float32(const Block *block, INT order, INT fields, const float *padded, INT total,
-                     const float *points, float *out)
+enum { PORTABLE, WITH_AVX2, WITH_AVX512 };
+
+/* The last of the paths above that this processor runs. */
+INT widest_path_float32(void)
 {
 #if defined(__x86_64__)
     if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw"))
-        return wide_interpolate(block, order, fields, padded, total, points, out);
+        return WITH_AVX512;
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return WITH_AVX2;
 #endif
-    interpolate_float32(block, order, fields, padded, total, points, out);
+    return PORTABLE;
+}
+
+/* As interpolate, by the given path, or by the next narrower one that can do the job. */
+void by_path_float32(INT path, const Block *block, INT order, INT slopes, INT fields,
+                     const float *padded, INT total, const float *points, float *out)
+{
+#if defined(__x86_64__)
+    if (path == WITH_AVX512 && !slopes)
+        return wide_interpolate(block, order, fields, padded, total, points, out);
+    if (path >= WITH_AVX2 && total >= 8 && padded_size(block, 0) <= INT32_MAX)
+        return pair_interpolate(block, order, slopes, fields, padded, total, points, out);
+#endif
+    interpolate_float32(block, order, slopes, fields, padded, total, points, out);
 }
 
 #else
@@ -124,9 +152,8 @@ INLINE void NAME(evaluate)(const int ndim, const int order, const int slopes, co
                            INT fields, const REAL *padded, INT total, const REAL *points, REAL *out)
 {
     const int taps = order == 3 ? 4 : 2, planes = ndim == 3 ? taps : 1;
-    const INT row = block->count[2] + 2 * block->ghost[2];
-    const INT plane = row * (block->count[1] + 2 * block->ghost[1]);
-    const INT volume = plane * (block->count[0] + 2 * block->ghost[0]);
+    const INT row = padded_size(block, 2), plane = padded_size(block, 1);
+    const INT volume = padded_size(block, 0);
     const INT stride[3] = {plane, row, 1};
 
     for (INT first = 0; first < total; first += BATCH) {
@@ -175,18 +202,16 @@ INLINE void NAME(evaluate)(const int ndim, const int order, const int slopes, co
     }
 }
 
-/* out[f, p] = padded[f] at points[:, p]. The ghost width is at least 3. */
-KERNEL void NAME(interpolate)(const Block *block, INT order, INT fields, const REAL *padded,
-                              INT total, const REAL *points, REAL *out)
+/* out[f, p] = padded[f] at points[:, p]. The ghost width is at least 3. With `slopes`, each field
+ * is followed by the interpolant's derivatives along the axes. */
+NAME(CLONES) void NAME(interpolate)(const Block *block, INT order, INT slopes, INT fields,
+                                    const REAL *padded, INT total, const REAL *points, REAL *out)
 {
-    SPECIALISED(NAME(evaluate), 0, block);
-}
-
-/* The same, each field followed by the interpolant's derivatives along the axes. */
-KERNEL void NAME(with_slopes)(const Block *block, INT order, INT fields, const REAL *padded,
-                              INT total, const REAL *points, REAL *out)
-{
-    SPECIALISED(NAME(evaluate), 1, block);
+    if (slopes) {
+        SPECIALISED(NAME(evaluate), 1, block);
+    } else {
+        SPECIALISED(NAME(evaluate), 0, block);
+    }
 }
 
 #undef Quad

@@ -1,6 +1,7 @@
 """Interpolation within one block of a grid."""
 
 from dataclasses import dataclass
+from functools import cache
 from math import prod
 
 import numpy as np
@@ -11,6 +12,12 @@ _library = Library("interpolate", "interpolation")
 
 GHOST = 3
 """The least ghost width: the kernel loads rows of four values, whatever the order."""
+
+
+@cache
+def paths() -> tuple[str, ...]:
+    """The single-precision kernels that this processor runs, the fastest last."""
+    return ("portable", "AVX2", "AVX-512")[: _library("widest_path", np.float32) + 1]
 
 
 @dataclass(frozen=True)
@@ -30,19 +37,24 @@ class Block:
         n = _library("find_foreign", points.dtype, self._struct(0), found.size, points, found)
         return found[:n].copy()
 
-    def interpolate(self, padded: Array, points: Array, order: int, slopes: bool = False) -> Array:
+    def interpolate(
+        self, padded: Array, points: Array, order: int, slopes: bool = False, path: str = ""
+    ) -> Array:
         """Values (fields, n) of padded (fields, ...) at points; meaningless at foreign ones.
 
         With `slopes`, each field's row is followed by its interpolant's derivatives per voxel.
+        `path` is one of `paths`, by default the fastest.
         """
         out = np.empty((len(padded) * (1 + slopes * len(points)), points.shape[1]), padded.dtype)
         ghost = (padded.shape[-1] - self.count[-1]) // 2
         if prod(self.count):
             if ghost < GHOST or padded.shape[1:] != tuple(n + 2 * ghost for n in self.count):
                 raise ValueError(f"{padded.shape} is no padding of the block {self.count}")
-            kernel = "fastest" if padded.dtype == np.float32 else "interpolate"
-            arguments = (self._struct(ghost), order, len(padded), padded, out.shape[1], points, out)
-            _library("with_slopes" if slopes else kernel, padded.dtype, *arguments)
+            job = (self._struct(ghost), order, slopes, len(padded), padded, out.shape[1], points)
+            if padded.dtype == np.float32:
+                _library("by_path", np.float32, paths().index(path or paths()[-1]), *job, out)
+            else:
+                _library("interpolate", padded.dtype, *job, out)
         return out
 
     def _struct(self, ghost: int) -> Array:

@@ -46,9 +46,8 @@ AVX512 INLINE void wide_evaluate(const int ndim, const int order, const Block *b
                                  const float *padded, INT total, const float *points, float *out)
 {
     const int taps = order == 3 ? 4 : 2;
-    const INT row = block->count[2] + 2 * block->ghost[2];
-    const INT plane = row * (block->count[1] + 2 * block->ghost[1]);
-    const INT volume = plane * (block->count[0] + 2 * block->ghost[0]);
+    const INT row = padded_size(block, 2), plane = padded_size(block, 1);
+    const INT volume = padded_size(block, 0);
 
     for (INT first = 0; first < total; first += 16) {
         __mmask16 pending = _bzhi_u32(0xffff, MIN(16, total - first));

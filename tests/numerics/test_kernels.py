@@ -20,6 +20,12 @@ def shape(request):
     return request.param
 
 
+@pytest.fixture(params=[*interpolate.paths(), "double"])
+def path(request):
+    """Each interpolation kernel that this processor runs: its precision, and how to choose it."""
+    return (np.float64, "") if request.param == "double" else (np.float32, request.param)
+
+
 def wrapped(fields, ndim, width=stencil.GHOST, mode="wrap"):
     return np.pad(fields, [(0, 0)] * (fields.ndim - ndim) + [(width, width)] * ndim, mode)
 
@@ -35,19 +41,21 @@ def some_points(shape, dtype):
 
 @pytest.mark.parametrize("boundary", ["periodic", "edge"])
 @pytest.mark.parametrize("order", [0, 1, 3])
-def test_interpolation(shape, dtype, order, boundary):
+def test_interpolation(shape, path, order, boundary):
+    dtype, name = path
     fields, points = noise(3, *shape).astype(dtype), some_points(shape, dtype)
     block = interpolate.Block(shape, (0,) * len(shape), shape, boundary == "periodic")
     expected = np.array([references.interpolate(f, points, order, boundary) for f in fields])
     for ghost, count in [(3, 1), (4, 2), (3, 3)]:
         padded = wrapped(fields[:count], len(shape), ghost, "wrap" if block.periodic else "edge")
-        found = block.interpolate(padded, points, order)
+        found = block.interpolate(padded, points, order, path=name)
         assert found.dtype == dtype
         assert_allclose(found, expected[:count], atol=tolerance(dtype))
 
 
 @pytest.mark.parametrize("order", [1, 3])
-def test_slopes_are_the_interpolants_derivatives(shape, dtype, order):
+def test_slopes_are_the_interpolants_derivatives(shape, path, order):
+    dtype, name = path
     fields, points = noise(2, *shape).astype(dtype), some_points(shape, dtype)
     block = interpolate.Block(shape, (0,) * len(shape), shape, True)
     expected = [
@@ -55,24 +63,27 @@ def test_slopes_are_the_interpolants_derivatives(shape, dtype, order):
         for field in fields
         for axis in (None, *range(len(shape)))
     ]
-    found = block.interpolate(wrapped(fields, len(shape)), points, order, slopes=True)
+    found = block.interpolate(wrapped(fields, len(shape)), points, order, slopes=True, path=name)
     assert_allclose(found, expected, atol=tolerance(dtype))
 
 
-@pytest.mark.parametrize("count", [0, 1, 15, 17, 63, 65])
-def test_any_number_of_points(shape, dtype, count):
+@pytest.mark.parametrize("count", [0, 1, 7, 8, 9, 15, 17, 63, 65])
+def test_any_number_of_points(shape, path, count):
+    dtype, name = path
     field, points = noise(*shape).astype(dtype), some_points(shape, dtype)[:, :count].copy()
     block = interpolate.Block(shape, (0,) * len(shape), shape, True)
-    found = block.interpolate(wrapped(field[None], len(shape)), points, 3)[0]
+    found = block.interpolate(wrapped(field[None], len(shape)), points, 3, path=name)[0]
     expected = references.interpolate(field, points, 3, "periodic")
     assert_allclose(found, expected, atol=tolerance(dtype))
 
 
 @pytest.mark.parametrize("periodic", [True, False])
-def test_wild_points_read_within_the_block(shape, dtype, periodic):
+def test_wild_points_read_within_the_block(shape, path, periodic):
+    dtype, name = path
     points = np.tile(np.array([np.nan, np.inf, -np.inf, 1e30, -3e9, 2], dtype), (len(shape), 20))
     block = interpolate.Block(shape, (0,) * len(shape), shape, periodic)
-    found = block.interpolate(wrapped(np.ones((1, *shape), dtype), len(shape)), points, 3)
+    padded = wrapped(np.ones((1, *shape), dtype), len(shape))
+    found = block.interpolate(padded, points, 3, path=name)
     assert_allclose(found, 1, atol=tolerance(dtype))
 
 
