@@ -46,7 +46,7 @@ class Warp:
         inverse: bool = False,
         own: bool = False,
     ) -> None:
-        self.geometry = geometry
+        self.transformation, self.geometry = transformation, geometry
         comm = MPI.COMM_SELF if own else transformation.comm
         self.grid = Grid(comm, geometry.shape, transformation.dtype)
         self.displacement = transformation.displacement(self.grid, geometry, inverse)

@@ -25,7 +25,7 @@ from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.parallel.resources import peak_mb
 from claire_mpi.report.page import write_report
-from claire_mpi.report.planes import take_planes
+from claire_mpi.report.planes import Plane, take_planes
 
 WARP, REPORT = "warp.nii.gz", "report.html"
 FILES = (stored.RESULT, WARP, REPORT, "warped.nii.gz", "warped.png", "warped.tif")
@@ -81,14 +81,22 @@ def _write_warped(stage: Path, moving: Image, warp: Warp, modulation: Array | No
     return frames[0] if len(frames) == 1 else np.mean(frames, axis=0)
 
 
+def report_planes(
+    inputs: Inputs, warp: Warp, warped: Array | None = None, determinant: Array | None = None
+) -> list[Plane]:
+    """What a report shows, on rank 0. The last two arguments are made if they are not given."""
+    if warped is None:
+        warped = np.mean(list(Sampler(warp, inputs.moving.geometry).frames(inputs.moving)), axis=0)
+    determinant = warp.determinant() if determinant is None else determinant
+    images = inputs.fixed.read(warp.grid), partial(_unregistered, inputs.moving, warp), warped
+    return take_planes(warp.grid, warp.geometry, *images, warp.displacement, determinant)
+
+
 def _write_report(
     path: Path, inputs: Inputs, notes: dict[str, Any], warp: Warp, warped: Array, determinant: Array
 ) -> None:
-    fixed, moving, comm = inputs.fixed, inputs.moving, warp.grid.comm
-    before = partial(_unregistered, moving, warp)
-    images = fixed.read(warp.grid), before, warped
-    planes = take_planes(warp.grid, warp.geometry, *images, warp.displacement, determinant)
-    names = fixed.name, moving.name
+    planes, comm = report_planes(inputs, warp, warped, determinant), warp.grid.comm
+    names = inputs.fixed.name, inputs.moving.name
     on_root(comm, lambda: write_report(path, planes, notes["summary"], notes["history"], names))
 
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 from math import prod
 from typing import Any
 
-import nibabel
 import numpy as np
 
 from claire_mpi.io.geometry import LPS, Geometry, is_sheared
@@ -17,6 +16,10 @@ from claire_mpi.io.meaning import Meaning
 from claire_mpi.io.packed import stored_voxels
 from claire_mpi.io.voxels import Header, Stated, Unusable, Voxels, check_shape, open_stream
 from claire_mpi.kernels.library import Array
+from claire_mpi.parallel import stack
+
+with stack.without("pydicom"):  # which nibabel would import, at a fifth of all our start-up time
+    import nibabel
 
 _MILLIMETRES = {1: 1e3, 2: 1.0, 3: 1e-3}
 _SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
