@@ -1,239 +1,127 @@
-"""The initial alignment: centres of mass, then a rigid and an affine fit from coarse to fine.
+"""The first alignment: a search on thumbnails of the two images, and then a fit on finer grids.
 
-A result is a 4 x 4 matrix that takes fixed world points to moving ones. All is collective.
+A matrix here is 4 x 4, and takes fixed world points to moving ones. All is collective.
 """
 
-from collections.abc import Callable, Iterator
-from itertools import combinations, combinations_with_replacement, permutations, product
-from math import prod, radians, tan
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from math import degrees, prod
+from typing import Any
 
 import numpy as np
 
-from claire_mpi.io.geometry import Geometry, transformed
-from claire_mpi.kernels.interpolate import GHOST
+from claire_mpi.io.geometry import Geometry, corners
 from claire_mpi.kernels.library import Array
-from claire_mpi.operators.interpolation import Interpolator
-from claire_mpi.operators.statistics import profiles
-from claire_mpi.optimize import minimize
-from claire_mpi.registration.images.domain import Domain
 from claire_mpi.registration.images.pairs import Pair
-from claire_mpi.registration.model.distances import DISTANCES, Target
+from claire_mpi.registration.start import motions
+from claire_mpi.registration.start.candidates import LARGER, NODES, Search
+from claire_mpi.registration.start.fit import fit
+from claire_mpi.registration.start.views import alike, overlaps, scans
 from claire_mpi.text import sides
 
-NODES = {2: (32, 64, 128), 3: (20, 36, 60)}
-"""The mean number of nodes along an axis on each level."""
-TRIAL_ANGLE, TRIALS = radians(25), 3
-FAR_TRIALS, CLEARLY_BETTER, ROUNDING = 2, 0.9, 1e-5
-"""A fit right angles away must win by a margin, as a symmetric object fits them all alike."""
-STIFFNESS = 0.05
-"""The price of a squared strain, in units of the distance: it stops a fit from collapsing."""
+
+@dataclass(frozen=True)
+class Alignment:
+    matrix: Array
+    agreement: float | None = None
+    """After a search, the share of edges that line up: 1 for copies, and about 0 by chance."""
+    mirror_fits_better: bool = False
+    """Whether the mirror image of a 3D scan would fit clearly better. It is never taken."""
 
 
 def align(pair: Pair, kind: str, say: Callable[[str], None]) -> Array:
-    """The alignment of the kind "center", "rigid" or "affine"."""
-    fixed, moving = (side.channels[0] for side in (pair.fixed, pair.moving))
-    center, centered = fixed.center_of_mass(), np.eye(4)
-    centered[:3, 3] = moving.center_of_mass() - center
+    return find(pair, kind, say).matrix
+
+
+def find(
+    pair: Pair,
+    kind: str,
+    say: Callable[[str], None],
+    *,
+    exact: bool = False,
+    start: Array | None = None,
+    axes: Sequence[int] | None = None,
+) -> Alignment:
+    """The alignment of the kind "center", "rigid", "similarity" or "affine".
+
+    An `exact` one is a result in itself, and is fitted on a finer grid too. There is no search
+    from a given `start`, nor if the motion is bound to some `axes` of the fixed array.
+    """
     if kind == "center":
-        return centered
+        fixed, moving = (side.channels[0].center_of_mass() for side in (pair.fixed, pair.moving))
+        shift = moving - fixed
+        if axes is not None:
+            along = pair.fixed.channels[0].geometry.directions[:, list(axes)]
+            shift = along @ np.linalg.pinv(along) @ shift
+        return Alignment(motions.homogeneous(np.eye(3), shift))
 
-    domain, levels = pair.domain(), []
-    for nodes in reversed(NODES[fixed.grid.ndim]):
-        geometry = _coarse(domain, nodes)
-        pair = Pair(
-            pair.fixed.blurred_for(geometry), pair.moving.blurred_for(geometry), pair.settings
-        )
-        levels.append(_Level(pair, domain, geometry, center))
-    levels.reverse()
+    spaces = _Spaces(pair, keep_order=axes is not None)
+    nodes, generators = NODES[spaces.ndim], motions.generators(kind, spaces.ndim, axes)
+    found, rounds = Alignment(np.eye(4)), [nodes.coarse, nodes.fine]
+    if start is not None:
+        matrix = motions.nearest(kind, spaces.within(start))
+    elif axes is not None:
+        matrix = spaces.headers
+    else:
+        best, mirrored = Search(spaces.scans, pair.shares, spaces.headers).best(kind)
+        matrix, found, rounds = best.matrix, Alignment(best.matrix, best.agreement, mirrored), []
 
-    # Headers may be right already; if not, the best of some turns about the centres is near.
-    turned = sorted(levels[0].turns(centered), key=levels[0].score)[:TRIALS]
-    starts = [*turned, centered, _in_plane_of(fixed.geometry, centered, np.eye(4))]
-    fits = [levels[0].fit(start, rigid=True, masked=False) for start in _distinct(starts)]
-    matrix = min(fits, key=levels[1].score)
-    matrix = _upright(levels[0], levels[1], matrix, centered)
-    for level in levels if kind == "affine" else levels[1:]:
-        matrix = level.fit(matrix, rigid=kind == "rigid")
-        say(f"  {kind} fit on {sides(level.geometry.file_shape)}")
-    # With nothing to hold on to, a fit may drift right off the image.
-    shared = level.weight * level.pair.moving.weight(level.grid, level.geometry, matrix)
-    return matrix if level.grid.max(shared) > 0 else centered
-
-
-def _upright(coarse: "_Level", judge: "_Level", matrix: Array, centered: Array) -> Array:
-    """`matrix`, or a fit right angles away, as after a wrong header, if that is clearly better."""
-    starts = sorted(coarse.right_angles(centered), key=coarse.score)[:FAR_TRIALS]
-    rival = min((coarse.fit(start, rigid=True, masked=False) for start in starts), key=judge.score)
-    better = judge.score(rival) < CLEARLY_BETTER * judge.score(matrix) - ROUNDING
-    return rival if better else matrix
+    finest = nodes.exact if exact else nodes.last
+    views = alike(overlaps(spaces.scans, matrix), matrix, finest, LARGER * finest)
+    done: list[tuple[int, ...]] = [views[0].box.shape]
+    for count in [*rounds, nodes.last]:
+        coarse = alike(views, matrix, count, LARGER * count)
+        if count < finest and coarse[0].box.shape not in done:
+            done.append(coarse[0].box.shape)
+            matrix = fit(coarse, pair.shares, matrix, generators, 0.03)
+    matrix = fit(views, pair.shares, matrix, generators, 0.003)
+    say(f"  {kind} fit on {sides(views[spaces.swapped].box.shape[::-1])}")
+    return replace(found, matrix=spaces.in_world(matrix))
 
 
-class _Level:
-    """The fixed images on one coarse grid, and the moving ones about as blurred."""
-
-    def __init__(self, pair: Pair, domain: Domain, geometry: Geometry, center: Array) -> None:
-        self.pair, self.geometry, self.center = pair, geometry, center
-        self.grid = pair.grid(domain, geometry.shape)
-        self.comm = self.grid.comm
-        self.fixed = pair.fixed.sampled(self.grid, geometry)
-        self.weight = pair.fixed.weight(self.grid, geometry)
-        self.padded = [v.grid.pad(v.values, GHOST, "edge") for v in pair.moving.channels]
-        self.distance = DISTANCES["mi" if pair.settings.distance == "mi" else "lncc"]
-        self.basis = np.linalg.qr(geometry.to_world[:3, :-1])[0]
-        self.voxel = prod(geometry.spacing) ** (1 / geometry.ndim)
-        self.radius = self.voxel * self.grid.size ** (1 / geometry.ndim) / 4
-        self._unmasked = self.targets(self.weight)
-
-    def targets(self, weight: Array) -> list[Target]:
-        pairs = zip(self.fixed, self.pair.shares, strict=True)
-        return [Target(self.grid, fixed, weight * share) for fixed, share in pairs]
-
-    def score(self, matrix: Array) -> float:
-        return self.compare(matrix, self._unmasked)[0]
-
-    def turns(self, matrix: Array) -> Iterator[Array]:
-        """`matrix` after turns about the centre, on a lattice of angles."""
-        generators = self.generators(rigid=True)[self.grid.ndim :]
-        size = 2 * tan(TRIAL_ANGLE / 2) * self.radius / self.voxel
-        for angles in product(
-            (0, -1, 1) if self.grid.ndim == 3 else (0, -1, 1, -2, 2), repeat=len(generators)
-        ):
-            yield matrix @ self.motion(size * np.tensordot(angles, generators, 1))
-
-    def right_angles(self, matrix: Array) -> Iterator[Array]:
-        """`matrix` after each turn about the centre that exchanges or reverses the grid's axes."""
-        ndim, basis = self.grid.ndim, self.basis
-        for rows, signs in product(permutations(np.eye(ndim)), product((1, -1), repeat=ndim)):
-            exchange = np.multiply(rows, signs)
-            if np.linalg.det(exchange) > 0 and np.trace(exchange) < ndim:
-                turn = np.eye(4)
-                turn[:3, :3] += basis @ (exchange - np.eye(ndim)) @ basis.T
-                yield matrix @ self._about_center(turn)
-
-    def generators(self, rigid: bool) -> Array:
-        """Shifts, turns and strains of the grid's space, each moving it by about one voxel."""
-        axes, found = self.basis.T, []
-        for axis in axes:
-            found.append(np.zeros((4, 4)))
-            found[-1][:3, 3] = axis * self.voxel
-        pairs = [(a, b, -1) for a, b in combinations(axes, 2)]
-        pairs += [] if rigid else [(a, b, 1) for a, b in combinations_with_replacement(axes, 2)]
-        for a, b, sign in pairs:
-            found.append(np.zeros((4, 4)))
-            linear = np.outer(a, b) + sign * np.outer(b, a)
-            found[-1][:3, :3] = linear / (1 + abs(a @ b)) * self.voxel / self.radius
-        return np.array(found)
-
-    def motion(self, generator: Array) -> Array:
-        """The Cayley transform about the centre, which makes a skew generator an exact rotation."""
-        cayley = np.linalg.solve(np.eye(4) - generator / 2, np.eye(4) + generator / 2)
-        return self._about_center(cayley)
-
-    def _about_center(self, matrix: Array) -> Array:
-        shift = np.eye(4)
-        shift[:3, 3] = self.center
-        return np.asarray(shift @ matrix @ np.linalg.inv(shift))
-
-    def compare(self, matrix: Array, targets: list[Target]) -> tuple[float, Callable[[], Array]]:
-        """The distance, and a function for its derivative by the entries of `matrix`."""
-        parts = []
-        for volume, padded, target in zip(
-            self.pair.moving.channels, self.padded, targets, strict=True
-        ):
-            points = volume.points(self.grid, self.geometry, matrix)
-            sampled = Interpolator(volume.grid, points, 3, "edge").of_padded(padded, slopes=True)
-            parts.append((volume, points, sampled[1:], self.distance(target, sampled[0])))
-
-        def derivative() -> Array:
-            total = np.zeros((4, 4))
-            for volume, points, slopes, distance in parts:
-                residual, moments = distance.derivative(), []
-                for index, slope, n in zip(points, slopes, volume.grid.shape, strict=True):
-                    sums = profiles(self.grid, residual * slope * ((index > 0) & (index < n - 1)))
-                    moments.append([*(s @ np.arange(len(s)) for s in sums), sums[0].sum()])
-                total += volume.geometry.to_index[:-1].T @ moments @ self.geometry.to_world.T
-            return total * self.grid.cell_volume
-
-        return sum(part[-1].value for part in parts), derivative
-
-    def fit(self, start: Array, rigid: bool, masked: bool = True) -> Array:
-        """Improve `start`. If `masked`, compare only where it finds moving data."""
-        targets = self._unmasked
-        if masked:
-            targets = self.targets(
-                self.weight * self.pair.moving.weight(self.grid, self.geometry, start)
-            )
-        problem = _Fit(self, start, self.generators(rigid), targets)
-        x0 = np.zeros(len(problem.generators) if self.comm.rank == 0 else 0)
-        first = problem.evaluate(x0)
-        slope = np.linalg.norm(self.comm.bcast(first.gradient()))
-        if not slope > 1e-6 * first.value > 0:
-            return start
-        outcome = minimize(
-            problem,
-            x0,
-            solver="lbfgs",
-            initial_step=0.5 / slope,
-            tolerance=1e-2,
-            objective_tolerance=1e-4,
-            max_iterations=30,
-        )
-        return problem.matrix(self.comm.bcast(outcome.x))
+def figures(matrix: Array, fixed: Geometry) -> dict[str, Any]:
+    """A matrix in plain terms. The shift is that of the fixed image's centre, along RAS."""
+    center, axes = corners(fixed).mean(axis=1), motions.nearest_turn(fixed.directions)
+    linear = matrix[:3, :3]
+    stretches = np.linalg.svd(linear @ axes, compute_uv=False)
+    return {
+        "turn_degrees": degrees(motions.angle_of(matrix)),
+        "shift_mm": (linear @ center + matrix[:3, 3] - center).tolist(),
+        "scale": float(prod(stretches) ** (1 / fixed.ndim)),
+        "stretches": stretches.tolist(),
+        "mirrored": motions.mirrors(matrix),
+    }
 
 
-class _Fit:
-    """The distance as a function of a few parameters, which rank 0 holds."""
+class _Spaces:
+    """The two scans, the larger one first: which of them is the fixed one then makes no odds."""
 
-    def __init__(
-        self, level: _Level, start: Array, generators: Array, targets: list[Target]
-    ) -> None:
-        self.level, self.start, self.generators, self.targets = level, start, generators, targets
-        self.comm = level.comm
-        self.price = STIFFNESS * level.compare(start, targets)[0]
+    def __init__(self, pair: Pair, keep_order: bool) -> None:
+        both = [pair.fixed, pair.moving]
+        contents = [side.foreground() for side in both]
+        self.ndim, self.scans = both[0].channels[0].grid.ndim, scans(both, contents)
+        sizes = [
+            (np.float32(prod(scan.box.lengths)), main.grid.sum(main.values))
+            for scan, main in zip(self.scans, (side.channels[0] for side in both), strict=True)
+        ]
+        self.swapped = bool(sizes[0] < sizes[1]) and not keep_order
+        if self.swapped:
+            self.scans = scans(both[::-1], contents[::-1])
+        self._used = np.ix_(*[[*range(self.ndim), 3]] * 2)
 
-    def matrix(self, x: Array) -> Array:
-        return np.asarray(self.start @ self.level.motion(np.tensordot(x, self.generators, 1)))
+    @property
+    def headers(self) -> Array:
+        """Where the files put the images. Tilted slices are turned into one plane."""
+        return motions.homogeneous(np.eye(self.ndim), self.within(np.eye(4))[:-1, -1])
 
-    def penalty(self, matrix: Array) -> float:
-        stretches = np.linalg.svd(matrix[:3, :3] @ self.level.basis, compute_uv=False)
-        return float(self.price * (np.log(stretches) ** 2).sum())
+    def within(self, world: Array) -> Array:
+        """The matrix from the first space to the second."""
+        first, second = self.scans
+        world = np.linalg.inv(world) if self.swapped else world
+        return np.asarray((np.linalg.inv(second.frame) @ world @ first.frame)[self._used])
 
-    def evaluate(self, x: Array) -> "_Point":
-        return _Point(self, self.comm.bcast(x))
-
-
-class _Point:
-    def __init__(self, fit: _Fit, x: Array) -> None:
-        self._fit, self._x, matrix = fit, x, fit.matrix(x)
-        distance, self._derivative = fit.level.compare(matrix, fit.targets)
-        self.value = distance + fit.penalty(matrix) if np.linalg.det(matrix) > 0 else np.inf
-
-    def gradient(self) -> Array:
-        """The chain rule, with central differences for the small matrices."""
-        fit, by_entries, step = self._fit, self._derivative(), 1e-4
-        changes = []
-        for offset in step * np.eye(len(self._x)) if fit.comm.rank == 0 else []:
-            above, below = fit.matrix(self._x + offset), fit.matrix(self._x - offset)
-            change = np.vdot(by_entries, above - below) + fit.penalty(above) - fit.penalty(below)
-            changes.append(change / (2 * step))
-        return np.array(changes, np.float64)
-
-
-def _coarse(domain: Domain, nodes: int) -> Geometry:
-    """A grid of the domain with nearly cubic cells, about `nodes` a side."""
-    finest = domain.geometry
-    lengths = np.multiply(finest.shape, finest.spacing)
-    counts = np.round(nodes * lengths / prod(lengths) ** (1 / finest.ndim)).astype(int)
-    return domain.resized(np.minimum(np.maximum(counts, 8), finest.shape).tolist())
-
-
-def _in_plane_of(geometry: Geometry, centered: Array, matrix: Array) -> Array:
-    """`matrix`, with the shift of `centered` across a 2D image, whose slices must meet."""
-    shift = centered[:3, 3:]
-    within = transformed(geometry.to_world @ geometry.to_index, np.hstack([shift, 0 * shift]))
-    matrix[:3, 3] = shift[:, 0] - (within[:, 0] - within[:, 1])
-    return matrix
-
-
-def _distinct(matrices: list[Array]) -> list[Array]:
-    return [m for i, m in enumerate(matrices) if not any(np.allclose(m, n) for n in matrices[:i])]
+    def in_world(self, matrix: Array) -> Array:
+        (first, second), full = self.scans, np.eye(4)
+        full[self._used] = matrix
+        world = second.frame @ full @ np.linalg.inv(first.frame)
+        return np.asarray(np.linalg.inv(world) if self.swapped else world)

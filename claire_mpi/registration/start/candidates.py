@@ -1,0 +1,174 @@
+"""The search for the right basin: many trials, a few of them fitted, and one chosen."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import log, log2, prod, radians
+from typing import Any, TypeVar
+
+import numpy as np
+
+from claire_mpi.io.geometry import transformed
+from claire_mpi.kernels.library import Array
+from claire_mpi.registration.start import motions
+from claire_mpi.registration.start.edges import agreement
+from claire_mpi.registration.start.fit import fit
+from claire_mpi.registration.start.search import Trial, best_shifts
+from claire_mpi.registration.start.views import Scan, View, alike, pitch_of
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """How many nodes the smaller image has along a mean axis, in each round."""
+
+    turns: int
+    shifts: int
+    coarse: int
+    fine: int
+    last: int
+    exact: int
+    thumbnail: int
+    largest_thumbnail: int
+
+
+NODES = {2: Nodes(32, 64, 40, 80, 200, 512, 160, 512), 3: Nodes(17, 26, 22, 38, 60, 110, 54, 90)}
+LARGER = 1.5
+"""The larger image may have this many times the nodes, where all of it is visited."""
+SCALES = [2 ** (k / 4) for k in range(-4, 5)]
+TURNED, SCALED, RIVALS = 3, 2, 3
+"""How many trials of each sort are fitted, and how many fits go on to a finer grid."""
+PROMISING = 0.7
+"""The share of the best score that a trial needs."""
+HOPELESS, UNDECIDED = 0.45, 0.25
+"""By how much, in log odds, a fit may lag after the coarse round and after the fine one."""
+TURN_PRICE, MIRROR_PRICE, SCALE_PRICE, SHIFT_PRICE = 0.2, 0.35, 0.2, 0.05
+"""What a fit must gain, in log odds, for leaving the headers: a symmetric object fits many ways."""
+FULL_TURN = radians(60)
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Candidate:
+    matrix: Array
+    agreement: float
+    merit: float
+
+
+class Search:
+    """Each rank holds thumbnails of both scans, and takes its share of the work. Collective."""
+
+    def __init__(self, scans: Sequence[Scan], shares: Sequence[float], headers: Array) -> None:
+        self.scans, self.shares, self.headers = scans, shares, headers
+        self.comm, self.ndim = scans[0].side.channels[0].grid.comm, len(headers) - 1
+        self.nodes = nodes = NODES[self.ndim]
+        smallest = min(prod(scan.box.lengths) for scan in scans)
+        self.views: list[View] = []
+        for scan in scans:
+            # An image of which the other may show a small part keeps more of its detail.
+            wished = nodes.coarse * (prod(scan.box.lengths) / smallest) ** (1 / self.ndim)
+            pitch = scan.box.pitch_for(np.clip(wished, nodes.thumbnail, nodes.largest_thumbnail))
+            self.views.append(scan.view(scan.box.shape_for(pitch)).whole())
+
+    def best(self, kind: str) -> tuple[Candidate, bool]:
+        """The best alignment of this kind, and whether a 3D mirror image is clearly better."""
+        shifted, others = self._starts(kind != "rigid")
+        # The plain starts keep their size for now: blurred, a skull passes for the brain's edge.
+        plain = self._round(
+            self._distinct([self.headers, shifted], 0.5), "rigid", self.nodes.coarse
+        )
+        others = [m for m in others if all(self._apart(m, c.matrix) > 1.5 for c in plain)]
+        loose = "rigid" if kind == "rigid" else "similarity"
+        fits = plain + self._round(others, loose, self.nodes.coarse)
+        starts = self._distinct([_best(plain).matrix, *self._close(fits, HOPELESS)], 1)
+        fits = self._round(starts[: 1 + RIVALS], kind, self.nodes.fine)
+        if len(starts := self._distinct(self._close(fits, UNDECIDED), 1)) > 1:
+            last = self.nodes.last
+            fits = [
+                self._fitted(alike(self.scans, m, last, LARGER * last), m, kind) for m in starts
+            ]
+        best = _best([c for c in fits if self._allowed(c)])
+        return best, _best(fits) is not best
+
+    def _starts(self, scaling: bool) -> tuple[Array, list[Array]]:
+        """The best mere shift, and the other promising trials."""
+        ndim, nodes, unit = self.ndim, self.nodes, [np.eye(self.ndim)]
+        scales = SCALES if scaling else [1.0]
+        (shifted,) = self._trials([1.0], unit, nodes.shifts, nodes.largest_thumbnail)
+        sized = self._trials(scales, unit, nodes.shifts, LARGER * nodes.shifts)
+        others = _leading(sized, max(trial.score for trial in sized))
+        if ndim == 3:
+            scales = sorted({1.0, *(round(motions.scale_of(m), 6) for m in others[:1])})
+        others = [m for m in others if abs(motions.scale_of(m) - 1) > 0.01][:SCALED]
+        turned = self._trials(scales, motions.turns(ndim), nodes.turns, LARGER * nodes.turns)
+        top = max(trial.score for trial in turned)
+        for mirrored, count in (False, TURNED), (True, TURNED if ndim == 2 else 1):
+            sort = [trial for trial in turned if motions.mirrors(trial.matrix) == mirrored]
+            others += self._distinct(_leading(sort, top)[: 10 * count], 3)[:count]
+        return shifted.matrix, others
+
+    def _trials(
+        self, scales: Sequence[float], turns: Sequence[Array], nodes: int, most: float
+    ) -> list[Trial]:
+        def work(job: tuple[float, Array]) -> list[Trial]:
+            pitch = pitch_of(self.views[0].box, self.views[1].box, job[0], nodes, most)
+            return best_shifts(self.views, self.shares, *job, pitch)
+
+        parts = np.array_split(np.array(turns), min(len(turns), 1 if self.ndim == 2 else 10))
+        found = self._dealt(work, [(scale, part) for scale in scales for part in parts])
+        return [trial for part in found for trial in part]
+
+    def _round(self, starts: Sequence[Array], kind: str, nodes: int) -> list[Candidate]:
+        most = self.nodes.largest_thumbnail
+        return self._dealt(
+            lambda start: self._fitted(alike(self.views, start, nodes, most), start, kind), starts
+        )
+
+    def _fitted(self, views: Sequence[View], start: Array, kind: str) -> Candidate:
+        matrix = fit(views, self.shares, start, motions.generators(kind, self.ndim), 0.03)
+        found = agreement(views, self.shares, matrix)
+        price = TURN_PRICE * min(motions.angle_of(matrix) / FULL_TURN, 1)
+        price = MIRROR_PRICE if motions.mirrors(matrix) else price
+        price += SCALE_PRICE * abs(log2(motions.scale_of(matrix)))
+        price += SHIFT_PRICE * min(self._apart(matrix, self.headers), 1)
+        odds = (max(found, 0) + 0.02) / (1.05 - min(found, 1))
+        return Candidate(matrix, found, log(odds) - price)
+
+    def _allowed(self, candidate: Candidate) -> bool:
+        """A section may be mounted face down, but nobody is scanned inside out."""
+        return self.ndim == 2 or not motions.mirrors(candidate.matrix)
+
+    def _close(self, fits: Sequence[Candidate], margin: float) -> list[Array]:
+        """Those that might yet beat the best one that is allowed, which comes first."""
+        best = _best([c for c in fits if self._allowed(c)])
+        ranked = sorted(fits, key=lambda c: (c is not best, -c.merit))
+        return [c.matrix for c in ranked if c.merit > best.merit - margin]
+
+    def _distinct(self, matrices: Sequence[Array], cells: float) -> list[Array]:
+        kept: list[Array] = []
+        for matrix in matrices:
+            if all(self._apart(matrix, other) > cells for other in kept):
+                kept.append(matrix)
+        return kept
+
+    def _apart(self, one: Array, two: Array) -> float:
+        """How far two matrices differ halfway to the second box's corners, in coarse cells."""
+        if motions.mirrors(one) != motions.mirrors(two):
+            return np.inf
+        box = self.views[1].box
+        moves = transformed(one @ np.linalg.inv(two), box.corners / 2) - box.corners / 2
+        cell = prod(box.lengths) ** (1 / self.ndim) / self.nodes.coarse
+        return float(np.linalg.norm(moves, axis=0).mean() / cell)
+
+    def _dealt(self, work: Callable[[Any], Item], jobs: Sequence[Any]) -> list[Item]:
+        size = self.comm.size
+        done = self.comm.allgather([work(job) for job in jobs[self.comm.rank :: size]])
+        return [done[n % size][n // size] for n in range(len(jobs))]
+
+
+def _best(candidates: Sequence[Candidate]) -> Candidate:
+    return max(candidates, key=lambda candidate: candidate.merit)
+
+
+def _leading(trials: Sequence[Trial], top: float) -> list[Array]:
+    ranked = sorted(trials, key=lambda trial: -round(trial.score, 4))
+    return [trial.matrix for trial in ranked if trial.score > PROMISING * top]

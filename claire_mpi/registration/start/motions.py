@@ -1,0 +1,84 @@
+"""The groups in which an alignment is sought. Matrices are homogeneous, in 2 or 3 dimensions."""
+
+from collections.abc import Sequence
+from itertools import combinations, permutations, product
+from math import radians, tau
+
+import numpy as np
+
+from claire_mpi.kernels.library import Array
+
+PLANE_TURNS, LATTICE_TURN = 36, radians(22)
+
+
+def homogeneous(linear: Array, shift: Array | float = 0.0) -> Array:
+    matrix = np.eye(len(linear) + 1)
+    matrix[:-1, :-1], matrix[:-1, -1] = linear, shift
+    return matrix
+
+
+def scale_of(matrix: Array) -> float:
+    """The geometric mean of the stretches."""
+    return float(abs(np.linalg.det(matrix)) ** (1 / (len(matrix) - 1)))
+
+
+def mirrors(matrix: Array) -> bool:
+    return bool(np.linalg.det(matrix) < 0)
+
+
+def nearest_turn(linear: Array) -> Array:
+    """The orthogonal factor of the polar decomposition."""
+    left, _, right = np.linalg.svd(linear, full_matrices=False)
+    return np.asarray(left @ right)
+
+
+def nearest(kind: str, matrix: Array) -> Array:
+    """The nearest motion of this kind that takes the origin to the same place."""
+    if kind == "affine":
+        return matrix
+    scale = scale_of(matrix) if kind == "similarity" else 1.0
+    return homogeneous(scale * nearest_turn(matrix[:-1, :-1]), matrix[:-1, -1])
+
+
+def angle_of(matrix: Array) -> float:
+    """The turn in radians; of a mirror image, that beyond the nearest plain reflection."""
+    turn = nearest_turn(matrix[:-1, :-1])
+    cosine = (np.trace(turn) - len(turn) + 2 + 2 * mirrors(matrix)) / 2
+    return float(np.arccos(np.clip(cosine, -1, 1)))
+
+
+def generators(kind: str, ndim: int, axes: Sequence[int] | None = None) -> Array:
+    """A basis of the small motions of this kind that move points along `axes` only."""
+    unit, axes = np.eye(ndim + 1), range(ndim) if axes is None else axes
+    if kind == "affine":
+        return np.array([np.outer(unit[a], other) for a in axes for other in unit])
+    found = [np.outer(unit[a], unit[-1]) for a in axes]
+    for a, b in combinations(axes, 2):
+        found.append(np.outer(unit[a], unit[b]) - np.outer(unit[b], unit[a]))
+    if kind == "similarity":
+        found.append(np.diag(unit[list(axes)].sum(axis=0)))
+    return np.array(found)
+
+
+def cayley(generator: Array) -> Array:
+    """Like the exponential, it takes a skew matrix to a rotation and -G to the inverse."""
+    unit = np.eye(len(generator))
+    return np.asarray(np.linalg.solve(unit - generator / 2, unit + generator / 2))
+
+
+def turns(ndim: int) -> list[Array]:
+    """The orientations to try, mirrored ones included.
+
+    In 2D they go all round. In 3D they are those of a subject who lies askew, and the exchanges of
+    axes that a wrong header causes.
+    """
+    if ndim == 2:
+        angles = np.arange(PLANE_TURNS) * tau / PLANE_TURNS
+        plain = [np.array([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]]) for a in angles]
+        return plain + [turn * (1, -1) for turn in plain]
+    steps = [np.array(s) for s in product(range(-2, 3), repeat=3) if 0 < np.dot(s, s) <= 4]
+    angles = LATTICE_TURN * np.linalg.norm(steps, axis=1)
+    vectors = steps * (2 * np.tan(angles / 2) / np.linalg.norm(steps, axis=1))[:, None]
+    askew = [cayley(np.cross(np.eye(3), vector)) for vector in vectors]
+    signs = list(product((1, -1), repeat=3))
+    return [np.multiply(rows, sign) for rows in permutations(np.eye(3)) for sign in signs] + askew

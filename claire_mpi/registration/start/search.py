@@ -1,0 +1,100 @@
+"""The best shift for each of many turns, by correlating the edges of two small views."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from scipy import fft
+
+from claire_mpi.kernels.library import Array
+from claire_mpi.registration.start.edges import features
+from claire_mpi.registration.start.motions import homogeneous
+from claire_mpi.registration.start.views import Shape, View, differences
+
+BATCH = 2**16
+"""The nodes that are transformed at a time."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    matrix: Array
+    score: float
+
+
+def best_shifts(
+    views: Sequence[View], shares: Sequence[float], scale: float, turns: Array, pitch: float
+) -> list[Trial]:
+    """For each turn R, the best map x -> scale · R (x - shift) of the first space to the second.
+
+    Each rank holds both views whole. `pitch` is the lattice's step in the first space.
+    """
+    first, second = views
+    first = first.view(first.box.shape_for(pitch))
+    second = second.view(second.box.shape_for(pitch * scale))
+    unit = np.eye(first.grid.ndim)[None]
+    still, unturned = _extent(first, pitch * unit), _extent(second, pitch * scale * unit)
+    steps = pitch * scale * turns
+    turned = np.minimum(_extent(second, steps), np.maximum(still, unturned))
+    # Only shifts that leave less than half of the smaller image inside wrap round.
+    least = np.maximum(still, turned) + np.minimum(still, turned) // 2
+    period = tuple(fft.next_fast_len(int(n), real=True) for n in least)
+
+    spectra, energy = [], 1e-30
+    for field in _edges(first, shares, pitch * unit, tuple(still)):
+        spectra.append(_spectrum(field, period))
+        energy += _energy(field)[0]
+    found = []
+    for batch in np.array_split(steps, min(len(steps), 1 + len(steps) * prod(period) // BATCH)):
+        total = np.zeros((len(batch), *spectra[0].shape[1:]), np.complex64)
+        energies = np.full(len(batch), 1e-30)
+        fields = _edges(second, shares, batch, tuple(turned))
+        for spectrum, field in zip(spectra, fields, strict=True):
+            total += spectrum * _spectrum(field, period).conj()
+            energies += _energy(field)
+        sums = fft.irfftn(total, period).reshape(len(batch), -1)
+        # Between a cosine and the share of the smaller image, which may be a part of the other.
+        norms = np.sqrt(np.minimum(energy, energies) * np.sqrt(energy * energies))
+        scores = sums.max(axis=1) / norms
+        lags = np.transpose(np.unravel_index(sums.argmax(axis=1), period)) - (still - turned) / 2
+        lags -= np.round(lags / period) * period
+        for step, lag, score in zip(batch, lags, scores, strict=True):
+            shift = _middle(second) - step @ (lag + _middle(first) / pitch)
+            found.append(Trial(homogeneous(step / pitch, shift), float(score)))
+    return found
+
+
+def _middle(view: View) -> Array:
+    return np.asarray(view.box.corners.mean(axis=1))
+
+
+def _extent(view: View, steps: Array) -> Array:
+    """The nodes that lattices of these steps need to hold the ellipsoid within the view's box."""
+    edges = np.linalg.solve(steps, (view.box.to_space[:-1, :-1] * view.box.shape)[None])
+    return np.asarray(np.linalg.norm(edges, axis=2).max(axis=0).round().clip(2).astype(int))
+
+
+def _edges(view: View, shares: Sequence[float], steps: Array, shape: Shape) -> Iterator[Array]:
+    """Each feature (lattices, *shape), on lattices about the view's middle."""
+    ndim, dtype = len(shape), view.grid.dtype
+    nodes = np.indices([n + 2 for n in shape], dtype).reshape(ndim, -1)
+    nodes -= (np.array(shape, dtype)[:, None] + 1) / 2
+    points = (view.box.to_index[:-1, :-1] @ steps).astype(dtype) @ nodes
+    points += (np.array(view.box.shape, dtype)[:, None] - 1) / 2
+    points = np.ascontiguousarray(points.swapaxes(0, 1)).reshape(ndim, -1, *np.add(shape, 2))
+    weight = view.weight_at(points[(..., *[slice(1, -1)] * ndim)])
+    for share, image in zip(shares, view.images_at(points), strict=True):
+        yield from features(differences(image, ndim), weight * share**0.5)
+
+
+def _spectrum(fields: Array, period: Shape) -> Array:
+    """Axis by axis, which spares the transforms of the padding."""
+    spectrum = fft.rfft(fields.astype(np.float32, copy=False), period[-1])
+    for axis in range(len(period) - 1, 0, -1):
+        spectrum = fft.fft(spectrum, period[axis - 1], axis)
+    return np.asarray(spectrum)
+
+
+def _energy(fields: Array) -> Array:
+    flat = fields.reshape(len(fields), -1)
+    return np.asarray(np.einsum("ij,ij->i", flat, flat), np.float64)

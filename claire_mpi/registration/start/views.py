@@ -1,0 +1,281 @@
+"""The two images as the first alignment sees them: cropped, blurred alike, and each in a space.
+
+A space has as many dimensions as the image, millimetres for a unit, and its origin amid the
+content. Both spaces have the same axes, so by the headers they differ by a shift alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import product
+from math import prod, sqrt
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from claire_mpi.io.geometry import placed, transformed
+from claire_mpi.kernels.interpolate import GHOST
+from claire_mpi.kernels.library import Array
+from claire_mpi.operators.filters import gaussian
+from claire_mpi.operators.interpolation import Interpolator
+from claire_mpi.operators.resampling import Resampler, blurring
+from claire_mpi.operators.statistics import quantiles
+from claire_mpi.parallel.exchange import Exchange, gather
+from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.images.pairs import Side
+from claire_mpi.registration.start.motions import homogeneous, nearest_turn, scale_of
+
+BLUR, SAMPLED_BLUR = 0.75, 0.4
+"""In cells: enough for cubics to interpolate a view well, and what sampling leaves."""
+MARGIN, MARGIN_VOXELS = 0.1, 3
+RIM = 1.5
+"""The cells over which the weight fades at a face, where blurring had to guess what lies beyond."""
+LEAST_NODES = 4
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Box:
+    """A grid of cells in a space: `to_space` takes the index of a cell to its centre."""
+
+    shape: Shape
+    to_space: Array
+
+    @property
+    def spacing(self) -> Array:
+        return np.asarray(np.linalg.norm(self.to_space[:-1, :-1], axis=0))
+
+    @property
+    def lengths(self) -> Array:
+        return np.asarray(self.spacing * self.shape)
+
+    @cached_property
+    def to_index(self) -> Array:
+        return np.asarray(np.linalg.inv(self.to_space))
+
+    @cached_property
+    def corners(self) -> Array:
+        ends = product(*((-0.5, n - 0.5) for n in self.shape))
+        return transformed(self.to_space, np.array(list(ends)).T)
+
+    def resized(self, shape: Shape) -> "Box":
+        steps = np.divide(self.shape, shape)
+        return Box(shape, self.to_space @ homogeneous(np.diag(steps), (steps - 1) / 2))
+
+    def around(self, points: Array) -> "Box":
+        """The cells that hold these points with a margin, or all if that leaves too few."""
+        inside = transformed(self.to_index, points).round(2)
+        low, high = inside.min(axis=1), inside.max(axis=1)
+        size = prod((high - low + 1) * self.spacing) ** (1 / len(low))
+        margin = np.maximum(MARGIN * size / self.spacing, MARGIN_VOXELS).round()
+        low = np.maximum(np.floor(low - margin), 0)
+        high = np.minimum(np.ceil(high + margin), np.subtract(self.shape, 1))
+        if (high <= low).any():
+            return self
+        shape = tuple(int(n) for n in high - low + 1)
+        return Box(shape, self.to_space @ homogeneous(np.eye(len(low)), low))
+
+    def shape_for(self, pitch: Array | float) -> Shape:
+        """With cells of about that size, but no smaller than ours."""
+        counts = np.maximum(np.round(self.lengths / pitch + 1e-3), LEAST_NODES)
+        return tuple(int(n) for n in np.minimum(counts, self.shape))
+
+    def pitch_for(self, nodes: float) -> float:
+        """The size of cell that leaves as many cells as a cube of `nodes` a side has."""
+        ndim, pitch = len(self.shape), float(self.spacing.min())
+        for _ in range(8):
+            counts = np.minimum(np.maximum(self.lengths / pitch, LEAST_NODES), self.shape)
+            pitch *= max(prod(counts) ** (1 / ndim) / nodes, 1)
+        return pitch
+
+
+class Viewable(Protocol):
+    @property
+    def box(self) -> Box: ...
+
+    def view(self, shape: Shape) -> "View":
+        """On a grid of this shape in the same box. Collective."""
+
+    def around(self, points: Array) -> Self:
+        """The part that holds these points of the space. Collective."""
+
+
+Picture = TypeVar("Picture", bound=Viewable)
+
+
+class View:
+    """The `values` (channels, ...) and the `mask` on a box's cells. Methods are collective."""
+
+    def __init__(self, grid: Grid, box: Box, values: Array, mask: Array) -> None:
+        self.grid, self.box, self.values, self.mask = grid, box, values, mask
+        self._coarser: dict[Shape, View] = {}
+
+    def view(self, shape: Shape) -> "View":
+        if shape == self.box.shape:
+            return self
+        if shape not in self._coarser:
+            grid, steps = self.grid.resized(shape), np.divide(self.box.shape, shape)
+            axes = [blurring(s, (s - 1) / 2, BLUR * sqrt(s**2 - 1)) for s in steps]
+            shrink = Resampler(self.grid, grid, axes, "edge")
+            mask = shrink(self.mask).clip(0, 1)
+            self._coarser[shape] = View(grid, self.box.resized(shape), shrink(self.values), mask)
+        return self._coarser[shape]
+
+    def around(self, points: Array) -> "View":
+        box = self.box.around(points)
+        if box.shape == self.box.shape:
+            return self
+        grid, first = self.grid.resized(box.shape), (self.box.to_index @ box.to_space)[:-1, -1]
+        cut = Exchange(self.grid, grid, [partial(np.add, round(n)) for n in first])
+        part = View(grid, box, cut(self.values), cut(self.mask))
+        part.images = cut(self.images)
+        return part
+
+    def whole(self) -> "View":
+        """A copy for each rank alone."""
+        grid = Grid(MPI.COMM_SELF, self.grid.shape, self.grid.dtype)
+        values, mask = (
+            self.grid.comm.bcast(gather(self.grid, f)) for f in (self.values, self.mask)
+        )
+        return View(grid, self.box, values, mask)
+
+    @cached_property
+    def weight(self) -> Array:
+        return np.asarray(self.mask * self._inside(self.grid.indices()))
+
+    @cached_property
+    def images(self) -> Array:
+        """The values in units of their mean change per cell, which sets what counts as flat."""
+        grid, total = self.grid, self.grid.sum(self.weight) + 1e-30
+        images = np.empty_like(self.values)
+        for image, values in zip(images, self.values, strict=True):
+            image[...] = values - grid.dot(self.weight, values) / total
+            change = np.sqrt(sum(part**2 for part in self.differences(image)))
+            image /= max(grid.dot(self.weight, change) / total, 1e-4 * grid.max(abs(image)), 1e-30)
+        return images
+
+    @cached_property
+    def faint_slopes(self) -> list[float]:
+        """For each image, the gradient's length that a quarter of the cells stay below."""
+        squares = (sum(part**2 for part in self.differences(image)) for image in self.images)
+        return [sqrt(quantiles(self.grid, np.asarray(s), (0.25,))[0]) for s in squares]
+
+    def differences(self, image: Array) -> list[Array]:
+        """Central ones along each axis, of an image on our grid."""
+        return differences(self.grid.pad(image, 1, "edge"), self.grid.ndim)
+
+    def images_at(self, points: Array, slopes: bool = False) -> Array:
+        """At points in our index units."""
+        return Interpolator(self.grid, points, 3, "edge").of_padded(self._padded, slopes)
+
+    def weight_at(self, points: Array) -> Array:
+        weight = self._inside(points)
+        if self._padded_mask is not None:
+            weight *= Interpolator(self.grid, points, 1, "edge").of_padded(self._padded_mask)
+        return weight
+
+    @cached_property
+    def _padded(self) -> Array:
+        return self.grid.pad(self.images, GHOST, "edge")
+
+    @cached_property
+    def _padded_mask(self) -> Array | None:
+        return None if self.grid.min(self.mask) > 0.99 else self.grid.pad(self.mask, GHOST, "edge")
+
+    def _inside(self, points: Array) -> Array:
+        share = np.ones(points.shape[1:], self.grid.dtype)
+        for index, n in zip(points, self.box.shape, strict=True):
+            share *= np.clip((n / 2 - np.abs(index - (n - 1) / 2)) / RIM, 0, 1)
+        return share
+
+
+@dataclass(frozen=True)
+class Scan:
+    """One side's images in full. `frame` takes its space into the world; it is 4 x 4 and rigid."""
+
+    side: Side
+    frame: Array
+    box: Box
+
+    @property
+    def to_world(self) -> Array:
+        return self.frame[:, [*range(len(self.box.shape)), 3]]
+
+    def from_world(self, points: Array) -> Array:
+        return transformed(np.linalg.inv(self.frame), points)[: len(self.box.shape)]
+
+    def around(self, points: Array) -> "Scan":
+        return replace(self, box=self.box.around(points))
+
+    def view(self, shape: Shape) -> View:
+        box = self.box.resized(shape)
+        grid = self.side.channels[0].grid.resized(shape)
+        geometry = placed(shape, self.to_world @ box.to_space)
+        sigma = sqrt(BLUR**2 - SAMPLED_BLUR**2)
+        values = gaussian(grid, self.side.sampled(grid, geometry), sigma, "edge")
+        # Squared, so that a cell counts little if any of what it was blurred from is hidden.
+        mask = gaussian(grid, self.side.weight(grid, geometry), sigma, "edge") ** 2
+        return View(grid, box, values, mask)
+
+
+def scans(sides: Sequence[Side], contents: Sequence[Array]) -> tuple[Scan, Scan]:
+    """Both sides, cropped to the world points `contents`, with the axes of the first one's grid."""
+    axes, found = nearest_turn(sides[0].channels[0].geometry.directions), []
+    normal = np.cross(axes[:, 0], axes[:, 1])
+    for side, content in zip(sides, contents, strict=True):
+        geometry, frame = side.channels[0].geometry, np.eye(4)
+        own = nearest_turn(geometry.directions)
+        frame[:3, : geometry.ndim] = own @ nearest_turn(own.T @ axes)
+        if geometry.ndim == 2:
+            across = np.cross(frame[:3, 0], frame[:3, 1])
+            frame[:3, 2] = across if across @ normal >= 0 else -across
+        frame[:, 3] = geometry.to_world @ geometry.to_index @ [*content.mean(axis=1), 1]
+        to_space = (np.linalg.inv(frame) @ geometry.to_world)[[*range(geometry.ndim), 3]]
+        scan = Scan(side, frame, Box(geometry.shape, to_space))
+        found.append(scan.around(scan.from_world(content)))
+    return found[0], found[1]
+
+
+def pitch_of(first: Box, second: Box, scale: float, nodes: float, most: float) -> float:
+    """The cell, in the first space, that gives the smaller box about `nodes` a side.
+
+    The larger one gets no more than `most`.
+    """
+    wished, least = ((first.pitch_for(n), second.pitch_for(n) / scale) for n in (nodes, most))
+    return max(min(wished), *least)
+
+
+def alike(pair: Sequence[Viewable], matrix: Array, nodes: float, most: float) -> tuple[View, View]:
+    """Views that show the same detail once `matrix` takes the first space to the second."""
+    (first, second), scale = pair, scale_of(matrix)
+    one, two = first.box, second.box
+    pitch = pitch_of(one, two, scale, nodes, most)
+
+    def shape(own: Box, other: Box, to_own: Array, pitch: float) -> Shape:
+        cells = (own.to_index @ to_own @ other.to_space)[:-1, :-1]
+        return own.shape_for(np.maximum(pitch, np.linalg.norm(cells, axis=1) * own.spacing))
+
+    return (
+        first.view(shape(one, two, np.linalg.inv(matrix), pitch)),
+        second.view(shape(two, one, matrix, pitch * scale)),
+    )
+
+
+def overlaps(pair: Sequence[Picture], matrix: Array) -> tuple[Picture, Picture]:
+    """Each without what lies far outside the other."""
+    first, second = pair
+    return (
+        first.around(transformed(np.linalg.inv(matrix), second.box.corners)),
+        second.around(transformed(matrix, first.box.corners)),
+    )
+
+
+def differences(padded: Array, ndim: int) -> list[Array]:
+    """Central differences along the last `ndim` axes, which lose a layer on each side."""
+
+    def shifted(axis: int, part: slice) -> Array:
+        return padded[(..., *(part if a == axis else slice(1, -1) for a in range(ndim)))]
+
+    return [(shifted(a, slice(2, None)) - shifted(a, slice(None, -2))) / 2 for a in range(ndim)]
