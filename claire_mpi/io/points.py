@@ -9,9 +9,12 @@ import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
+from claire_mpi.errors import InputError
+from claire_mpi.io import markups, units
 from claire_mpi.io.storage.output import PathLike, write_text
 from claire_mpi.io.voxels import Unusable, reading
 from claire_mpi.kernels.library import Array
@@ -22,11 +25,16 @@ Row = tuple[int, list[str]]
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _PREAMBLE = 50  # rows that may stand above the table
-_MILLIMETRES = {None: 1.0, "mm": 1.0, "cm": 10.0, "m": 1e3, "um": 1e-3, "μm": 1e-3}
-_AXIS = re.compile(r"#?\s*([xyz])(?:[\s_/(\[]+(mm|cm|m|um|μm)[)\]]?)?")
+_WRITTEN = (".csv", ".tsv", ".txt", ".fcsv", ".mrk.json", ".pts")
+_AXIS = re.compile(
+    r"#?\s*(?:(?:centroid|cent(?:er|re)|pos(?:ition)?|coord(?:inate)?)[\s_.]*)?([xyz])"
+    r"(?:\s*[(\[](?P<sure>[^()\[\]]+)[)\]]|(?:\s+in)?[\s_/.]+(?P<bare>[^\W\d_]+)\.?)?"
+)
+_AMBIGUOUS = ("in", "u", "mu", "ang", "ft", "pm", "dm")  # as in x_in, which may be "input"
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([ '’])\d{3})+(?:[.,]\d+)?")
 _TWO_MARKS = re.compile(r"[+-]?[1-9]\d{0,2}(?:([.,])\d{3})+(?!\1)[.,]\d+")
+_NUMBERED = ("0 1 ", "0 1 2 ", "_ 0 1 ", "_ 0 1 2 ")  # pandas' header for columns without names
 _SIGNS = {"ras": np.array([[1], [1], [1]]), "lps": np.array([[-1], [-1], [1]])}
 
 
@@ -39,6 +47,9 @@ class PointTable:
     header: list[str]
     rows: list[list[str]]
     columns: list[int]
+    kind: str = "table"
+    """Or "elastix", "fcsv" or "json"."""
+    document: Any = None
 
     @property
     def ndim(self) -> int:
@@ -47,27 +58,39 @@ class PointTable:
 
 def read_points(path: PathLike, space: str = "ras", ndim: int = 2) -> PointTable:
     """Read a table in the frame `space` that has at least `ndim` coordinates. Not collective."""
-    text = read_text(path)
+    text, kind, document = read_text(path), "table", None
     with reading(path):
-        _check_frame(text, space)
-        header, rows = _find_table(text)
-        if frame := _lettered_frame(header):
-            _require_frame(frame, space)
-        columns, units = _coordinate_columns(_as_xyz(header))
+        if text.lstrip().startswith("{") or os.fspath(path).lower().endswith(".json"):
+            kind, (document, stated, found) = "json", markups.from_json(text)
+            _require_frame(stated, space)
+            header, rows, text = ["label", "x", "y", "z"], list(enumerate(found, 1)), ""
+        else:
+            _require_frame(markups.stated_frame(text) or space, space)
+            if markups.is_elastix(text):
+                kind, text = "elastix", markups.from_elastix(text)
+            header, rows = _find_table(text)
+            if version := re.match(r"# Markups fiducial file version = (\S+)", text):
+                kind, document, header[0] = "fcsv", version[1], header[0].rpartition("= ")[2]
+                # Slicer 5 writes more cells than it names.
+                header += [""] * (max(len(cells) for _, cells in rows) - len(header))
+        _require_frame(_lettered_frame(header) or space, space)
+        columns, words = _coordinate_columns(_as_xyz(header))
         if len(columns) < ndim:
             raise Unusable("has columns x and y, but points of a volume also need z")
         cells = [_fitted(row, len(header)) for row in rows]
-        # A column of units may be about another one, so only the coordinates' names settle it.
-        if None in units and (other := _other_unit(header, cells)):
-            line, unit = other
-            raise Unusable(
-                f"line {line} has the unit {unit}; state that of the coordinates in the header,"
-                f" as in x ({unit}) or x (mm)"
-            )
-        scales = [_MILLIMETRES[unit] for unit in units]
+        scales = _scales(words, header, cells, text)
         points = np.zeros((3, len(rows)))
         points[: len(columns)] = (_coordinates(cells, columns) * scales).T
-    return PointTable(points * _SIGNS[space], space, header, [c for _, c in cells], columns)
+    contents = [row for _, row in cells]
+    return PointTable(points * _SIGNS[space], space, header, contents, columns, kind, document)
+
+
+def check_name(path: PathLike) -> str:
+    """The suffix of a file of points that is to be written."""
+    suffix = next((s for s in _WRITTEN if os.fspath(path).lower().endswith(s)), None)
+    if suffix is None:
+        raise InputError(f"{path}: the name of a table must end in one of {', '.join(_WRITTEN)}")
+    return suffix
 
 
 def write_points(path: PathLike, table: PointTable, points: Array) -> None:
@@ -75,33 +98,84 @@ def write_points(path: PathLike, table: PointTable, points: Array) -> None:
 
     The file is UTF-8 with decimal points, and has commas, or tabs if its name ends in .tsv.
     """
-    text = io.StringIO()
-    delimiter = "\t" if os.fspath(path).lower().endswith(".tsv") else ","
-    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-    unit = " (mm)" if _other_unit(table.header, list(enumerate(table.rows))) else ""
-    names = [axis + unit for axis in _lettered_frame(table.header) or "xyz"]
+    suffix, text = check_name(path), io.StringIO()
     values = (np.round(points * _SIGNS[table.space], 9) + 0.0).T.tolist()
-    for row, coordinates in zip([table.header, *table.rows], [names, *values], strict=True):
-        cells = [_as_text(cell) for cell in row]
-        for column, value in zip(table.columns, coordinates, strict=False):
+    lowered = [name.lower() for name in table.header]
+    named = next((lowered.index(name) for name in ("label", "name", "id") if name in lowered), None)
+    labels = [f"P{n}" if named is None else row[named] for n, row in enumerate(table.rows, 1)]
+    if suffix == ".mrk.json":
+        document = table.document if table.kind == "json" else None
+        return write_text(path, markups.to_json(document, table.space, labels, values))
+    if suffix == ".pts" or (suffix == ".txt" and table.kind == "elastix"):
+        in_lps = (np.round(points * _SIGNS["lps"], 9) + 0.0).T[:, : table.ndim]
+        return write_text(path, markups.to_elastix(in_lps.tolist()))
+
+    writer = csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",", lineterminator="\n")
+    rows, columns = table.rows, table.columns
+    if suffix != ".fcsv":
+        unit = " (mm)" if _other_unit(table.header, list(enumerate(rows))) else ""
+        rows = [table.header, *rows]
+        values.insert(0, [axis + unit for axis in _lettered_frame(table.header) or "xyz"])
+    elif table.kind == "fcsv" and table.header[:14] == markups.FCSV_COLUMNS:
+        # Before 4.11, Slicer took every such file for RAS.
+        text.write(
+            markups.fcsv_head(
+                table.space,
+                table.document if table.space == "ras" or table.document[0] > "4" else "4.11",
+            )
+        )
+    else:
+        text.write(markups.fcsv_head(table.space, "4.11"))
+        rows = [[str(n), *"0000001110", label, "", ""] for n, label in enumerate(labels, 1)]
+        columns = [1, 2, 3]
+    for row, coordinates in zip(rows, values, strict=True):
+        cells = list(row) if suffix == ".fcsv" else [as_cell(cell) for cell in row]
+        for column, value in zip(columns, coordinates, strict=False):
             cells[column] = str(value)
         writer.writerow(cells)
     write_text(path, text.getvalue())
 
 
-def _as_text(cell: str) -> str:
+def as_cell(cell: str) -> str:
     """An apostrophe keeps a spreadsheet from running a cell as a formula."""
     bare = cell.strip()
     formula = bare.startswith(("=", "+", "-", "@")) and len(bare) > 1
     return f"'{cell}" if formula and not _NUMBER.fullmatch(bare) else cell
 
 
-def _check_frame(text: str, space: str) -> None:
-    if re.match(r"\s*index\s*\n", text):
-        raise Unusable("holds voxel indices, as its first line says; give world coordinates")
-    stated = re.search(r"CoordinateSystem *= *(RAS|LPS|0|1)\b", text[:1000])
-    if stated:
-        _require_frame({"0": "ras", "1": "lps"}.get(stated[1], stated[1].lower()), space)
+def _scales(words: list[str | None], header: list[str], rows: list[Row], text: str) -> list[float]:
+    """The millimetres in each coordinate's unit. One that may or may not be theirs is refused."""
+    scales = [units.millimetres(word or "mm") or 1.0 for word in words]
+    if all(words):
+        return scales
+    if set(scales) != {1}:
+        raise Unusable("states the unit of some coordinates only; state it for each")
+    if other := _other_unit(header, rows):
+        raise _in_doubt(*other)
+    for line, remark in enumerate(text.split("\n", rows[0][0])[: rows[0][0] - 1], 1):
+        if stated := re.fullmatch(
+            r"\W*(?:\w+[ _])?units?\s*[:=,;\t]\s*([^,;\t]+?)\W*", remark, re.I
+        ):
+            if scale := units.millimetres(stated[1]):
+                return [scale] * len(words)
+            raise _in_doubt(line, stated[1])
+        for word in re.findall(r"[^\W\d_]{2,}", remark):
+            is_header = any(word in name for name in header)  # and so about another column
+            if (
+                not is_header
+                and word.lower() not in _AMBIGUOUS
+                and units.millimetres(word) not in (None, 1)
+            ):
+                raise _in_doubt(line, word)
+    return scales
+
+
+def _in_doubt(line: int, unit: str) -> Unusable:
+    example = f"x ({unit}) or x (mm)" if units.millimetres(unit) else "x (mm), and convert them"
+    return Unusable(
+        f"line {line} has the unit {unit}; state that of the coordinates in the header, as in"
+        f" {example}"
+    )
 
 
 def _require_frame(frame: str, space: str) -> None:
@@ -148,6 +222,21 @@ def _find_table(text: str) -> tuple[list[str], list[Row]]:
                 rows = [row for row in rows if row[1] != cells and not _is_comment(row[1])]
                 return _without_empty_columns(header, rows)
     for delimiter, start in starts.items():
+        if (
+            start
+            and start[0][1][1:]
+            and (names := "".join(f"{c.strip() or '_'} " for c in start[0][1])) in _NUMBERED
+        ):
+            rows = list(islice(_rows(text, delimiter), 1, None))
+            if names[0] != "_" and not any("." in cell for _, cells in rows for cell in cells):
+                raise Unusable(
+                    f"its first line, {','.join(names.split())}, may be a point or the numbers"
+                    " of the columns; start the file with a line such as x,y,z"
+                )
+            return [
+                dict(zip("012", "xyz", strict=True)).get(c.strip(), "") for c in start[0][1]
+            ], rows
+    for delimiter, start in starts.items():
         sound = [cells for _, cells in start if _made_up_header(cells)]
         if made_up := _made_up_header(max(sound, key=_count_numbers, default=[])):
             # Above the first row of numbers may stand titles, but not a header of other names.
@@ -157,7 +246,7 @@ def _find_table(text: str) -> tuple[list[str], list[Row]]:
                 rows = list(islice(_rows(text, delimiter), at, None))
                 return _without_empty_columns(made_up, [r for r in rows if not _is_comment(r[1])])
     if unknown := re.search(r"\bx *[(\[]([^)\]\n]{1,20})[)\]]", text[:10_000], re.IGNORECASE):
-        raise Unusable(f"gives x in {unknown[1]!r}, where mm, cm, m, um or no unit is expected")
+        raise Unusable(f"gives x in {unknown[1]!r}, which is not a unit of length")
     raise Unusable("has no columns named x and y; start it with a line such as x,y,z")
 
 
@@ -198,11 +287,17 @@ def _plain(cell: str) -> str:
 
 
 def _axis(cell: str) -> re.Match[str] | None:
-    return _AXIS.fullmatch(_plain(cell).lower())
+    match = _AXIS.fullmatch(_plain(cell).lower())
+    word = match and (match["sure"] or match["bare"])
+    known = not word or (units.millimetres(word) and match and match["bare"] not in _AMBIGUOUS)
+    return match if known else None
 
 
 def _coordinate_columns(header: list[str]) -> tuple[list[int], list[str | None]]:
-    found = sorted((m[1], at, m[2]) for at, m in enumerate(map(_axis, header)) if m)
+    matches = [(at, m) for at, m in enumerate(map(_axis, header)) if m]
+    # Beside x, a column such as "centroid x" is another one.
+    matches = [(at, m) for at, m in matches if not m[0][: m.start(1)].strip("# ")] or matches
+    found = sorted((m[1], at, m["sure"] or m["bare"]) for at, m in matches)
     if "".join(axis for axis, _, _ in found) not in ("xy", "xyz"):
         raise Unusable("has several columns for one of x, y and z; rename all but one")
     return [at for _, at, _ in found], [unit for _, _, unit in found]
@@ -210,9 +305,12 @@ def _coordinate_columns(header: list[str]) -> tuple[list[int], list[str | None]]
 
 def _other_unit(header: list[str], rows: list[Row]) -> tuple[int, str] | None:
     """The first line, and its unit, on which a column of units names a length other than mm."""
-    for column in (at for at, name in enumerate(header) if name.lower() in ("unit", "units")):
+    for column in (
+        at for at, name in enumerate(header) if re.search(r"(?<![a-z])units?\b", name.lower())
+    ):
         for line, cells in rows:
-            if _MILLIMETRES.get(unit := _plain(cells[column]).lower(), 1) != 1:
+            unit = _plain(cells[column])
+            if units.millimetres(unit) not in (None, 1) or units.counts_voxels(unit):
                 return line, unit
     return None
 

@@ -1,4 +1,4 @@
-"""Linear transforms as ITK, ANTs and greedy store them.
+"""Linear transforms as ITK, ANTs and elastix store them, and the way to those of other programs.
 
 They take a point of the fixed image to the moving image. The files are in LPS millimetres; all that
 is passed in and out here is RAS.
@@ -7,11 +7,15 @@ is passed in and out here is RAS.
 import io
 import os
 import re
+import shlex
 import struct
+import tomllib
+from typing import Any
 
 import numpy as np
 
 from claire_mpi.errors import InputError
+from claire_mpi.io.formats import foreign_transforms
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.storage.hdf5 import open_file
 from claire_mpi.io.storage.output import PathLike, write_bytes
@@ -25,6 +29,10 @@ Entry = tuple[str, Array, Array]
 
 _NAME = re.compile(r"(\w+?)_(?:double|float)_([23])(?:_\2)?")
 _MATRICES = ("AffineTransform", "MatrixOffsetTransformBase", "Rigid3DTransform")
+_MATRICES += ("FixedCenterOfRotationAffineTransform", "ScalableAffineTransform")
+_VERSORS = {"VersorTransform": 3, "VersorRigid3DTransform": 6, "Similarity3DTransform": 7}
+_VERSORS |= {"ScaleVersor3DTransform": 9, "ComposeScaleSkewVersor3DTransform": 12}
+_VERSORS |= {"ScaleSkewVersor3DTransform": 15}
 
 
 def write_transform(
@@ -62,36 +70,87 @@ def write_transform(
 def read_transform(
     path: PathLike, fixed: Geometry | None = None, moving: Geometry | None = None
 ) -> Array:
-    """The 4 x 4 RAS matrix of a linear ITK transform, or of a composite of such. Not collective.
+    """The 4 x 4 RAS matrix of a linear transform, or of a composite of such. Not collective.
 
     A 2D transform leaves z as it is. The geometries serve as in `write_transform`.
     """
     with reading(path), np.errstate(all="ignore"):
         with open(path, "rb") as file:
             start = file.read(24)
+        suffix, ras = os.path.splitext(path)[1].lower(), None
         if start.startswith(b"\x89HDF"):
-            entries = _from_hdf5(path)
+            matrix = _composite(_from_hdf5(path))
         elif re.match(rb"(.\0\0\0|\0\0\x03.).{16}[A-Za-z]{4}", start, re.DOTALL):
-            entries = _from_matlab(path)
-        elif start.startswith(b"\x1f\x8b") or os.fspath(path).lower().endswith(".nii"):
+            matrix = _composite(_from_matlab(path))
+        elif start.startswith(b"\x1f\x8b") or suffix == ".nii":
             raise Unusable("is an image or a displacement field, not a linear transform")
-        else:
-            entries = _from_text(read_text(path))
-        if entries and entries[0][0].startswith("CompositeTransform"):
-            entries = entries[1:]
-        elif len(entries) > 1:
-            raise Unusable(f"holds {len(entries)} separate transforms; one is needed")
-        if not entries:
-            raise Unusable(
-                "holds no ITK transform. A bare matrix does not say its frame or direction;"
-                " convert it, for example with `c3d_affine_tool ... -oitk`"
-            )
-        matrix = np.eye(4)
-        for entry in entries:  # ITK applies the last one first.
-            matrix = matrix @ _matrix(*entry)
-        if not np.all(np.abs(matrix) < 1e15) or np.linalg.cond(matrix[:3, :3]) > 1e12:
+        elif re.search(r'^\s*(\(Transform|Transform *=) +"', text := read_text(path), re.M):
+            matrix = _from_elastix(os.fspath(path))
+        elif (ras := foreign_transforms.from_text(text, suffix, fixed, moving)) is None:
+            matrix = _composite(_from_text(text))
+        if ras is None:
+            ras = np.linalg.inv(_frame(moving)) @ LPS @ matrix @ LPS @ _frame(fixed)
+        if not np.all(np.abs(ras) < 1e15) or np.linalg.cond(ras[:3, :3]) > 1e12:
             raise Unusable("its matrix is singular or not finite")
-    return np.asarray(np.linalg.inv(_frame(moving)) @ LPS @ matrix @ LPS @ _frame(fixed))
+    return np.asarray(ras)
+
+
+def _composite(entries: list[Entry]) -> Array:
+    if entries and entries[0][0].startswith("CompositeTransform"):
+        entries = entries[1:]
+    elif len(entries) > 1:
+        raise Unusable(f"holds {len(entries)} separate transforms; one is needed")
+    if not entries:
+        raise Unusable("holds no ITK transform, nor one of elastix, FreeSurfer, MINC, FSL or AFNI")
+    matrix = np.eye(4)
+    for entry in entries:  # ITK applies the last one first.
+        matrix = matrix @ _matrix(*entry)
+    return matrix
+
+
+def _from_elastix(path: str, depth: int = 0) -> Array:
+    """The LPS matrix of a TransformParameters file, after those that it names as its start."""
+    text = re.sub(r"^\s*//.*", "", read_text(path), flags=re.M)
+    fields: dict[str, Any] = {
+        key: shlex.split(value.replace("\\", "/"))
+        for key, value in re.findall(r"^\s*\((\w+)\s(.*?)\)\s*(?://.*)?$", text, re.M)
+    }
+    fields = fields or {key: np.ravel(value).tolist() for key, value in tomllib.loads(text).items()}
+
+    def word(key: str, default: str = "") -> str:
+        return str((fields.get(key) or [default])[0])
+
+    kind, p = word("Transform"), np.array(fields.get("TransformParameters", []), float)
+    fixed = np.array(fields.get("CenterOfRotationPoint", []), float)
+    n = int(word("FixedImageDimension", str(len(fixed) or len(p))))
+    if word("UseDirectionCosines").lower() == "false":
+        raise Unusable("was made without the images' directions (UseDirectionCosines is false)")
+    if kind not in (
+        "TranslationTransform",
+        "EulerTransform",
+        "SimilarityTransform",
+        "AffineTransform",
+    ):
+        raise Unusable(
+            f"holds elastix's {kind[:60]}; only its translation, Euler, similarity and affine"
+            " transforms are read. `transformix -def all` makes a field of any other"
+        )
+    kind = re.sub("^(Euler|Similarity)", rf"\g<1>{n}D", kind)
+    fixed = np.append(fixed, [1] * (word("ComputeZYX").lower() == "true" and len(fixed) == 3))
+    matrix = _matrix(f"{kind}_double_{n}_{n}", p, fixed)
+    first = word("InitialTransformParametersFileName") or word("InitialTransformParameterFileName")
+    if first in ("", "NoInitialTransform"):
+        return matrix
+    # The name is as elastix was given it, and the folder may have moved since.
+    folder = os.path.dirname(path)
+    places = os.path.join(folder, first), first, os.path.join(folder, os.path.basename(first))
+    found = next(
+        (at for at in places if os.path.isfile(at) and not os.path.samefile(at, path)), None
+    )
+    if found is None or depth > 30:
+        raise Unusable(f"starts from {first}, which is missing or leads back to it")
+    start = _from_elastix(found, depth + 1)
+    return matrix + start - np.eye(4) if word("HowToCombineTransforms") == "Add" else matrix @ start
 
 
 def _frame(geometry: Geometry | None) -> Array:
@@ -157,6 +216,11 @@ def _matrix(name: str, p: Array, fixed: Array) -> Array:
     """The LPS matrix of x -> A (x - centre) + centre + translation."""
     match = _NAME.fullmatch(name)
     kind, n = (match[1], int(match[2])) if match else (name, 3)
+    if kind.startswith("Centered") and len(p) > 2 * n:  # Their centre is among the parameters.
+        kind, fixed = kind.removeprefix("Centered"), np.append(p[-2 * n : -n], fixed[n:])
+        p = np.delete(p, np.s_[-2 * n : -n])
+    elif kind == "ScaleLogarithmicTransform":
+        kind, p = "ScaleTransform", np.exp(p)
     counts = dict.fromkeys(_MATRICES, n * n + n) | {
         "IdentityTransform": 0,
         "TranslationTransform": n,
@@ -165,13 +229,9 @@ def _matrix(name: str, p: Array, fixed: Array) -> Array:
     if n == 2:
         counts |= {"Euler2DTransform": 3, "Rigid2DTransform": 3, "Similarity2DTransform": 4}
     else:
-        counts |= {"Euler3DTransform": 6, "VersorTransform": 3, "VersorRigid3DTransform": 6}
-        counts |= {"Similarity3DTransform": 7, "QuaternionRigidTransform": 7}
+        counts |= {"Euler3DTransform": 6, "QuaternionRigidTransform": 7} | _VERSORS
     if kind not in counts:
-        raise Unusable(
-            f"holds a {kind[:60]!r}; only affine, rigid, similarity, scale and translation"
-            " transforms are read"
-        )
+        raise Unusable(f"holds a {kind[:60]!r}, which is not a linear transform in 2D or 3D")
     if len(p) != counts[kind]:
         raise Unusable(f"its {kind} has {len(p)} parameters instead of {counts[kind]}")
     if len(fixed) < n and kind not in ("IdentityTransform", "TranslationTransform"):
@@ -194,11 +254,22 @@ def _matrix(name: str, p: Array, fixed: Array) -> Array:
         linear, shift = _from_quaternion(p[:3], p[3]), p[4:]
     elif kind != "IdentityTransform":
         linear = _from_quaternion(p[:3], np.sqrt(max(0, 1 - p[:3] @ p[:3])))
-        linear, shift = linear * (p[6] if len(p) == 7 else 1), p[3:6] if len(p) > 3 else shift
+        linear, shift = _stretched(linear, p[6:]), p[3:6] if len(p) > 3 else shift
     centre = fixed[:n] if len(fixed) >= n else np.zeros(n)
     matrix = np.eye(4)
     matrix[:n, :n], matrix[:n, 3] = linear, shift + centre - linear @ centre
     return matrix
+
+
+def _stretched(rotation: Array, p: Array) -> Array:
+    """With the scales and skews of a versor transform. Two of ITK's add them to the rotation."""
+    if len(p) < 2:
+        return np.asarray(rotation * np.prod(p))
+    if len(p) == 6:
+        return np.asarray(rotation * p[:3] @ [[1, p[3], p[4]], [0, 1, p[5]], [0, 0, 1]])
+    added = np.diag(p[:3] - 1)
+    added[~np.eye(3, dtype=bool)] = p[3:] if len(p) > 3 else 0
+    return np.asarray(rotation + added)
 
 
 def _rotation(axis: int, angle: float) -> Array:

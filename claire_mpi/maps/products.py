@@ -1,20 +1,26 @@
 """The files that can be made from a result. All is collective."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 from claire_mpi.errors import InputError
+from claire_mpi.io.boxes import Box, dealt, shape_of, whole
 from claire_mpi.io.formats import itk
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
+from claire_mpi.io.meaning import Meaning
 from claire_mpi.io.transforms import write_transform
-from claire_mpi.io.writers import write_image
+from claire_mpi.io.writers import write
+from claire_mpi.kernels.library import Array
 from claire_mpi.maps.overlap import agreement, write_table
+from claire_mpi.maps.sampling import Sampler, carried
 from claire_mpi.maps.transformation import Transformation
-from claire_mpi.maps.warping import Sampler, Warp
-from claire_mpi.operators.statistics import distinct, rescaled
+from claire_mpi.maps.warping import Tile, Warps
+from claire_mpi.operators.statistics import distinct
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 
@@ -37,69 +43,90 @@ class Products:
         self._fixed, self._moving, self._comm = fixed, moving, transformation.comm
 
     def warp(self, path: Path) -> None:
-        warp = Warp(self._map, self._here)
-        itk.write_displacement(path, warp.grid, warp.displacement, self._here, self._there)
+        Warps(self._map, self._here).write(path, self._there)
 
     def inverse_warp(self, path: Path) -> None:
-        warp = Warp(self._map, self._there, inverse=True)
-        itk.write_displacement(path, warp.grid, warp.displacement, self._there, self._here)
+        Warps(self._map, self._there, inverse=True).write(path, self._here)
 
     def velocity(self, path: Path) -> None:
         """Of several flows, the mean over time."""
         if self._map.fields:
             raise InputError("this map holds a displacement field, and so has no velocity")
-        grid = Grid(self._comm, self._here.shape, self._map.dtype)
-        velocity = self._map.velocity_on(grid, self._here)
-        itk.write_displacement(path, grid, velocity, self._here, self._here)
+
+        def along(weights: Array, box: Box) -> Array:
+            shape = [max(n, 2) for n in shape_of(box)]
+            geometry = self._here.regridded(shape, first=[part.start for part in box])
+            grid = Grid(MPI.COMM_SELF, shape, self._map.dtype)
+            return self._map.velocity_on(grid, geometry, weights[None])[0][whole(shape_of(box))]
+
+        itk.write_field(path, self._comm, along, self._here, self._here)
 
     def affine(self, path: Path) -> None:
         transform = self._map.affine, self._here.itk_ndim, self._here, self._there
         on_root(self._comm, lambda: write_transform(path, *transform))
 
     def jacobian(self, path: Path) -> None:
-        warp = Warp(self._map, self._here)
-        write_image(path, warp.grid, warp.determinant(), self._here)
+        write(
+            path, Warps(self._map, self._here, keep=0).content(lambda _, tile: tile.determinant())
+        )
 
     def log_jacobian(self, path: Path) -> None:
         """NaN where the map folds."""
-        warp = Warp(self._map, self._here)
-        values = warp.determinant()
-        write_image(path, warp.grid, np.log(np.where(values > 0, values, np.nan)), self._here)
+
+        def logarithm(_: int, tile: Tile) -> Array:
+            values = tile.determinant()
+            return np.asarray(np.log(np.where(values > 0, values, np.nan)))
+
+        write(path, Warps(self._map, self._here, keep=0).content(logarithm))
 
     def deformation_gradient(self, path: Path) -> None:
         """The entries by rows, as a series."""
-        warp, ndim = Warp(self._map, self._here), self._here.itk_ndim
-        tensor = warp.jacobian()
-        write_image(path, warp.grid, (tensor[i] for i in np.ndindex(ndim, ndim)), self._here)
+        ndim = self._here.itk_ndim
+
+        def entry(frame: int, tile: Tile) -> Array:
+            return np.asarray(tile.jacobian()[divmod(frame, ndim)])
+
+        write(path, Warps(self._map, self._here).content(entry, Meaning.of(ndim**2)))
 
     def ravens(self, path: Path) -> None:
         """A series with one density for each label but 0, whose integral is the label's volume."""
-        warp, image = Warp(self._map, self._here), self._moving()
-        sampler = Sampler.of(warp, image)
-        labels, determinant = image.read_labels(sampler.grid), warp.determinant()
-        ids = [label for label in distinct(sampler.grid, labels) if label]
+        warps, image = Warps(self._map, self._here), self._moving()
+        sampler, grid = Sampler(warps, image), Grid(self._comm, image.geometry.shape)
+        sampler.require_overlap()
+        boxes = dealt(self._comm, image.pieces(whole(grid.shape)))
+        found = (distinct(grid, image.read_label_box(self._comm, box)) for box in boxes)
+        ids = sorted({label for labels in found for label in labels} - {0})
         if not ids:
             raise InputError(f"{image.name}: holds no label but 0")
-        maps = (sampler.indicator(labels, label) * determinant for label in ids)
-        write_image(path, warp.grid, maps, self._here)
+
+        def density(frame: int, tile: Tile) -> Array:
+            return sampler.indicator(ids[frame], tile) * tile.determinant()
+
+        write(path, warps.content(density, Meaning.of(len(ids))))
 
     def residual(self, path: Path) -> None:
         """Warped less fixed, each image first scaled to [0, 1]."""
         fixed, moving = self._fixed(), self._moving()
-        warp = Warp(self._map, fixed.geometry)
-        sampler = Sampler.of(warp, moving)
-        target, source = (
-            rescaled(grid, image.read(grid, grid.dtype))
-            for grid, image in ((warp.grid, fixed), (sampler.grid, moving))
-        )
-        write_image(path, warp.grid, sampler(source) - target, warp.geometry)
+        warps = Warps(self._map, fixed.geometry, keep=0)
+        sampler = Sampler(warps, moving)
+        sampler.require_overlap()
+
+        def scaled(image: Image, values: Array) -> Array:
+            low, high = ranges[image]
+            return (values - low) / (high - low or 1.0)
+
+        def difference(_: int, tile: Tile) -> Array:
+            target = scaled(fixed, fixed.read_box(self._comm, tile.box, warps.dtype))
+            return sampler(0, tile, partial(scaled, moving)) - target
+
+        ranges = {image: image.survey(self._comm)[:2] for image in (fixed, moving)}
+        write(path, warps.content(difference))
 
     def overlap(self, path: Path) -> None:
         if path.suffix.lower() not in (".csv", ".json"):
             raise InputError(f"{path}: the name of this table must end in .csv or .json")
         fixed, moving = self._fixed(), self._moving()
-        warp = Warp(self._map, fixed.geometry)
-        sampler = Sampler.of(warp, moving, "nearest")
-        moved = sampler.labels(moving.read_labels(sampler.grid))
-        rows = agreement(warp.grid, fixed.read_labels(warp.grid), moved)
+        grid = Grid(self._comm, fixed.geometry.shape)
+        moved = carried(self._map, moving, fixed.geometry, labels=True).block(0, grid.slices)
+        rows = agreement(grid, fixed.read_labels(grid), moved)
         on_root(self._comm, lambda: write_table(path, rows))

@@ -51,10 +51,15 @@ class Warp:
         self.grid = Grid(comm, geometry.shape, transformation.dtype)
         self.displacement = transformation.displacement(self.grid, geometry, inverse)
         """(3, ...) in RAS mm."""
+        self._mirrors = bool(np.linalg.det(transformation.affine) < 0)
 
     def determinant(self) -> Array:
-        """The local change of volume, by differences of the displacement as it is written."""
-        return differences.determinant(self.grid, self._in_voxels(), "edge")
+        """The local change of volume, by differences of the displacement as it is written.
+
+        A mirror in the affine part is no fold, so its sign is left out.
+        """
+        values = differences.determinant(self.grid, self._in_voxels(), "edge")
+        return np.negative(values, out=values) if self._mirrors else values
 
     def jacobian(self) -> Array:
         """The map's derivative (row, column, ...) in RAS."""

@@ -116,6 +116,11 @@ def linear_transforms():
         sitk.TranslationTransform(3, shift),
         sitk.TranslationTransform(2, shift[:2]),
         sitk.Transform(3, sitk.sitkIdentity),
+        sitk.ScaleVersor3DTransform((1.1, 0.8, 2), versor, shift, centre),
+        sitk.ScaleSkewVersor3DTransform((1.1, 0.8, 2), np.arange(6) / 9, versor, shift, centre),
+        sitk.ComposeScaleSkewVersor3DTransform(
+            (1.1, 0.8, 2), (0.1, 0.2, 0.3), versor, shift, centre
+        ),
     ]
     return [*transforms, sitk.CompositeTransform([transforms[0], zyx, transforms[10]])]
 
@@ -138,6 +143,45 @@ def test_linear_transforms_both_ways(tmp_path, transform, suffix):
     ours = tmp_path / f"ours{suffix.replace('.h5', '.tfm')}"
     write_transform(ours, matrix, transform.GetDimension())
     assert_same(sitk.ReadTransform(ours), matrix)
+
+
+@pytest.mark.parametrize(
+    ("kind", "n", "parameters"),
+    [
+        ("CenteredAffine", 2, "1 .2 -.3 .9 3 -4 7 8"),
+        ("CenteredEuler3D", 3, ".3 -.2 .5 3 -4 5 7 8 -9"),
+        ("CenteredRigid2D", 2, ".4 3 -4 7 8"),
+        ("CenteredSimilarity2D", 2, "1.2 .4 3 -4 7 8"),
+        ("FixedCenterOfRotationAffine", 3, "1 .2 0 -.3 .9 0 .1 0 2 7 8 -9"),
+        ("ScalableAffine", 3, "1 .2 0 -.3 .9 0 .1 0 2 7 8 -9"),
+        ("ScaleLogarithmic", 3, ".1 -.2 .3"),
+    ],
+)
+def test_itks_rarer_transforms(tmp_path, kind, n, parameters):
+    text = f"#Insight Transform File V1.0\nTransform: {kind}Transform_double_{n}_{n}\n"
+    text += f"Parameters: {parameters}\nFixedParameters: {'3 -4 5'[: 2 * n]}\n"
+    (tmp_path / "t.tfm").write_text(text)
+    theirs = sitk._SimpleITK.ReadTransform(str(tmp_path / "t.tfm"))  # The wrapper knows fewer.
+    assert_same(theirs, read_transform(tmp_path / "t.tfm"))
+
+
+def test_elastix_after_its_initial_transform(tmp_path):
+    def write(name, kind, transform, first):
+        lines = [f'(Transform "{kind}Transform")', "(FixedImageDimension 3) // a remark"]
+        lines += [f"(TransformParameters {' '.join(map(str, transform.GetParameters()))})"]
+        lines += ["(CenterOfRotationPoint 3 -4 5)", '(ComputeZYX "true")']
+        lines += [f'(InitialTransformParametersFileName "{first}")']
+        (tmp_path / name).write_text("\n".join(lines))
+
+    affine, euler, similarity = (linear_transforms()[at] for at in (0, 3, 8))
+    write("0.txt", "Euler", euler, "NoInitialTransform")
+    write("1.txt", "Similarity", similarity, "/elsewhere/0.txt")
+    write("2.txt", "Affine", affine, "1.txt")
+    whole = sitk.CompositeTransform([affine, similarity, euler])
+    assert_same(whole, read_transform(tmp_path / "2.txt"))
+    write("0.txt", "BSpline", euler, "NoInitialTransform")
+    with pytest.raises(InputError, match="BSplineTransform"):
+        read_transform(tmp_path / "2.txt")
 
 
 AFFINE = "Transform: AffineTransform_double_2_2\nParameters: {}\nFixedParameters: 0 0\n"

@@ -1,6 +1,7 @@
 """Tables of points as spreadsheets and people write them."""
 
 import csv
+import json
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from claire_mpi.errors import InputError
+from claire_mpi.io import markups, units
 from claire_mpi.io.points import read_points, write_points
 
 POINTS = [[1.5, -2, 1204.25], [4, 5, 6]]
@@ -39,7 +41,11 @@ def read(tmp_path):
         "label,s,r,a\nF-1,1204.25,1.5,-2\nF-2,6,4,5\n",
         "My points\n1,5;-2;1204,25\n4;5;6\n",
         "1,5 -2 1204,25\n4 5 6\n",
-        "point\n2\n1.5 -2 1204.25\n4 5 6\n",
+        "0,1,2\n1.5,-2,1204.25\n4,5,6\n",
+        ",0,1,2\n0,1.5,-2,1204.25\n1,4,5,6\n",
+        "# Units: microns\nx,y,z\n1500,-2000,1204250\n4e3,5e3,6e3\n",
+        "Centroid X µm,Centroid Y µm,Centroid Z µm\n1500,-2000,1204250\n4e3,5e3,6e3\n",
+        "x,y,z,centroid x,volume (um3),area um\n1.5,-2,1204.25,0,0,0\n4,5,6,0,0,0\n",
         "apex,1.5,-2,1204.25\nbase,4,5,6\n",
     ],
 )
@@ -68,6 +74,17 @@ def test_spellings(read, content):
         ("label,l,p,s\na,1,2,3\n", "--space lps"),
         ("x (px),y (px),z (px)\n1,2,3\n", "x in 'px'"),
         ("x,y,z,Unit\n1,2,3,mm\n1,2,3,cm\n", "line 3 has the unit cm"),
+        ("x,y,z,length unit\n1,2,3,Micrometres\n", "line 2 has the unit Micrometres"),
+        ("x,y,z,unit\n1,2,3,pixel\n", "the unit pixel"),
+        ("# cells, in microns\nx,y,z\n1,2,3\n", "line 1 has the unit microns"),
+        ("x (um),y,z\n1,2,3\n", "some coordinates only"),
+        ("x_in,y_in,z_in\n1,2,3\n", "no columns named x and y"),
+        ("0,1,2\n4,5,6\n", "0,1,2, may be a point"),
+        ("point\n1\n1 2 3\n", "--space lps"),
+        ('{"markups": [{"controlPoints": [{"position": [1, 2, 3]}]}]}', "--space lps"),
+        ('{"markups": [{"type": "ROI"}]}', "ROI"),
+        ('{"points": []}', "not a markups file"),
+        ("# Markups fiducial file version = 4.6\n# CoordinateSystem = 2\n", "voxel indices"),
         ("index\n1\n1 2 3\n", "voxel indices"),
         ("# CoordinateSystem = LPS\n# columns = id,x,y,z\na,1,2,3\n", "--space lps"),
     ],
@@ -100,6 +117,51 @@ def test_slicers_names_of_columns_are_kept(read, tmp_path):
     table = read("label,l,p,s\na,1,2,3\n", space="lps")
     write_points(tmp_path / "out.csv", table, table.points)
     assert (tmp_path / "out.csv").read_text() == "label,l,p,s\na,1.0,2.0,3.0\n"
+
+
+MICROMETRES = "um µm μm micron Microns micrometer MICROMETRES \\u00B5m &#181;m Âµm"
+LENGTHS = dict.fromkeys(MICROMETRES.split(), 1e-3) | {"nanometers": 1e-6, "Å": 1e-7, "metre": 1e3}
+LENGTHS |= {"centimetres": 10, "millimeter": 1, "inches": 25.4, "in": 25.4}
+
+
+@pytest.mark.parametrize("word", LENGTHS)
+def test_every_spelling_of_a_unit(read, word):
+    assert units.millimetres(word) == LENGTHS[word]
+    if word.isalpha() and word != "Âµm":
+        table = read(f"x ({word}),Y [{word}]\n2,3\n")
+        assert table.points.T[0] == pytest.approx(np.array([2, 3, 0]) * LENGTHS[word])
+
+
+def test_times_are_no_lengths():
+    assert not any(map(units.millimetres, ("ms", "us", "mus", "s", "pixels", "")))
+
+
+POINT = {"label": "apex", "position": [-1500, 2000, 3000], "positionStatus": "defined"}
+MARKUP = {"coordinateUnits": "um", "controlPoints": [POINT, {"positionStatus": "undefined"}]}
+MARKED = {
+    ".pts": "point\n1\n-1.5 2 3\n",
+    ".txt": "Point\t0\t; InputIndex = [ 1 1 1 ]\t; OutputPoint = [ -1.5 2 3 ]\t; Deformation = [ ]",
+    ".mrk.json": json.dumps({"markups": [MARKUP]}),
+    ".fcsv": markups.fcsv_head("lps", "5.6") + "1,-1.5,2,3,0,0,0,1,1,1,0,apex,,,2,0\n",
+    ".csv": "name,x,y,z\napex,-1.5,2,3\n",
+}
+
+
+@pytest.mark.parametrize("source", MARKED)
+def test_slicers_and_elastixs_points_in_and_out(read, tmp_path, source):
+    table = read(MARKED[source], space="lps")
+    assert table.points.T.tolist() == [[1.5, -2, 3]]
+    for suffix in MARKED:
+        write_points(tmp_path / f"out{suffix}", table, 2 * table.points)
+        assert read_points(tmp_path / f"out{suffix}", "lps").points.T.tolist() == [[3, -4, 6]]
+    written = (tmp_path / f"out{source}").read_text()
+    if source == ".mrk.json":
+        assert json.loads(written)["markups"][0]["controlPoints"][0]["position"][0] == -3000
+    elif source == ".fcsv":
+        assert written == MARKED[source].replace("-1.5,2,3", "-3.0,4.0,6.0")
+    elif source != ".csv":
+        assert written == "point\n1\n-3.0 4.0 6.0\n"
+    assert ("apex" in (tmp_path / "out.fcsv").read_text()) == ("apex" in MARKED[source])
 
 
 NOTES = st.text(st.characters(codec="utf-8", exclude_characters="\0\r"))

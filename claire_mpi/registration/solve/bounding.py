@@ -27,7 +27,7 @@ def bounded(
     The bound is on the deformation, without the affine part. The few voxels that break it are
     mended by smoothing the velocity there; should that fail, the whole velocity is scaled down.
     """
-    volume = float(np.linalg.det(transformation.affine))
+    volume = abs(float(np.linalg.det(transformation.affine)))
     for attempt in range(ATTEMPTS + 1):
         warp = Warp(transformation, fixed)
         determinant = warp.determinant()
