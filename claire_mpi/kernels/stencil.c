@@ -144,31 +144,4 @@ KERNEL void NAME(convolve)(const Block *b, const REAL *taps, const REAL *in, REA
     }
 }
 
-/* out[o, i, :] = sum_t weights[i, t] * in[o, first[i] + t, :]: a banded matrix along one axis. */
-KERNEL void NAME(resample_axis)(INT outer, INT from, INT to, INT inner, INT taps, const INT *first,
-                                const REAL *weights, const REAL *in, REAL *out)
-{
-    typedef REAL Quad __attribute__((vector_size(4 * sizeof(REAL)), aligned(sizeof(REAL))));
-    for (INT o = 0; o < outer; o++)
-        for (INT i = 0; i < to; i++, out += inner) {
-            const REAL *w = weights + i * taps, *x = in + (o * from + first[i]) * inner;
-            if (inner == 1) {
-                Quad sum = *(const Quad *)w * *(const Quad *)x;
-                for (INT t = 4; t < taps; t += 4) sum += *(const Quad *)(w + t) * *(const Quad *)(x + t);
-                *out = (sum[0] + sum[2]) + (sum[1] + sum[3]);
-                continue;
-            }
-            for (INT t = 0; t < taps; t += 4, x += 4 * inner) {
-                const REAL a = w[t], b = w[t + 1], c = w[t + 2], d = w[t + 3];
-#define FOUR(k) (a * x[k] + b * x[k + inner] + c * x[k + 2 * inner] + d * x[k + 3 * inner])
-                if (t) {
-                    SIMD for (INT k = 0; k < inner; k++) out[k] += FOUR(k);
-                } else {
-                    SIMD for (INT k = 0; k < inner; k++) out[k] = FOUR(k);
-                }
-#undef FOUR
-            }
-        }
-}
-
 #endif

@@ -51,15 +51,6 @@ def convolve(padded: Array, filters: Sequence[Array], out: Array) -> None:
     _run("convolve", out.shape, padded, 0, taps, padded, work, out)
 
 
-def resample_axis(values: Array, axis: int, first: Array, weights: Array) -> Array:
-    """out[i] = Σ_t weights[i, t] · values[first[i] + t] on an axis; t runs to a multiple of 4."""
-    before, after = values.shape[:axis], values.shape[axis + 1 :]
-    out = np.empty((*before, len(first), *after), values.dtype)
-    sizes = (prod(before), values.shape[axis], len(first), prod(after), weights.shape[1])
-    _library("resample_axis", values.dtype, *sizes, first, weights, values, out)
-    return out
-
-
 def _run(name: str, shape: tuple[int, ...], padded: Array, least: int, *arguments: object) -> None:
     if not prod(shape):
         return

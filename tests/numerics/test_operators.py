@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import references
 from blocks import assemble, block, grids, nodes, noise, orders, per_axis, tolerance
+from mpi4py import MPI
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
@@ -148,3 +149,78 @@ def test_blurred_sampling_is_scipys_gaussian_at_every_third_node(comm):
         found = resampling.Resampler(fine, coarse, axes, "edge")(block(fine, whole))
         # The resampler cuts its Gaussian off near 3 σ, which loses 0.3% on each of three axes.
         assert_allclose(found, block(coarse, expected), atol=9e-3 * np.abs(expected).max())
+
+
+def random_axis(rng, source, target):
+    """The identity, a shift, cubics or a Gaussian, which may reach several times round the grid."""
+    if source == target:
+        return resampling.blurring(1.0, rng.choice([0.0, 0.0, 2.0]), 0.0)
+    return resampling.blurring(source / target, rng.normal(), rng.choice([0, 0.6, 1.3, 4]))
+
+
+def dense(axis, source, target, boundary):
+    matrix, rows = np.zeros((target, source)), np.arange(target)
+    columns = axis.first(rows)[:, None] + np.arange(axis.taps)
+    columns = columns % source if boundary == "periodic" else columns.clip(0, source - 1)
+    np.add.at(matrix, (rows[:, None], columns), axis.weights(rows))
+    return matrix
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_resampler_is_a_product_of_matrices(comm, seed, monkeypatch):
+    monkeypatch.setattr("claire_mpi.kernels.resample.STRIP", 1)
+    rng, ndim, dtype = np.random.default_rng(seed), 2 + (seed % 3 > 0), ["f4", "f8"][seed % 2]
+    old, new = (
+        tuple(rng.choice(sizes) for sizes in ([1, 9, 12], [2, 13, 37], [3, 35, 70])[-ndim:])
+        for _ in range(2)
+    )
+    axes = [random_axis(rng, *sizes) for sizes in zip(old, new, strict=True)]
+    boundary = rng.choice(["periodic", "edge"])
+
+    def expected(fields):
+        for index, sizes in enumerate(zip(axes, old, new, strict=True), 1):
+            fields = np.moveaxis(
+                np.tensordot(dense(*sizes, boundary), fields, (1, index)), 0, index
+            )
+        return fields
+
+    whole, factors, scale = noise(3, *old), noise(2, *new, seed=1), np.array([2, -1, 0.5])
+    (a, b, c), (p, q), plain = whole, factors, expected(whole)
+    scaled = plain * scale.reshape(3, *[1] * ndim)
+    for source in grids(comm, old, dtype):
+        target = source.resized(new)
+        resampler = resampling.Resampler(source, target, axes, boundary)
+        fields = source.interior(source.pad(block(source, whole), 2))  # a view
+        (x, y, z), (u, v) = fields, block(target, factors)
+        pairs = [
+            (resampler(fields, scale), scaled),
+            (resampler(np.asfortranarray(x)), plain[0]),
+            (resampler.displaced(fields[:ndim], scale[:ndim]), scaled[:ndim] + np.indices(new)),
+            (
+                resampler.of_products([(x, y), (z,), (x, z, z)]),
+                expected(np.array([a * b, c, a * c * c])),
+            ),
+            (
+                resampler.summed(fields, [(u, v, v), (), (v,)], scale),
+                p * q * q * scaled[0] + scaled[1] + q * scaled[2],
+            ),
+        ]
+        for found, wanted in pairs:
+            assert_allclose(found, block(target, wanted), atol=5 * tolerance(dtype))
+
+
+def test_resampler_refuses_arrays_that_it_would_misread():
+    coarse = Grid(MPI.COMM_SELF, (4, 6))
+    up, vectors = resampling.prolongation(coarse, coarse.resized((8, 12))), coarse.zeros(2)
+    with pytest.raises(TypeError):
+        up(vectors.astype(float))
+    for wrong in (
+        lambda: up(vectors[:, 1:]),
+        lambda: up.displaced(vectors[:1]),
+        lambda: up.of_products([(vectors,)]),
+        lambda: up.of_products([(vectors[0],) * 4]),
+        lambda: up.summed(vectors, [()]),
+        lambda: up.summed(vectors, [(), (vectors[0],)]),
+    ):
+        with pytest.raises(ValueError, match=r"fit|field|factors"):
+            wrong()
