@@ -1,8 +1,9 @@
-"""Diffeomorphic image registration on MPI and PETSc.
+"""Diffeomorphic image registration on MPI.
 
 Public names are imported on first use, so that importing the package does not initialise MPI.
 """
 
+import threading
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -32,11 +33,32 @@ if TYPE_CHECKING:
 
 __all__ = sorted(_EXPORTS)
 
+_loading = threading.RLock()
+
 
 def __getattr__(name: str) -> Any:
     if name not in _EXPORTS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_EXPORTS[name]}"), name)
+    with _loading:
+        if name not in globals():
+            globals()[name] = _load(name)
+    return globals()[name]
+
+
+def _load(name: str) -> Any:
+    if _EXPORTS[name] != "errors":
+        import_module(f"{__name__}.parallel.stack").require("mpi4py.MPI")
+    found = getattr(import_module(f"{__name__}.{_EXPORTS[name]}"), name)
+    if isinstance(found, type):
+        return found
+    from claire_mpi.scripting import calls, spawning
+
+    if name == "register":
+        function = spawning.with_ranks(calls.public(calls.keeping_images(found)))
+    else:
+        function = calls.public(found)
+    function.__module__ = __name__  # where pickle, and so a process pool, looks for it
+    return function
 
 
 def __dir__() -> list[str]:

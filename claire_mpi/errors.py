@@ -9,5 +9,8 @@ class InputError(ClaireError):
     """A file or an option cannot be used. Commands exit with status 2."""
 
 
-class Interrupted(ClaireError):
-    """A signal stopped the run after a checkpoint was saved. Commands exit with status 75."""
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the run after a checkpoint was saved. Commands exit with status 75.
+
+    It is no `Exception`, so that a loop which skips failed pairs ends too.
+    """

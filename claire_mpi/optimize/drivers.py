@@ -13,6 +13,7 @@ from claire_mpi.optimize.problem import Outcome, Problem, Vector
 from claire_mpi.optimize.run import Callback, Run
 from claire_mpi.optimize.settings import NEEDS, Settings, check_installed
 from claire_mpi.options import build
+from claire_mpi.scripting.calls import in_turn
 
 _DRIVERS: dict[str, Callable[[Run], None]] = {
     "gauss-newton": newton.newton,
@@ -40,10 +41,11 @@ def minimize(
     if not isinstance(x0, np.ndarray) or x0.ndim != 1 or x0.dtype not in (np.float32, np.float64):
         raise InputError("x0 must be a flat NumPy array of float32 or float64")
     check_installed(settings.solver)
-    run = Run(problem, x0, settings, callback)
-    for method in NEEDS[settings.solver].methods:
-        run.require(method)
-    run.report()
-    if run.active:
-        _DRIVERS[settings.solver](run)
-    return run.outcome()
+    with in_turn(problem.comm):
+        run = Run(problem, x0, settings, callback)
+        for method in NEEDS[settings.solver].methods:
+            run.require(method)
+        run.report()
+        if run.active:
+            _DRIVERS[settings.solver](run)
+        return run.outcome()

@@ -1,41 +1,207 @@
-"""A finished registration: its map, its figures, and the way to save it."""
+"""A finished registration: its map, its figures, what it shows, and the ways to keep it."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import wraps
+from html import escape
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
+from claire_mpi.errors import ClaireError, InputError
+from claire_mpi.io import writers
+from claire_mpi.io.geometry import LPS
+from claire_mpi.io.images import Image, open_image
+from claire_mpi.io.sources import Source, is_path
 from claire_mpi.io.storage.folder import ResultFolder
 from claire_mpi.io.storage.output import PathLike
+from claire_mpi.kernels.library import Array
+from claire_mpi.maps import stored
 from claire_mpi.maps.mapping import Map
+from claire_mpi.maps.overlap import agreement
 from claire_mpi.maps.transformation import Transformation
-from claire_mpi.maps.warping import Warp
-from claire_mpi.registration.saving import FILES, Inputs, write_folder
+from claire_mpi.maps.warping import Sampler, Warp
+from claire_mpi.parallel.failure import on_root
+from claire_mpi.registration.saving import FILES, Inputs, report_planes, write_folder
+from claire_mpi.report.page import write_report
+from claire_mpi.report.plot import plot
+from claire_mpi.scripting import toolkits
+from claire_mpi.scripting.calls import public
+
+_SIDES = ("fixed", "moving")
 
 
 class Result(Map):
-    """The map that `register` found or `load` read. Every method is collective.
+    """The map that `register` found or `load` read. Every method is collective, pickling too.
 
-    `summary` holds the figures of summary.json.
+    `summary` holds the figures of summary.json. Images are returned whole on every rank, and are
+    of the kind that was registered: nibabel's for a path.
     """
 
     def __init__(
         self, transformation: Transformation, notes: dict[str, Any], inputs: Inputs | None = None
     ) -> None:
         super().__init__(transformation, notes)
-        self._inputs = inputs
         self.summary: dict[str, Any] = notes["summary"]
+        self._inputs = inputs
+        # The images that were given, the main pair first. The caller may change its folder.
+        given = [] if inputs is None else inputs.sources
+        self._sources = [os.path.abspath(source) if is_path(source) else source for source in given]
 
     def __repr__(self) -> str:
         return f"<claire_mpi.Result: {self.summary['verdict']}>"
 
+    apply_points = public(Map.apply_points)
+    export = public(Map.export)
+
+    @public
+    @wraps(Map.apply)
+    def apply(self, image: Source, *arguments: Any, **keywords: Any) -> Any:
+        moved, kind = super().apply(image, *arguments, **keywords), toolkits.kind_of(image)
+        if moved is None or kind is None:
+            return moved
+        grids: tuple[Any, ...] = keywords.get("reference"), self._fixed, self._moving
+        return toolkits.restored(moved, kind, (g.affine for g in grids if hasattr(g, "affine")))
+
+    @public
+    def warped(self, *, inverse: bool = False) -> Any:
+        """The moving image on the fixed grid, or if `inverse` the fixed one on the moving grid."""
+        density = self.summary.get("settings", {}).get("model") == "continuity"
+        return self.apply(self._source(_SIDES[not inverse]), inverse=inverse, modulate=density)
+
+    @public
+    def field(self, *, inverse: bool = False) -> Any:
+        """The displacement from each voxel of the fixed image to its place in the moving one.
+
+        An image holds ITK's vectors, in LPS mm. An array holds RAS ones along its last axis, which
+        for a pair of arrays are in voxels along (i, j, k).
+        """
+        side = _SIDES[inverse]
+        warp = Warp(self._transformation, self._grids[side], inverse)
+        count = max(grid.itk_ndim for grid in self._grids.values())
+        if warp.geometry.kind == "array":
+            vectors = writers.to_array(warp.grid, warp.displacement[:count], warp.geometry)
+            return vectors.reshape(*warp.geometry.file_shape, count)
+        signs = np.diag(LPS).tolist()
+        return self._image(side, warp, [warp.displacement[a] * signs[a] for a in range(count)])
+
+    @public
+    def jacobian(self) -> Any:
+        """The determinant on the fixed grid: moving volume over fixed, with the affine part."""
+        warp = Warp(self._transformation, self._fixed)
+        if self._fixed.kind == "array":
+            return writers.to_array(warp.grid, [warp.determinant()], self._fixed)
+        return self._image("fixed", warp, [warp.determinant()])
+
+    @public
+    def overlap(self, fixed: Source, moving: Source) -> list[dict[str, Any]]:
+        """Dice and error rates of two label maps: a row for each label, and one for their union."""
+        target = self._open(fixed, "fixed", "the fixed label map")
+        source = self._open(moving, "moving", "the moving label map")
+        warp = Warp(self._transformation, target.geometry)
+        sampler = Sampler.of(warp, source, "nearest")
+        moved = sampler.labels(source.read_labels(sampler.grid))
+        rows = agreement(warp.grid, target.read_labels(warp.grid), moved)
+        self._warn([*target.notices, *source.notices])
+        return rows
+
+    @public
+    def plot(self) -> Any:
+        """A Matplotlib figure of the images before and after. Ranks but the first get None."""
+        planes = report_planes(self._pair(), Warp(self._transformation, self._fixed))
+        return plot(planes, self.summary["verdict"]) if planes else None
+
+    @public
     def save(self, folder: PathLike, *, overwrite: bool = False, report: bool = True) -> None:
         """Write the result's files, all or none. A loaded result has no images to warp or show."""
-        sources = [] if self._inputs is None else self._inputs.sources
-        target = ResultFolder(folder, self._comm, FILES, sources, overwrite)
-        warp = Warp(self._transformation, self._fixed)
-        write_folder(target, self._transformation, self._notes, self._inputs, report, warp)
+        target = ResultFolder(folder, self._comm, FILES, self._sources, overwrite)
+        inputs, warp = (
+            self._pair() if self._sources else None,
+            Warp(self._transformation, self._fixed),
+        )
+        write_folder(target, self._transformation, self._notes, inputs, report, warp)
+
+    @public
+    def _repr_html_(self) -> str | None:
+        """The report, in a frame that keeps its style from the notebook's."""
+        with suppress(ClaireError, OSError):
+            if self._comm.size == 1:
+                frame = '<iframe sandbox style="width:100%;height:720px;border:0" srcdoc="{}">'
+                return frame.format(escape(self._report())) + "</iframe>"
+        return None
+
+    @public
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The map travels in its stored form, which has a version."""
+        with _scratch(self._comm) as path:
+            stored.write_result(path, self._transformation, self._notes)
+            return unpickled_result, (on_root(self._comm, path.read_bytes), self._sources)
+
+    def _report(self) -> str:
+        if self._file is not None and (saved := self._file.with_name("report.html")).exists():
+            return saved.read_text("utf-8", "replace")
+        pair = self._pair()
+        planes = report_planes(pair, Warp(self._transformation, self._fixed))
+        with _scratch(self._comm) as path:
+            names = pair.fixed.name, pair.moving.name
+            write_report(path, planes, self.summary, self._notes["history"], names)
+            return path.read_text("utf-8")
+
+    def _source(self, side: str) -> Source:
+        source = self._sources[_SIDES.index(side)] if self._sources else self._notes["files"][side]
+        if source is None:
+            raise InputError(f"this result does not hold its {side} image: give that to apply()")
+        return source
+
+    def _pair(self) -> Inputs:
+        return self._inputs or Inputs(self._sources, *map(self._reopened, _SIDES))
+
+    def _reopened(self, side: str) -> Image:
+        image = open_image(self._source(side), self._comm, f"the {side} image")
+        if image.geometry.shape != self._grids[side].shape:
+            raise InputError(f"{image.name}: is no longer the image that was registered")
+        image.geometry = self._grids[side]
+        return image
+
+    def _image(self, side: str, warp: Warp, components: list[Array]) -> Any:
+        """Values on one side's grid, as the kind of image that was given for it, or the other."""
+        image = writers.to_nibabel(warp.grid, components, warp.geometry)
+        if len(components) > 1:
+            image = type(image)(np.expand_dims(image.dataobj, 3), image.affine, image.header)
+            image.header.set_intent("vector")
+        pair = self._sources[:2][:: 1 if side == "fixed" else -1]
+        if kind := next(filter(None, map(toolkits.kind_of, pair)), None):
+            plain = toolkits.Kind(kind.toolkit, kind.ndim)
+            return toolkits.restored(image, plain, [warp.geometry.affine])
+        return image
 
 
 def load(folder: PathLike, *, comm: MPI.Comm | None = None) -> Result:
     """Read a result from its folder, or from its registration.h5 alone. Collective."""
     return Result._load(folder, comm)
+
+
+def unpickled_result(data: bytes, sources: list[Source], comm: MPI.Comm = MPI.COMM_SELF) -> Result:
+    """Pickles name this function, so it keeps its name and its place."""
+
+    @public
+    def read(comm: MPI.Comm) -> Result:
+        with _scratch(comm) as path:
+            on_root(comm, lambda: path.write_bytes(data))
+            return load(path, comm=comm)
+
+    result = read(comm=comm)
+    result._file, result._sources = None, sources
+    return result
+
+
+@contextmanager
+def _scratch(comm: MPI.Comm) -> Iterator[Path]:
+    """A name for a file in the first rank's temporary folder. Collective."""
+    with TemporaryDirectory(prefix="claire-", ignore_cleanup_errors=True) as folder:
+        yield Path(comm.bcast(folder), "result")
+        comm.Barrier()

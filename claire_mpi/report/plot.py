@@ -1,0 +1,52 @@
+"""The planes of a report as a Matplotlib figure."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from claire_mpi.report import figures
+from claire_mpi.report.planes import Plane
+
+_INCHES = 3.0
+
+
+def plot(planes: Sequence[Plane], title: str) -> Any:
+    """A row for each plane: both images before and after, and the change of volume."""
+    from matplotlib import colors, pyplot
+
+    heights = [min(1 / plane.aspect, 2.0) for plane in planes]
+    figure, rows = pyplot.subplots(
+        len(planes),
+        3,
+        figsize=(3 * _INCHES + 1, _INCHES * sum(heights) + 1),
+        height_ratios=heights,
+        squeeze=False,
+        layout="constrained",
+    )
+    fixed_window, moving_window = figures.windows(
+        np.concatenate([plane.fixed.ravel() for plane in planes]),
+        np.concatenate([plane.warped.ravel() for plane in planes]),
+    )
+    determinants = np.concatenate([plane.determinant.ravel() for plane in planes])
+    changes = np.abs(np.log2(np.append(determinants[determinants > 0], 1)))
+    limit = max(0.25, float(np.percentile(changes, 99.5)))
+    ramp = colors.LinearSegmentedColormap.from_list("volume", figures.SHRINK_TO_GROW).with_extremes(
+        bad=figures.FOLDED
+    )
+    for plane, row in zip(planes, rows, strict=True):
+        fixed, extent = figures.grey(plane.fixed, *fixed_window), (0, plane.aspect, 0, 1)
+        for axes, image in zip(row, (plane.before, plane.warped), strict=False):
+            axes.imshow(figures.overlay(fixed, figures.grey(image, *moving_window)), extent=extent)
+        change = np.ma.log(plane.determinant) / np.log(2)
+        shown = row[2].imshow(change, ramp, vmin=-limit, vmax=limit, extent=extent)
+        row[0].set_ylabel(plane.title)
+        for axes in row:
+            axes.set(xticks=[], yticks=[])
+            if plane.sides:
+                axes.set_xlabel(" ↔ ".join(plane.sides[:2]))
+    for axes, name in zip(rows[0], ("before (fixed is magenta)", "after", "volume"), strict=True):
+        axes.set_title(name)
+    figure.colorbar(shown, ax=rows[:, 2], label="log₂ of the determinant", shrink=0.8)
+    figure.suptitle(title, wrap=True, parse_math=False)
+    return figure

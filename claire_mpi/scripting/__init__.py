@@ -1,0 +1,1 @@
+"""What stands between a Python caller and the library: images of other toolkits, threads, ranks."""
