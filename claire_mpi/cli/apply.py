@@ -4,29 +4,48 @@ from __future__ import annotations
 
 import argparse
 from math import prod
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from claire_mpi.maps.choices import INTERPOLATIONS, POINT_SUFFIXES
+from claire_mpi.io.sources import is_table
+from claire_mpi.maps.choices import COMPONENTS, INTERPOLATIONS
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_KEYWORDS = ("labels", "inverse", "interpolation", "smoothing", "reference", "fill", "modulate")
+_KEYWORDS: tuple[str, ...] = (
+    "labels",
+    "inverse",
+    "interpolation",
+    "smoothing",
+    "reference",
+    "fill",
+    "modulate",
+)
+_KEYWORDS += ("space", "spacing", "output_spacing", "components")
 _VOXELS_PER_RANK = 4_000_000
 """With fewer, resampling an image once is not worth another rank."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("result", metavar="DIR", help="the folder that register wrote, or its registration.h5")
-    add("input", metavar="INPUT", help="an image, series, label map or .csv in the moving space")
+    add("result", metavar="DIR", help="a result's folder, an ITK field or a linear transform")
+    add("input", metavar="INPUT", help="an image, label map, table or mesh in the moving space")
     add("-o", "--output", metavar="OUTPUT", required=True, help="the file to write")
     add("--inverse", action="store_true", help="go from the fixed space to the moving one")
     add("--labels", action="store_true", help="INPUT holds label ids, which are never mixed")
-    add("--interpolation", choices=INTERPOLATIONS, help="default: linear, or nearest for labels")
+    add("--interpolation", choices=INTERPOLATIONS, help="default: linear or a mean; labels nearest")
     add("--smoothing", type=float, default=0.0, metavar="VOXELS", help="of each label's outline")
     add("--reference", metavar="IMAGE", help="write on this image's grid")
+    sizes: dict[str, Any] = {"type": float, "nargs": "+", "metavar": "MM"}
+    add("--spacing", help="INPUT's voxel sizes, if it lacks them or states them wrongly", **sizes)
+    add("--output-spacing", help="the voxel sizes of the output", **sizes)
+    add(
+        "--components",
+        choices=COMPONENTS,
+        metavar="KIND",
+        help=f"what INPUT's volumes are, so that they turn with the tissue: {', '.join(COMPONENTS)}"
+        " (default: as its header says)",
+    )
     add("--fill", type=float, help="the value beyond INPUT, and in its NaN patches")
     add("--modulate", action="store_true", help="multiply by the determinant, to preserve mass")
     add(
@@ -34,14 +53,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         choices=("ras", "lps"),
         default="ras",
-        help="the frame of points (default: ras)",
+        help="the frame of points, and of meshes that state none (default: ras)",
     )
 
 
 def useful_ranks(args: argparse.Namespace) -> int:
     from claire_mpi.io.headers import read_header
+    from claire_mpi.maps.meshes import is_mesh
 
-    if Path(args.input).suffix.lower() in POINT_SUFFIXES:
+    if is_table(args.input) or is_mesh(args.input):
         return 1
     return max(1, prod(read_header(args.input).geometry.shape) // _VOXELS_PER_RANK)
 
@@ -50,4 +70,4 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
     from claire_mpi.maps.mapping import load_map
 
     keywords = {name: getattr(args, name) for name in _KEYWORDS}
-    load_map(args.result, comm).apply(args.input, args.output, space=args.space, **keywords)
+    load_map(args.result, comm, args.reference).apply(args.input, args.output, **keywords)

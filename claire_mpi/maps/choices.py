@@ -1,8 +1,6 @@
 """Names that commands offer before MPI has started."""
 
 INTERPOLATIONS = ("nearest", "linear", "cubic")
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
-POINT_SUFFIXES = (*TABLE_SUFFIXES, ".fcsv", ".pts")
 
 PRODUCTS = {
     "warp": "the whole map as an ITK displacement field on the fixed grid",
@@ -16,3 +14,16 @@ PRODUCTS = {
     "residual": "the warped image less the fixed one, both scaled to [0, 1]",
     "overlap": "Dice and error rates of the label maps --fixed and --moving (.csv or .json)",
 }
+OF_THE_DEFORMATION = ("warp", "jacobian", "log-jacobian", "deformation-gradient")
+"""The products that can leave the affine part out."""
+
+COMPONENTS = {
+    "scalars": ("", ""),
+    "tensors": ("voxel", "xx xy yy xz yz zz"),
+    "fsl-tensors": ("fsl", "xx xy xz yy yz zz"),
+    "mrtrix-tensors": ("ras", "xx yy zz xy xz yz"),
+    "lps-vectors": ("lps", "x y z"),
+    "ras-vectors": ("ras", "x y z"),
+    "fsl-vectors": ("fsl", "x y z"),
+}
+"""What an image's frames may be: the axes along which they are measured, and their order."""

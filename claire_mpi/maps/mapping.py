@@ -1,6 +1,7 @@
 """A map between two images, and what can be moved or made with it."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -13,17 +14,27 @@ from claire_mpi.errors import InputError
 from claire_mpi.io import writers
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.images import Image, open_image
-from claire_mpi.io.placement import place_like
-from claire_mpi.io.points import read_points, write_points
-from claire_mpi.io.sources import Source, is_path
+from claire_mpi.io.points import check_name, read_points, write_points
+from claire_mpi.io.sources import Source, is_path, is_table
 from claire_mpi.io.storage.output import PathLike, check_output
-from claire_mpi.io.voxels import reading
+from claire_mpi.io.voxels import Stated, reading
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps import stored
-from claire_mpi.maps.choices import INTERPOLATIONS, POINT_SUFFIXES, PRODUCTS, TABLE_SUFFIXES
+from claire_mpi.maps.choices import (
+    COMPONENTS,
+    INTERPOLATIONS,
+    OF_THE_DEFORMATION,
+    PRODUCTS,
+)
+from claire_mpi.maps.grids import as_itk_places, resampled
+from claire_mpi.maps.links import Matrix
+from claire_mpi.maps.meshes import Mesh, is_mesh, read_mesh
+from claire_mpi.maps.parts import Space, open_part, result_file
+from claire_mpi.maps.placing import place
 from claire_mpi.maps.products import Products
+from claire_mpi.maps.sampling import carried
 from claire_mpi.maps.transformation import Transformation
-from claire_mpi.maps.warping import Sampler, Warp
+from claire_mpi.maps.turning import kind_of, turning
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.progress import Progress
@@ -37,23 +48,33 @@ class Map:
         self._transformation, self._notes = transformation, notes
         self._fixed, self._moving = (Geometry.from_dict(notes[s]) for s in ("fixed", "moving"))
         self._grids = {"fixed": self._fixed, "moving": self._moving}
+        self._spaces = {side: Space.of(notes, side) for side in self._grids}
         self._comm = transformation.comm
         self._file: Path | None = None
 
     @classmethod
-    def _load(cls, folder: PathLike, comm: MPI.Comm | None) -> Self:
-        comm, path = communicator(comm), Path(folder)
-        if on_root(comm, path.is_dir):
-            path /= stored.RESULT
-            if not on_root(comm, path.exists):
-                raise InputError(
-                    f"{folder}: holds no finished registration ({stored.RESULT} is missing)"
-                )
-        transformation, notes = stored.read_result(path, comm)
-        with reading(path):
-            names = "fixed", "moving", "files", "summary", "history"
-            loaded = cls(transformation, {name: notes[name] for name in names})
-        loaded._file = path
+    def _load(
+        cls, folder: PathLike, comm: MPI.Comm | None, reference: Source | None = None
+    ) -> Self:
+        """A linear transform takes the grid of `reference`."""
+        comm = communicator(comm)
+        path = result_file(folder, comm)
+        if path is None:
+            part = open_part(folder, comm)
+            if part.linear and reference is not None:
+                grid = as_itk_places(open_image(reference, comm, "the reference").geometry)
+                part = replace(part, fixed=Space(grid, itk=True))
+            verdict = f"Read from {part.name}."
+            summary = {"trusted": True, "verdict": verdict, "warnings": part.notices}
+            loaded = cls(part.chain, part.completed().notes(summary))
+            loaded._warn(part.notices)
+        else:
+            transformation, notes = stored.read_result(path, comm)
+            with reading(path):
+                names = "fixed", "moving", "files", "summary", "history"
+                kept = {name: notes[name] for name in names}
+                loaded = cls(transformation, kept | {"spaces": notes.get("spaces", {})})
+        loaded._file = path or Path(folder)
         return loaded
 
     @property
@@ -74,53 +95,72 @@ class Map:
         fill: float | None = None,
         modulate: bool = False,
         space: str = "ras",
+        spacing: ArrayLike | None = None,
+        output_spacing: ArrayLike | None = None,
+        components: str | None = None,
     ) -> Any:
-        """Carry an image, a series, a label map or a table of points from moving to fixed space.
+        """Carry an image, a label map, a table of points or a mesh from moving to fixed space.
 
         `inverse` goes the other way. The result lies on the grid of `reference`, by default the
-        fixed (or moving) image's. `interpolation` is "linear" for images and "nearest" for
-        `labels`; otherwise, or with `smoothing` (voxels), the label with the largest interpolated
-        indicator wins. `fill` is the value beyond the image and in its NaN patches.
-        `modulate` multiplies by the determinant, which preserves a density's mass.
+        fixed (or moving) image's. By default images are interpolated linearly, and averaged
+        onto coarser grids. `labels` are "nearest"; otherwise, or with `smoothing` (voxels), the
+        label with the largest interpolated indicator wins. `fill` is the value beyond the image and
+        in its NaN patches. `modulate` multiplies by the determinant, which preserves a mass.
+
+        `spacing` states the image's voxel sizes in mm, and `output_spacing` those of the result.
+        `components` names the kind of tensors or vectors that its frames hold, which are turned.
 
         With `output` the result is written in parts and nothing is returned. Without, every rank
         gets all of it: an array for an array or for points, else a nibabel image.
         """
         if output is not None:
             check_output(output, self._comm, [image, reference, self._file])
-        if is_path(image) and Path(image).suffix.lower() in POINT_SUFFIXES:
+        if is_table(image):
             return self._apply_to_table(image, output, inverse, space)
-        interpolation = interpolation or ("nearest" if labels else "linear")
-        _choose("interpolation", interpolation, INTERPOLATIONS)
+        if is_path(image) and on_root(self._comm, lambda: is_mesh(image)):
+            return self._apply_to_mesh(image, output, inverse, space)
+        if components is not None:
+            _choose("components", components, COMPONENTS)
+        if interpolation:
+            _choose("interpolation", interpolation, INTERPOLATIONS)
+        elif components == "fsl-vectors":
+            # The sign of a fibre's direction is arbitrary, so that neighbours would cancel.
+            interpolation = "nearest"
         if not 0 <= smoothing <= 100 or (smoothing and not labels):
             raise InputError("smoothing is for labels, and must be 0 to 100 voxels")
         if labels and (modulate or fill is not None):
             raise InputError("modulate and fill are for images: labels keep their own ids")
 
         start, end = ("fixed", "moving") if inverse else ("moving", "fixed")
-        source, here = self._open(image, start, "the image"), self._grids[end]
-        if reference is not None:
-            here = self._open(reference, end, "the reference").geometry
+        source = self._open(image, start, "the image", spacing)
+        here = self._output_grid(end, reference, output_spacing)
+        kind = "scalars" if labels else kind_of(source, components)
+        turn = turning(kind, source, here)
+        if turn is not None and (modulate or fill):
+            raise InputError(f"{source.name}: modulate and fill are not for {kind}")
+        fill = fill if turn is None else 0.0
         if output is not None:
             writers.check_format(output, here)
-        warp = Warp(self._transformation, here, inverse)
-        sampler = Sampler.of(warp, source, interpolation)
-        frames: Iterable[Array] = sampler.frames(source, fill)
-        if labels:
-            maps = (source.read_labels(sampler.grid, frame) for frame in range(source.frames))
-            frames = map(partial(sampler.labels, smoothing=smoothing), maps)
-        elif modulate:
-            frames = map(warp.determinant().__mul__, frames)
-        dtype = None if labels or modulate else _stored_type(source, output)
-
+        content = carried(
+            self._transformation,
+            source,
+            here,
+            inverse,
+            labels=labels,
+            interpolation=interpolation,
+            smoothing=smoothing,
+            fill=fill,
+            modulate=modulate,
+            turn=turn,
+        )
         moved = None
         if output is not None:
-            writers.write_image(output, warp.grid, frames, here, dtype, source.time_step)
-        elif isinstance(image, np.ndarray):
-            moved = writers.to_array(warp.grid, frames, here, dtype)
+            writers.write(output, content)
         else:
-            moved = writers.to_nibabel(warp.grid, frames, here, dtype, source.time_step)
-        self._warn(source.notices)
+            moved = (writers.as_array if isinstance(image, np.ndarray) else writers.as_nibabel)(
+                content
+            )
+        self._warn([*source.notices, *self._transformation.notices])
         return moved
 
     def apply_points(
@@ -144,6 +184,7 @@ class Map:
         mine = np.array_split(world, self._comm.size, axis=1)[self._comm.rank]
         # An image is pulled back by the map, so its points travel with the inverse.
         moved = np.hstack(self._comm.allgather(self._transformation.points(mine, not inverse)))
+        self._warn(self._transformation.notices)
         return np.asarray((moved * signs).T[:, : given.shape[1]])
 
     def export(
@@ -153,14 +194,23 @@ class Map:
         *,
         fixed: Source | None = None,
         moving: Source | None = None,
+        without_affine: bool = False,
     ) -> None:
         """Write "warp", "inverse-warp", "affine", "velocity", "jacobian", "log-jacobian",
         "deformation-gradient", "ravens", "residual" or "overlap".
 
         `fixed` and `moving` are the label maps for "overlap" and "ravens", or the images for
-        "residual", which by default are the registered ones.
+        "residual", which by default are the registered ones. `without_affine` leaves the affine
+        part out of the warp and of its derivatives.
         """
         _choose("what", what, PRODUCTS)
+        chain, there = self._transformation, self._moving
+        if without_affine:
+            if what not in OF_THE_DEFORMATION:
+                raise InputError(f"--without-affine is for {', '.join(OF_THE_DEFORMATION)}")
+            chain, there = chain.then([Matrix(chain.affine).inverse()]), self._fixed
+        if what == "inverse-warp":
+            self._output_grid("moving", None, None)
         given = {"fixed": fixed, "moving": moving}
         if what == "residual":
             given = {s: self._notes["files"][s] if v is None else v for s, v in given.items()}
@@ -176,37 +226,82 @@ class Map:
             return used[-1]
 
         images = partial(opened, "fixed"), partial(opened, "moving")
-        products = Products(self._transformation, self._fixed, self._moving, *images)
+        products = Products(chain, self._fixed, there, *images)
         getattr(products, what.replace("-", "_"))(Path(output))
-        self._warn(notice for image in used for notice in image.notices)
+        self._warn([*(notice for image in used for notice in image.notices), *chain.notices])
 
     def _apply_to_table(
         self, path: PathLike, output: PathLike | None, inverse: bool, space: str
     ) -> Array | None:
         _choose("space", space, ("ras", "lps"))
-        if output is not None and Path(output).suffix.lower() not in TABLE_SUFFIXES:
-            raise InputError(f"{output}: the name of a table must end in .csv, .tsv or .txt")
+        if output is not None:
+            check_name(output)
         table = on_root(self._comm, lambda: read_points(path, space, self._fixed.itk_ndim))
-        side = "fixed" if inverse else "moving"
-        if outside := np.count_nonzero(~self._grids[side].holds(table.points)):
-            count = f"{outside} of {counted(len(table.rows), 'point')}"
-            self._warn(
-                [f"{path}: has {count} outside the {side} image; check --space and the unit"]
-            )
+        self._check_points(path, table.points, inverse)
         moved = self.apply_points(table.points.T, inverse=inverse)
         if output is None:
             return (moved * np.diag(LPS)[:3] if space == "lps" else moved)[:, : table.ndim]
         on_root(self._comm, lambda: write_points(output, table, moved.T))
         return None
 
-    def _open(self, source: Source, side: str, name: str) -> Image:
+    def _apply_to_mesh(
+        self, path: PathLike, output: PathLike | None, inverse: bool, space: str
+    ) -> Array | None:
+        _choose("space", space, ("ras", "lps"))
+        meshes: list[Mesh] = []
+
+        def read() -> tuple[Array, list[str]]:
+            meshes.append(mesh := read_mesh(path, space))
+            if output is not None:
+                mesh.check_name(output)
+            return mesh.vertices, [f"{path}: {notice}" for notice in mesh.notices]
+
+        vertices, notices = on_root(self._comm, read)
+        if np.linalg.det(self.affine) < 0:
+            notices.append(f"{path}: the map is a mirror, which turns its faces inside out")
+        self._warn(notices)
+        self._check_points(path, vertices, inverse)
+        moved = self.apply_points(vertices.T, inverse=inverse)
+        if output is None:
+            return moved * np.diag(LPS)[:3] if space == "lps" else moved
+        grid = self._grids["moving" if inverse else "fixed"]
+        on_root(self._comm, lambda: meshes[0].save(output, moved.T, grid))
+        return None
+
+    def _check_points(self, path: PathLike, points: Array, inverse: bool) -> None:
+        side = "fixed" if inverse else "moving"
+        outside = np.count_nonzero(~self._grids[side].holds(points))
+        if outside and not self._spaces[side].guessed:
+            count = f"{outside} of {counted(points.shape[1], 'point')}"
+            self._warn(
+                [f"{path}: has {count} outside the {side} image; check --space and the unit"]
+            )
+
+    def _output_grid(self, side: str, reference: Source | None, spacing: Any) -> Geometry:
+        grid, option = self._grids[side], "--output-spacing"
+        if reference is None and self._spaces[side].guessed:
+            self._warn([f"the map does not know the {side} image's grid, so one is guessed"])
+        if reference is not None:
+            image = self._opened(reference, "the reference")
+            # The sizes are the reference's own if it states none.
+            own, spacing = (spacing, None) if image.stated == Stated.NOTHING else (None, spacing)
+            place(image, self._spaces[side], f"the {side} image", own, option)
+            self._warn(image.notices)
+            grid = image.geometry
+        return grid if spacing is None else resampled(grid, spacing, option)
+
+    def _open(self, source: Source, side: str, name: str, spacing: Any = None) -> Image:
         """An image in the space of the "fixed" or the "moving" one."""
-        image = open_image(source, self._comm, name)
+        image = self._opened(source, name)
+        place(image, self._spaces[side], f"the {side} image", spacing, "--spacing")
+        return image
+
+    def _opened(self, source: Source, name: str) -> Image:
+        image = open_image(source, self._comm, name, self._fixed.ndim)
         if image.geometry.ndim != self._fixed.ndim:
             raise InputError(
                 f"{image.name}: is {image.geometry.ndim}D, but the result is {self._fixed.ndim}D"
             )
-        place_like(image, self._grids[side], f"the {side} image")
         return image
 
     def _warn(self, notices: Iterable[str]) -> None:
@@ -214,15 +309,11 @@ class Map:
             Progress(self._comm).warn(notice)
 
 
-def load_map(folder: PathLike, comm: MPI.Comm | None = None) -> Map:
-    """Read a map from a result's folder, or from its registration.h5 alone. Collective."""
-    return Map._load(folder, comm)
-
-
-def _stored_type(image: Image, output: PathLike | None) -> Any:
-    """Pictures keep their integers; everything else is interpolated to reals."""
-    named = output is not None and Path(output).suffix.lower() in writers.PICTURES
-    return image.dtype if image.geometry.kind == "picture" or named else None
+def load_map(
+    folder: PathLike, comm: MPI.Comm | None = None, reference: Source | None = None
+) -> Map:
+    """Read a result, a field, or a linear transform on the grid of `reference`. Collective."""
+    return Map._load(folder, comm, reference)
 
 
 def _choose(name: str, value: str, choices: Iterable[str]) -> None:

@@ -1,12 +1,16 @@
 """Links whose maps are known in closed form."""
 
+import nibabel
 import numpy as np
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.maps.links import Field, Flow, Matrix
+from claire_mpi.maps.parts import Part, Space
+from claire_mpi.maps.transformation import Transformation
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.result import Result
 
 
 def motion(degrees=(0, 0, 0), shift=(0, 0, 0), scale=1.0):
@@ -69,3 +73,30 @@ def mixed(comm, ndim):
         return moved(last @ np.linalg.inv(matrix), points + wave(points, ndim))
 
     return (Matrix(first), flow, bend, flow.inverse(), Matrix(last)), truth
+
+
+def world(geometry):
+    """All RAS points (3, n) of a grid, in the order of its array."""
+    indices = np.indices((*geometry.file_shape, 1)[:3]).reshape(3, -1)
+    return moved(geometry.affine, indices)
+
+
+def texture(points):
+    return 3 + np.sin(points[0] / 5) + np.cos(points[1] / 4 + points[2] / 6)
+
+
+def image_on(geometry, function):
+    values = function(world(geometry)).reshape(geometry.file_shape)
+    return nibabel.Nifti1Image(values.astype(np.float32), geometry.affine)
+
+
+def result_of(
+    comm, links, fixed, moving, files=(None, None), verdict="Made up.", spacings=((), ())
+):
+    """A result with these links between two grids, as if `register` had found it."""
+    ends = [
+        Space(grid, file, spacing=spacing)
+        for grid, file, spacing in zip((fixed, moving), files, spacings, strict=True)
+    ]
+    part = Part("", Transformation(comm, "f4", tuple(links)), *ends)
+    return Result(part.chain, part.notes({"verdict": verdict}))

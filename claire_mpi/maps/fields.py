@@ -1,0 +1,153 @@
+"""ITK's displacement fields as links of a chain. Collective."""
+
+import os
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import DTypeLike
+
+from claire_mpi.errors import InputError
+from claire_mpi.io.geometry import LPS, Geometry, placed
+from claire_mpi.io.images import Image
+from claire_mpi.io.storage.hdf5 import open_file
+from claire_mpi.io.storage.output import PathLike
+from claire_mpi.io.transforms import _matrix as itk_matrix
+from claire_mpi.io.voxels import Unusable
+from claire_mpi.kernels.library import Array
+from claire_mpi.maps.grids import as_itk_places, carried
+from claire_mpi.maps.links import Field, Link, Matrix
+from claire_mpi.maps.transformation import Transformation
+from claire_mpi.parallel.failure import collectively, on_root
+from claire_mpi.parallel.grid import Grid
+
+VECTOR, RAS_DISPLACEMENT = 1007, 1006
+"""NIfTI's intents. ITK takes the first to be LPS, and converts the second."""
+
+
+def read_field(image: Image, comm: MPI.Comm, dtype: DTypeLike) -> tuple[list[Link], Geometry]:
+    """The links of x -> x + d(x), in the RAS form of ITK's world, and the field's grid."""
+    geometry = as_itk_places(image.geometry)
+    if image.frames == 2 and geometry.file_shape[2:] == (1,):
+        geometry = replace(geometry, file_shape=geometry.file_shape[:2])
+    _require_field(image, geometry.itk_ndim)
+    grid = Grid(comm, geometry.shape, dtype)
+    signs = np.diag(LPS if image.meaning.intent == VECTOR else np.eye(4))
+    moves = grid.zeros(3)
+    for axis in range(image.frames):
+        moves[axis] = image.read(grid, dtype, axis) * signs[axis].item()
+    if geometry.ndim == 3 and geometry.file_shape[2] == 2:
+        grid, geometry, moves = _single_slice(grid, geometry, moves)
+    return _links(grid, geometry, moves, image.name), geometry
+
+
+def read_composite(
+    path: PathLike, comm: MPI.Comm, dtype: DTypeLike
+) -> tuple[list[Link], Geometry | None]:
+    """The links of ITK's HDF5 file of matrices and fields, and the grid of the first field.
+
+    That grid is in the world in which the links start. Without a field there is none.
+    """
+    links: list[Link] = []
+    first = None
+    for dataset, entry in on_root(comm, lambda: _entries(path)):
+        if not isinstance(entry, Geometry):
+            links.append(Matrix(entry))
+            continue
+        grid, ndim = Grid(comm, entry.shape, dtype), len(entry.file_shape)
+        moves, size = grid.zeros(3), prod(grid.shape[1:]) * ndim
+        with collectively(comm), open_file(path) as file:
+            for local, plane in enumerate(range(grid.shape[0])[grid.slices[0]]):
+                vectors = file[dataset][plane * size : (plane + 1) * size]
+                vectors = vectors.reshape(*grid.shape[1:], ndim)[grid.slices[1:]]
+                moves[:ndim, local] = np.moveaxis(vectors * np.diag(LPS)[:ndim], -1, 0)
+            if not np.isfinite(moves).all():
+                raise Unusable("its displacement field is not finite")
+        if first is None:
+            before = Transformation(comm, dtype, tuple(links)).affine
+            first = carried(entry, np.linalg.inv(before))
+        links += _links(grid, entry, moves, os.fspath(path))
+    return links, first
+
+
+def _entries(path: PathLike) -> list[tuple[str, Array | Geometry]]:
+    """Each transform's dataset, with its RAS matrix or its field's grid, as a point passes them."""
+    found: list[tuple[str, Array | Geometry]] = []
+    with open_file(path) as file:
+        groups = file["TransformGroup"]
+        kinds = {key: groups[key]["TransformType"][0].decode() for key in sorted(groups, key=int)}
+        keys = [key for key, kind in kinds.items() if not kind.startswith("Composite")]
+        if not keys or 1 < len(keys) == len(kinds):
+            raise Unusable(f"holds {len(keys)} separate transforms; one is needed")
+        for key in reversed(keys):
+            # Old versions of ITK misspelt the names.
+            spelt = "Transform" if "TransformParameters" in groups[key] else "Tranform"
+            values = groups[key][f"{spelt}Parameters"]
+            fixed = np.array(groups[key].get(f"{spelt}FixedParameters", []), float)
+            if not kinds[key].startswith("DisplacementField"):
+                matrix = LPS @ itk_matrix(kinds[key], np.array(values[:16], float), fixed) @ LPS
+                if not np.isfinite(matrix).all() or np.linalg.cond(matrix[:3, :3]) > 1e12:
+                    raise Unusable("its matrix is singular or not finite")
+                found.append((values.name, matrix))
+                continue
+            n, affine = int(kinds[key][-1]), np.eye(4)
+            size, affine[:n, 3], spacing = fixed[: 3 * n].reshape(3, n)
+            affine[:n, :n] = fixed[3 * n :].reshape(n, n) * spacing
+            if values.shape != (n * size.prod(),) or size.min() < 2:
+                raise Unusable("its displacement field is damaged")
+            found.append((values.name, Geometry(tuple(size), LPS @ affine)))
+    return found
+
+
+def _links(grid: Grid, geometry: Geometry, moves: Array, name: str) -> list[Link]:
+    """RAS displacements as a field, and the matrix that fits them on the grid's faces.
+
+    A turn or a long shift then goes on beyond the grid, and leaves only the local part for Newton's
+    method to invert.
+    """
+    matrix = _fitted(grid, geometry, moves)
+    back = (geometry.to_index @ np.linalg.inv(matrix))[:-1]
+    rest = back @ geometry.to_world - np.eye(grid.ndim, grid.ndim + 1)
+    return [Field(grid, geometry, grid.affine(rest, moves, back[:, :3]), name), Matrix(matrix)]
+
+
+def _require_field(image: Image, needed: int) -> None:
+    if image.frames == 1:
+        raise InputError(f"{image.name}: is an image, not a result or a displacement field")
+    if str(image.meaning.native.get("nifti", {}).get("intent_name")).startswith("NREG"):
+        raise InputError(f"{image.name}: is a field of NiftyReg's, and only ITK's are read")
+    if image.meaning.intent not in (VECTOR, RAS_DISPLACEMENT) or not needed <= image.frames <= 3:
+        raise InputError(
+            f"{image.name}: is no displacement field of ITK's, which has {needed} components and"
+            " the intent 'vector'. Convert one of FSL's with `wb_command -convert-warpfield`"
+        )
+
+
+def _single_slice(grid: Grid, geometry: Geometry, moves: Array) -> tuple[Grid, Geometry, Array]:
+    """Undo the doubling by which the field of a tilted slice is written for ITK."""
+    flat = replace(geometry, file_shape=(*geometry.file_shape[:2], 1))
+    plane = Grid(grid.comm, flat.shape, grid.dtype)
+    whole = np.zeros((3, *grid.shape))
+    whole[(slice(None), *grid.slices)] = moves
+    first, second = grid.total(whole).swapaxes(0, 1)
+    if not np.array_equal(first, second):
+        return grid, geometry, moves
+    return plane, flat, first[(slice(None), *plane.slices)].astype(grid.dtype)
+
+
+def _fitted(grid: Grid, geometry: Geometry, moves: Array) -> Array:
+    """The 4 x 4 matrix that is nearest to the map on the faces of its grid."""
+    faces = np.zeros(grid.local_shape, bool)
+    for index, n in zip(np.ogrid[grid.slices], grid.shape, strict=True):
+        faces |= (index == 0) | (index == n - 1)
+    nodes = np.vstack([np.argwhere(faces).T + np.array(grid.start)[:, None], np.ones(faces.sum())])
+    normal, right = grid.total(nodes @ nodes.T), grid.total(nodes @ moves[:, faces].T)
+    image = geometry.to_world + np.vstack([np.linalg.solve(normal, right).T, np.zeros(len(nodes))])
+    spread = np.linalg.svd(image[:3, :-1] / geometry.spacing, compute_uv=False)
+    if spread[-1] <= 1e-4 * spread[0]:
+        return np.eye(4)
+    here, there = (placed(grid.shape, m).affine for m in (geometry.to_world, image))
+    if grid.ndim == 2 and here[:3, 2] @ there[:3, 2] < 0:
+        there[:3, 2] *= -1  # A mirror in the plane, and no half turn out of it.
+    return np.asarray(there @ np.linalg.inv(here))

@@ -1,0 +1,98 @@
+"""Where an image lies in one of a map's spaces, whatever its resolution. Nothing communicates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from claire_mpi.errors import InputError
+from claire_mpi.io.images import Image
+from claire_mpi.io.placement import place_like
+from claire_mpi.io.voxels import Stated
+from claire_mpi.maps.grids import as_itk_places, extent, is_resized, laid_over, with_spacing
+from claire_mpi.maps.parts import Part, Space
+from claire_mpi.text import sides
+
+
+def state_spacing(images: Sequence[Image], spacing: Any, option: str) -> None:
+    """Give these voxel sizes to the first image, and to those that share its grid."""
+    main = images[0].geometry
+    for image in images:
+        if image.geometry.same_grid(main):
+            image.geometry = with_spacing(image.geometry, spacing, option)
+            image.stated = max(image.stated, Stated.SIZES)
+
+
+def place(image: Image, space: Space, owner: str, spacing: Any, option: str) -> None:
+    """Put an image into the space of the registered image `owner`.
+
+    `spacing` is None, or the voxel sizes that the user gave as `option`.
+    """
+    known = space.grid
+    assert known is not None
+    if spacing is not None:
+        state_spacing([image], spacing, option)
+    if space.itk:
+        _as_itk(image, space, owner)
+        return
+    own = image.geometry
+    if spacing is None and space.spacing and own.shape == known.shape:
+        # A label map of the registered file shares the fault of its header.
+        mended = with_spacing(own, space.spacing)
+        if mended.same_grid(known) or image.stated < Stated.PLACE:
+            state_spacing([image], space.spacing, option)
+    elif image.stated < Stated.PLACE and own.shape != known.shape or spacing is not None:
+        _at_another_resolution(image, space, owner, spacing is not None, option)
+    elif space.spacing:
+        image.note(f"its header is trusted, though {owner}'s was not; if need be, pass {option}")
+    place_like(image, known, owner)
+
+
+def onto(part: Part, image: Image) -> Part:
+    """The map with the grid of `image` at its fixed end."""
+    if part.linear:
+        return part.onto(image.geometry)
+    space = part.completed().fixed
+    assert space.grid is not None
+    if image.geometry.ndim != space.grid.ndim:
+        raise InputError(f"{image.name}: is {image.geometry.ndim}D, but the map is not")
+    if not space.itk:
+        place(image, space, "the last link's fixed image", None, "--reference with voxel sizes")
+    return part.onto(image.geometry)
+
+
+def _as_itk(image: Image, space: Space, owner: str) -> None:
+    image.geometry = as_itk_places(image.geometry)
+    assert space.grid is not None
+    if image.stated == Stated.NOTHING and image.geometry.kind != "picture":
+        if image.geometry.shape == space.grid.shape and not space.guessed:
+            place_like(image, space.grid, owner)
+        else:
+            image.note("states no place in the world, and the map does not know its grid")
+
+
+def _at_another_resolution(
+    image: Image, space: Space, owner: str, stated: bool, option: str
+) -> None:
+    """An image without a place begins at the corner of the registered one."""
+    own, known = image.geometry, space.grid
+    assert known is not None
+    if image.stated == Stated.PLACE:
+        return
+    sizes, lengths = np.array(own.spacing), extent(own)
+    covers = (np.abs(lengths - extent(known)) <= np.maximum(sizes, known.spacing)).all()
+    unsized = image.stated == Stated.NOTHING or np.allclose(known.spacing, 1)
+    has = f"has {sides(own.file_shape)} voxels, and {owner} {sides(known.file_shape)}"
+    if stated and not covers:
+        mine, its = (sides(np.round(e[::-1], 4).tolist()) for e in (lengths, extent(known)))
+        image.note(f"covers {mine} mm with {option}, from the corner of {owner}'s {its} mm")
+    elif not covers and unsized and is_resized(own, known):
+        sizes = extent(known) / own.shape
+        image.note(f"{has}; it is taken to show the same field. If it does not, pass {option}")
+    elif not covers:
+        if unsized:
+            image.note(f"{has}; if they differ in resolution, pass {option}")
+        return
+    image.geometry = replace(laid_over(known, own.shape, sizes), kind=own.kind)
+    image.stated = Stated.PLACE

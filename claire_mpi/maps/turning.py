@@ -1,0 +1,102 @@
+"""Tensors and vectors that turn with the tissue. Nothing here communicates.
+
+A vector keeps its length. A tensor keeps its eigenvalues, its first axis follows the tissue, and
+its second stays in the plane of the first two: the preservation of principal direction of
+Alexander et al. (2001). Unlike the map's mean rotation, that is right under shear too.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from claire_mpi.errors import InputError
+from claire_mpi.io.geometry import LPS, Geometry
+from claire_mpi.io.images import Image
+from claire_mpi.io.voxels import Stated
+from claire_mpi.kernels.library import Array
+from claire_mpi.maps.choices import COMPONENTS
+from claire_mpi.maps.fields import RAS_DISPLACEMENT, VECTOR
+
+Turn = Callable[[Array, Array], Array]
+"""(components (F, ...), the map's derivative (3, 3, ...) in RAS) -> the turned components."""
+
+SYMMETRIC_MATRIX = 1005
+_INTENTS = {SYMMETRIC_MATRIX: "tensors", VECTOR: "lps-vectors", RAS_DISPLACEMENT: "ras-vectors"}
+_BATCH = 2**16
+
+
+def kind_of(image: Image, given: str | None) -> str:
+    """What an image's frames are: as the user says, else as its header does."""
+    kind = _INTENTS.get(image.meaning.intent)
+    # ITK calls any image of several channels a vector image.
+    vectors = image.geometry.ndim <= image.frames <= 3 and image.dtype.kind != "u"
+    if given or kind == "tensors" or (kind and vectors):
+        return given or str(kind)
+    what = {3: "vectors", 6: "tensors", 9: "tensors"}.get(image.frames)
+    if what and image.stated == Stated.PLACE and image.geometry.ndim == 3:
+        image.note(
+            f"its {image.frames} volumes are moved one by one; if they are {what}, name their"
+            " kind with --components to have them turned"
+        )
+    return "scalars"
+
+
+def turning(kind: str, image: Image, output: Geometry) -> Turn | None:
+    """What turns the components of `image`, once they have been sampled on the grid `output`."""
+    if kind == "scalars":
+        return None
+    frame, order = COMPONENTS[kind]
+    entries = [["xyz".index(axis) for axis in name] for name in order.split()]
+    plane = [entry for entry in entries if 2 not in entry]
+    if image.geometry.ndim == 2 and image.frames == len(plane):
+        entries = plane
+    if image.frames != len(entries) or image.colour:
+        raise InputError(
+            f"{image.name}: has {image.frames} volumes, but {kind} have {len(entries)} ({order});"
+            " pass --components scalars to move them unturned"
+        )
+    n = 2 if entries is plane else 3
+    source, target = (_axes(frame, grid)[:, :n] for grid in (image.geometry, output))
+    places = tuple(np.transpose(entries))
+
+    def turn(components: Array, jacobian: Array) -> Array:
+        flat, slopes = components.reshape(len(entries), -1), jacobian.reshape(3, 3, -1)
+        turned = np.zeros_like(flat)
+        wanted = np.flatnonzero(flat.any(axis=0))
+        for first in range(0, len(wanted), _BATCH):
+            part = wanted[first : first + _BATCH]
+            derivative = source.T @ np.moveaxis(slopes[..., part], -1, 0) @ target
+            # In a fold no direction is better than another.
+            derivative[np.abs(np.linalg.det(derivative)) < 1e-12] = np.eye(n)
+            values = flat[:, part].T.astype(float)
+            if len(places) == 1:
+                turned[:, part] = _vectors(derivative, values).T
+            else:
+                turned[:, part] = _tensors(derivative, values, *places).T
+        return turned.reshape(components.shape)
+
+    return turn
+
+
+def _axes(frame: str, geometry: Geometry) -> Array:
+    """The RAS directions along which components are measured, as columns."""
+    if frame in ("ras", "lps"):
+        return np.array(LPS[:3, :3] if frame == "lps" else np.eye(3))
+    axes = geometry.affine[:3, :3]
+    left, _, right = np.linalg.svd(axes / np.linalg.norm(axes, axis=0))
+    flipped = frame == "fsl" and np.linalg.det(axes) > 0
+    return np.asarray(left @ right * [-1 if flipped else 1, 1, 1])
+
+
+def _vectors(derivative: Array, vectors: Array) -> Array:
+    carried = np.linalg.solve(derivative, vectors[..., None])[..., 0]
+    lengths = [np.linalg.norm(v, axis=1, keepdims=True) for v in (vectors, carried)]
+    return np.asarray(carried * lengths[0] / lengths[1])
+
+
+def _tensors(derivative: Array, entries: Array, rows: Array, columns: Array) -> Array:
+    tensors = np.empty(derivative.shape)
+    tensors[:, rows, columns] = tensors[:, columns, rows] = entries
+    values, axes = np.linalg.eigh(tensors)
+    axes = np.linalg.qr(np.linalg.solve(derivative, axes[..., ::-1]))[0]
+    return np.asarray((axes * values[:, None, ::-1] @ axes.swapaxes(1, 2))[:, rows, columns])
