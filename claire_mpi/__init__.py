@@ -17,6 +17,10 @@ _EXPORTS = {
     "ClaireError": "errors",
     "InputError": "errors",
     "Interrupted": "errors",
+    "compose": "workflows.compose",
+    "series": "workflows.series",
+    "batch": "workflows.batch",
+    "atlas": "workflows.atlas",
     "transport": "optimal_transport.api",
     "flow": "optical_flow.api",
 }
@@ -30,6 +34,10 @@ if TYPE_CHECKING:
     from claire_mpi.registration.api import register as register
     from claire_mpi.registration.result import Result as Result
     from claire_mpi.registration.result import load as load
+    from claire_mpi.workflows.atlas import atlas as atlas
+    from claire_mpi.workflows.batch import batch as batch
+    from claire_mpi.workflows.compose import compose as compose
+    from claire_mpi.workflows.series import series as series
 
 __all__ = sorted(_EXPORTS)
 
@@ -55,6 +63,8 @@ def _load(name: str) -> Any:
 
     if name == "register":
         function = spawning.with_ranks(calls.public(calls.keeping_images(found)))
+    elif name in ("series", "batch", "atlas"):
+        function = spawning.with_ranks(calls.public(found))
     else:
         function = calls.public(found)
     function.__module__ = __name__  # where pickle, and so a process pool, looks for it

@@ -22,8 +22,12 @@ from claire_mpi.parallel.stack import assigned_rank
 
 COMMANDS = {
     "register": "find the map that aligns a moving image with a fixed one",
-    "apply": "move an image, a label map or points with a result",
+    "apply": "move an image, a label map, points or a mesh with a result",
     "export": "write a result's warp, Jacobian determinant, velocity or affine part",
+    "compose": "join results, ITK fields and linear transforms into one map",
+    "series": "correct the motion of a 4D scan or a time-lapse",
+    "batch": "register each pair of a table",
+    "atlas": "build an unbiased template from many images",
     "transport": "move mass from one density to another by optimal transport",
     "flow": "find the optical flow between two pictures",
     "demo": "register a generated pair whose true map is known",

@@ -1,0 +1,34 @@
+"""`claire compose`."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "links",
+        nargs="+",
+        metavar="LINK",
+        help="a result's folder, an ITK field or a linear transform; inverse:LINK turns it round",
+    )
+    add("-o", "--output", metavar="DIR", required=True, help="the folder for the joined map")
+    add("--reference", metavar="IMAGE", help="end on this image's grid (default: the last link's)")
+    add("--overwrite", action="store_true", help="replace a result, once the new one is whole")
+    parser.epilog = (
+        "Links stand in the order in which an image travels:\n"
+        "  claire compose atlas_to_t1 inverse:scan_to_t1 -o atlas_to_scan"
+    )
+
+
+def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
+    from claire_mpi.progress import Progress
+    from claire_mpi.workflows.compose import compose
+
+    how = {"output": args.output, "reference": args.reference, "overwrite": args.overwrite}
+    Progress(comm).line(compose(*args.links, comm=comm, **how).summary["verdict"])

@@ -1,0 +1,28 @@
+"""The flags that the commands of many registrations share."""
+
+import argparse
+from typing import Any
+
+from claire_mpi.cli.flags import add_flags, from_flags
+from claire_mpi.registration.settings import PRESETS, Settings
+
+
+def add_group_flags(parser: argparse.ArgumentParser, **defaults: Any) -> None:
+    """`defaults` are the settings in which the command differs from register."""
+    add = parser.add_argument
+    add("-o", "--output", metavar="DIR", required=True, help="the folder for the results")
+    add("--overwrite", action="store_true", help="replace results, once the new ones are whole")
+    add("--quiet", action="store_true", help="print warnings and errors only")
+    add(
+        "--ranks-each",
+        type=int,
+        default=1,
+        metavar="N",
+        help="the fewest ranks on one registration; raise it if memory is short (default: 1)",
+    )
+    add_flags(parser, Settings, PRESETS | {"default": defaults})
+
+
+def group_keywords(args: argparse.Namespace) -> dict[str, Any]:
+    shared = {name: getattr(args, name) for name in ("output", "overwrite", "quiet", "ranks_each")}
+    return shared | from_flags(args, Settings)

@@ -1,0 +1,1 @@
+"""Jobs of many registrations: chains of them, batches, series and atlases."""

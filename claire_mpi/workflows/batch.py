@@ -1,0 +1,157 @@
+"""Many pairs, each registered by a group of ranks."""
+
+import os
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path, PurePath
+from typing import Any
+
+from mpi4py import MPI
+
+from claire_mpi.errors import ClaireError, InputError, Interrupted
+from claire_mpi.io.sources import split_dataset
+from claire_mpi.io.storage.folder import SUMMARY, ResultFolder
+from claire_mpi.io.storage.output import PathLike
+from claire_mpi.options import explicit
+from claire_mpi.parallel.communicator import communicator
+from claire_mpi.parallel.failure import on_root
+from claire_mpi.parallel.signals import StopRequest
+from claire_mpi.progress import Progress
+from claire_mpi.registration.settings import PRESETS, STARTS, Settings, resolve
+from claire_mpi.text import counted
+from claire_mpi.workflows import tables
+from claire_mpi.workflows.dealing import deal, register_quietly
+from claire_mpi.workflows.pairs import Row, read_pairs
+
+TABLE, PAGE = "summary.csv", "report.html"
+FIGURES = ("relative_mismatch", "det_min", "det_max", "folded_voxels", "seconds")
+
+
+def batch(
+    pairs: PathLike,
+    output: PathLike,
+    *,
+    comm: MPI.Comm | None = None,
+    ranks_each: int = 1,
+    resume: bool = False,
+    overwrite: bool = False,
+    report: bool = True,
+    quiet: bool = False,
+    **options: Any,
+) -> list[dict[str, Any]]:
+    """Register each row of the table `pairs` into a folder of `output`. Collective over `comm`.
+
+    Finished rows are kept and stopped ones go on, unless `overwrite` is given without `resume`.
+    A row that fails does not stop the others. `options` are those of `register`. Returns the rows
+    of summary.csv: the failed ones first, then the doubted ones.
+    """
+    world, top = communicator(comm), Path(output)
+    options = explicit(Settings, PRESETS, **options)
+    resolve(**options)
+    folder = ResultFolder(output, world, [TABLE, PAGE], [pairs], overwrite=True)
+    if on_root(world, (top / SUMMARY).exists):
+        raise InputError(f"{output}: holds the result of another command; choose another folder")
+    rows = on_root(world, lambda: _planned(read_pairs(pairs), Path(pairs)))
+    how = {"resume": resume or not overwrite, "overwrite": overwrite, "report": report}
+
+    def work(index: int, group: MPI.Comm) -> dict[str, Any]:
+        row = rows[index]
+        with StopRequest(group) as stop:
+            summary = _register(row, top, group, how | options | row.options)
+            if stop.requested():
+                raise Interrupted
+        entry = _entry(row, summary)
+        Progress(group, quiet).line(f"{entry['status']:<8} {row.folder or f'line {row.line}'}")
+        return entry
+
+    with folder:
+        try:
+            entries = deal(world, len(rows), work, top, ranks_each)
+        except Interrupted:
+            flags = "--resume" + " --overwrite" * overwrite
+            raise Interrupted(
+                f"stopped by a signal; {output} is saved: go on with {flags}"
+            ) from None
+        entries.sort(key=lambda entry: list(tables.MOODS).index(entry["status"]))
+        on_root(world, lambda: tables.write_csv(top / TABLE, entries))
+        on_root(world, lambda: tables.write_page(top / PAGE, os.fspath(pairs), entries))
+    progress = Progress(world, quiet)
+    for entry in entries:
+        if not entry["trusted"]:
+            progress.warn(f"{entry['folder']}: " * bool(entry["folder"]) + entry["verdict"])
+    progress.line(f"{counted(len(rows), 'pair')}: {tables.tally(entries)} (see {top / PAGE})")
+    return entries
+
+
+def _register(row: Row, top: Path, group: MPI.Comm, options: dict[str, Any]) -> dict[str, Any]:
+    """The summary of a row, or only its verdict if it fails."""
+    if row.fault:
+        return {"verdict": row.fault}
+    try:
+        folder = top / row.folder
+        return register_quietly(row.fixed, row.moving, folder, comm=group, **options).summary
+    except Interrupted:
+        raise
+    except (ClaireError, OSError) as error:
+        return {"verdict": str(error)}
+    except Exception as error:
+        # Among several ranks, the others may be waiting in a collective call.
+        if group.size > 1:
+            raise
+        return {"verdict": f"unexpected failure: {error!r}"}
+
+
+def _entry(row: Row, summary: dict[str, Any]) -> dict[str, Any]:
+    done, verdict = "warnings" in summary, summary["verdict"]
+    trusted = done and not verdict.startswith("Check")
+    return {
+        "status": "trusted" if trusted else "doubted" if done else "failed",
+        "trusted": trusted,
+        "folder": row.folder,
+        "fixed": row.fixed,
+        "moving": row.moving,
+        "line": row.line,
+        **{name: summary.get(name) for name in FIGURES},
+        "verdict": verdict,
+        "warnings": " | ".join(summary.get("warnings", [])),
+    }
+
+
+def _planned(rows: list[Row], table: Path) -> list[Row]:
+    """With their files found, and each with a folder of its own."""
+    if all(row.fault for row in rows):
+        raise InputError(rows[0].fault)
+    names = [row.folder or f"{stem(row.moving)}-to-{stem(row.fixed)}" for row in rows]
+    uses = Counter(name.casefold() for name in names)
+    planned, taken = [], {TABLE, PAGE}
+    for number, (row, name) in enumerate(zip(rows, names, strict=True), 1):
+        if row.fault:
+            planned.append(row)
+            continue
+        if not row.folder and uses[name.casefold()] > 1:
+            name = f"{number:03d}-{name}"
+        folder, where, fault = os.path.normpath(name), f"{table}, line {row.line}", ""
+        if os.path.isabs(folder) or folder.split(os.sep)[0] in (".", ".."):
+            fault = f"{where}: the folder {name} must lie within the output folder"
+        elif folder.casefold() in taken:
+            fault = f"{where}: the name {name} is taken already"
+        taken.add(folder.casefold())
+        own = {k: v if v in STARTS else _found(v, table) for k, v in row.options.items()}
+        fixed, moving = _found(row.fixed, table), _found(row.moving, table)
+        planned.append(replace(row, fixed=fixed, moving=moving, folder=folder, options=own))
+        if fault:
+            planned[-1] = replace(planned[-1], folder="", fault=fault)
+    return planned
+
+
+def _found(name: str, table: Path) -> str:
+    """A relative path counts from the table's folder, or failing that from the working one."""
+    beside = os.path.join(table.parent, name).removeprefix("./")
+    exists = [os.path.exists(split_dataset(path)[0]) for path in (beside, name)]
+    return name if exists == [False, True] else beside
+
+
+def stem(path: str) -> str:
+    """A file's name without its format, short enough to go into that of a folder."""
+    name = PurePath(PurePath(path).name.removesuffix(".gz")).stem.removesuffix(".ome")
+    return os.fsencode(name.lstrip("."))[:100].decode(errors="ignore")

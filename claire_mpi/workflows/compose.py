@@ -1,0 +1,78 @@
+"""One map from several."""
+
+import os
+from typing import Any
+
+from mpi4py import MPI
+
+from claire_mpi import __version__
+from claire_mpi.errors import InputError
+from claire_mpi.io.images import open_image
+from claire_mpi.io.sources import Source, is_path
+from claire_mpi.io.storage.folder import ResultFolder
+from claire_mpi.io.storage.output import PathLike
+from claire_mpi.maps.joining import joined
+from claire_mpi.maps.parts import INVERSE, open_part
+from claire_mpi.maps.placing import onto
+from claire_mpi.maps.stored import RESULT
+from claire_mpi.maps.warping import Warps
+from claire_mpi.parallel.communicator import communicator
+from claire_mpi.progress import Progress
+from claire_mpi.registration.result import Result
+from claire_mpi.registration.saving import FILES
+from claire_mpi.text import counted
+
+
+def compose(
+    *links: Any,
+    output: PathLike | None = None,
+    reference: Source | None = None,
+    comm: MPI.Comm | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """Join maps in the order in which an image travels. Collective over `comm`.
+
+    A link is a result or its folder, an ITK field, a linear transform's file or a 4 x 4 RAS matrix.
+    "inverse:PATH" and ("inverse", link) turn one round. The map ends on the grid of `reference`,
+    by default that of the last link. With `output` it is saved there, as `register` saves its own.
+    """
+    comm = communicator(comm)
+    if not links:
+        raise InputError("compose needs at least one link")
+    if output is not None:
+        paths = [str(link).removeprefix(INVERSE) for link in links if is_path(link)]
+        inputs = [f"{path}/{RESULT}" if os.path.isdir(path) else path for path in paths]
+        ResultFolder(output, comm, FILES, [*inputs, reference], overwrite)
+    parts = [open_part(link, comm, f"link {n}") for n, link in enumerate(links, 1)]
+    whole, progress = joined(parts), Progress(comm)
+    notices = whole.notices
+    if reference is not None:
+        image = open_image(reference, comm, "the reference")
+        whole = onto(whole, image)
+        notices = notices + image.notices
+    whole = whole.completed()
+    assert whole.fixed.grid is not None
+    if whole.fixed.guessed:
+        notices.append(f"{parts[-1].name}: does not say on which grid it ends; pass --reference")
+
+    low, high, folded = Warps(whole.chain, whole.fixed.grid, keep=0).determinants
+    doubts = [*whole.doubts, *whole.chain.notices]
+    doubts += [f"the map folds at {counted(folded, 'voxel')}"] * (folded > 0)
+    for warning in (*notices, *doubts):
+        progress.warn(warning)
+    sound = f"Joined {counted(len(parts), 'link')}, and the map has no folds."
+    summary = {
+        "links": [part.name for part in parts],
+        "det_min": low,
+        "det_max": high,
+        "folded_voxels": folded,
+        "trusted": not doubts,
+        "verdict": f"Check this result: {'; '.join(doubts)}." if doubts else sound,
+        "warnings": progress.warnings,
+        "format_version": 1,
+        "claire_mpi_version": __version__,
+    }
+    result = Result(whole.chain, whole.notes(summary))
+    if output is not None:
+        result.save(output, overwrite=overwrite)
+    return result

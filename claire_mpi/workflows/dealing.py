@@ -1,0 +1,97 @@
+"""Dealing tasks to groups of ranks. All is collective."""
+
+import io
+import shutil
+import time
+from collections.abc import Callable
+from contextlib import redirect_stderr, suppress
+from itertools import count as numbers
+from numbers import Integral
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+from claire_mpi.errors import ClaireError, InputError, Interrupted
+from claire_mpi.io.storage.output import writing
+from claire_mpi.parallel.failure import on_root
+from claire_mpi.registration.api import register
+from claire_mpi.registration.result import Result
+
+T = TypeVar("T")
+
+_CLAIMS, _STOP = ".claire-claims", "stop"
+
+
+def group_count(world: MPI.Comm, tasks: int, ranks_each: int) -> int:
+    """As many as have `ranks_each` ranks and a task. All ranks are in one of them."""
+    if not isinstance(ranks_each, Integral) or ranks_each < 1:
+        raise InputError(f"ranks_each must be a whole number, 1 or more, not {ranks_each!r}")
+    return max(1, min(tasks, world.size // ranks_each))
+
+
+def deal(
+    world: MPI.Intracomm,
+    tasks: int,
+    work: Callable[[int, MPI.Comm], T],
+    folder: Path,
+    ranks_each: int,
+) -> list[T]:
+    """Call `work(task, group)` once for each task, and give every rank all the answers.
+
+    A group that is free takes the next task. It claims it by making a file in `folder`, which
+    needs no rank to answer while it computes. If a task fails, no further one begins, and all
+    ranks raise its error.
+    """
+    groups, claims = group_count(world, tasks, ranks_each), folder / _CLAIMS
+    own = world.rank * groups // world.size
+    untried = numbers(groups)
+
+    def begin() -> None:
+        shutil.rmtree(claims, ignore_errors=True)
+        claims.mkdir(parents=True)
+
+    def claim() -> int:
+        while (task := next(untried)) < tasks and not (claims / _STOP).exists():
+            with suppress(FileExistsError):
+                (claims / str(task)).touch(exist_ok=False)
+                return task
+        return tasks
+
+    with writing(folder):
+        on_root(world, begin)
+    group, task = world.Split(own), own
+    answers: dict[int, T] = {}
+    failure: BaseException | None = None
+    try:
+        while task < tasks:
+            answers[task] = work(task, group)
+            with writing(folder):
+                task = on_root(group, claim)
+    except (ClaireError, OSError, Interrupted) as error:
+        failure = error
+        with suppress(OSError):
+            (claims / _STOP).touch()
+    _rest(world)
+    shared = world.allgather((answers, failure) if group.rank == 0 else ({}, None))
+    group.Free()
+    if world.rank == 0:
+        shutil.rmtree(claims, ignore_errors=True)
+    for part, failed in shared:
+        if failed is not None:
+            raise failed
+        answers |= part
+    return [answers[task] for task in range(tasks)]
+
+
+def register_quietly(*inputs: Any, **options: Any) -> Result:
+    """Groups speak all at once, so warnings are left to the summary, where they have a name."""
+    with redirect_stderr(io.StringIO()):
+        return register(*inputs, quiet=True, **options)
+
+
+def _rest(world: MPI.Comm) -> None:
+    """Wait for the others asleep: MPI would spin on a core that they may share."""
+    request = world.Ibarrier()
+    while not request.Test():
+        time.sleep(0.005)
