@@ -46,7 +46,7 @@ def solved_problem(folder, settings, comm):
     velocity, _ = Continuation(level, settings, Progress(comm, quiet=True), Restart()).run()
     level = level.smoothed(settings.smoothing)
     with Objective(level, settings, settings.beta, level.grid.shape) as objective:
-        warped = objective.state(objective.space.unknown(velocity)).warped
+        warped = objective.states(objective.space.unknown(velocity))[0].warped
     return replace(level, fixed=np.stack(warped)), velocity
 
 

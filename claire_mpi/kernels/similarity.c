@@ -4,43 +4,54 @@
 #include "precisions.h"
 #else
 
-/* out = (m, m m, m f), whose window means are the local moments. */
-KERNEL void NAME(moments)(INT n, const REAL *m, const REAL *f, REAL *out)
+/* out = w (m, f, m m, f f, m f), whose window means are the local moments. */
+KERNEL void NAME(moments)(INT n, const REAL *w, const REAL *m, const REAL *f, REAL *out)
 {
     SIMD for (INT p = 0; p < n; p++) {
-        out[p] = m[p];
-        out[n + p] = m[p] * m[p];
-        out[2 * n + p] = m[p] * f[p];
+        const REAL wm = w[p] * m[p], wf = w[p] * f[p];
+        out[p] = wm;
+        out[n + p] = wf;
+        out[2 * n + p] = wm * m[p];
+        out[3 * n + p] = wf * f[p];
+        out[4 * n + p] = wm * f[p];
     }
 }
 
-/* From the window means of `moments`, with `fixed` = (mean, variance + epsilon):
- * loss = scale weight (1 - cc), and the coefficients (A, B, B mean m - A mean f) of its derivative.
- * The means become (mean, variance + epsilon) of m, then the loss. */
-KERNEL void NAME(correlate)(INT n, double scale, double epsilon, const REAL *weight,
-                            const REAL *fixed, REAL *means, REAL *out)
+/* From the window means of `moments` and of w: `loss` = w (q_m^2 / 2 + q_f^2 / 2 - cc), and the
+ * coefficients (B_m, C_m, A, B_f, C_f) of its derivatives. The moments become the means and the
+ * variances + epsilon. */
+KERNEL void NAME(correlate)(INT n, double scale, double alpha, double epsilon_m, double epsilon_f,
+                            const REAL *w, const REAL *trust, REAL *means, REAL *loss, REAL *out)
 {
-    const REAL c = scale, e = epsilon;
+    const REAL em = epsilon_m, ef = epsilon_f, al = alpha;
     SIMD for (INT p = 0; p < n; p++) {
-        const REAL mean = means[p], spread = means[n + p] - mean * mean;
-        const REAL variance = MAX(spread, 0) + e;
-        const REAL covariance = means[2 * n + p] - mean * fixed[p] + e;
-        const REAL ratio = covariance / (variance * fixed[n + p]);
-        const REAL a = 2 * c * weight[p] * ratio, b = a * covariance / variance;
-        out[p] = a;
-        out[n + p] = b;
-        out[2 * n + p] = b * mean - a * fixed[p];
-        means[n + p] = variance;
-        means[2 * n + p] = c * weight[p] * (1 - ratio * covariance);
+        const REAL c = (REAL)scale * trust[p];
+        const REAL each = 1 / MAX(w[p], (REAL)1e-6), m = means[p] * each, f = means[n + p] * each;
+        const REAL sm = means[2 * n + p] * each - m * m, sf = means[3 * n + p] * each - f * f;
+        const REAL vm = MAX(sm, 0) + em, vf = MAX(sf, 0) + ef, im = 1 / vm, jf = 1 / vf;
+        const REAL covariance = means[4 * n + p] * each - m * f;
+        const REAL qm = 1 - em * im, qf = 1 - ef * jf, cc = covariance * covariance * im * jf;
+        const REAL a = 2 * c * covariance * im * jf;
+        const REAL bm = 2 * c * (al * qm * em * im + cc) * im, bf = 2 * c * (al * qf * ef * jf + cc) * jf;
+        loss[p] = c * w[p] * (al * (qm * qm + qf * qf) / 2 + 1 - al - cc);
+        out[p] = bm;
+        out[n + p] = bm * m - a * f;
+        out[2 * n + p] = a;
+        out[3 * n + p] = bf;
+        out[4 * n + p] = bf * f - a * m;
+        means[p] = m;
+        means[n + p] = f;
+        means[2 * n + p] = vm;
+        means[3 * n + p] = vf;
+        means[4 * n + p] = covariance;
     }
 }
 
-/* The derivative B m - A f - C, from the window means of the coefficients. */
-KERNEL void NAME(correlation_derivative)(INT n, const REAL *means, const REAL *m, const REAL *f,
-                                         REAL *out)
+/* The derivative w (B m - A f - C), from the coefficients spread over their windows. */
+KERNEL void NAME(correlation_derivative)(INT n, const REAL *w, const REAL *a, const REAL *bc,
+                                         const REAL *m, const REAL *f, REAL *out)
 {
-    SIMD for (INT p = 0; p < n; p++)
-        out[p] = means[n + p] * m[p] - means[p] * f[p] - means[2 * n + p];
+    SIMD for (INT p = 0; p < n; p++) out[p] = w[p] * (bc[p] * m[p] - a[p] * f[p] - bc[n + p]);
 }
 
 /* An intensity in [0, 1] falls in the bins 1 .. bins - 2. Returns the first of its four. */
@@ -52,35 +63,51 @@ INLINE int NAME(parzen)(INT bins, REAL value, REAL *t)
     return bin;
 }
 
-/* The joint histogram, with a cubic B-spline window in m and a linear one in f. */
+typedef REAL NAME(Four) __attribute__((vector_size(4 * sizeof(REAL)), aligned(sizeof(REAL))));
+#define FOUR (NAME(Four))
+#define SPLINE(t) ((((FOUR{-1, 3, -3, 1} * t + FOUR{3, -6, 3, 0}) * t + FOUR{-3, 0, 3, 0}) * t + FOUR{1, 4, 1, 0}) / 6)
+#define SLOPE(t) (((FOUR{-1, 3, -3, 1} * t + FOUR{2, -4, 2, 0}) * t + FOUR{-1, 0, 1, 0}) / 2)
+
+/* The joint histogram [f, m], with cubic B-spline windows. `part` takes a few thousand voxels at
+ * a time, so that single precision is enough for it. */
 KERNEL void NAME(joint_histogram)(INT n, INT bins, const REAL *weight, const REAL *f, const REAL *m,
-                                  void *result)
+                                  REAL *part, void *result)
 {
-    typedef double Four __attribute__((vector_size(32), aligned(8)));
-    for (INT p = 0; p < n; p++) {
-        if (weight[p] == 0) continue;
-        REAL s, t;
-        const int row = NAME(parzen)(bins, f[p], &s), column = NAME(parzen)(bins, m[p], &t);
-        const Four spline = ((Four){-1, 3, -3, 1} * t + (Four){3, -6, 3, 0}) * t * t +
-                            (Four){-3, 0, 3, 0} * t + (Four){1, 4, 1, 0};
-        double *counts = (double *)result + row * bins + column;
-        *(Four *)counts += weight[p] * (1 - s) * (1. / 6) * spline;
-        *(Four *)(counts + bins) += weight[p] * s * (1. / 6) * spline;
+    for (INT first = 0; first < n; first += 2048) {
+        memset(part, 0, bins * bins * sizeof(REAL));
+        for (INT p = first; p < MIN(first + 2048, n); p++) {
+            if (weight[p] == 0) continue;
+            REAL s, t;
+            const int row = NAME(parzen)(bins, f[p], &s), column = NAME(parzen)(bins, m[p], &t);
+            const NAME(Four) down = SPLINE(s), across = weight[p] * SPLINE(t);
+            UNROLL for (int k = 0; k < 4; k++)
+                *(NAME(Four) *)(part + (row + k) * bins + column) += down[k] * across;
+        }
+        SIMD for (INT k = 0; k < bins * bins; k++) ((double *)result)[k] += part[k];
     }
 }
 
-/* out = the derivative by m of sum(table * histogram). */
-KERNEL void NAME(histogram_derivative)(INT n, INT bins, const REAL *weight, const REAL *f,
-                                       const REAL *m, const REAL *table, REAL *out)
+/* out = the derivatives by m and by f of sum(table * histogram). */
+KERNEL void NAME(histogram_derivatives)(INT n, INT bins, const REAL *weight, const REAL *f,
+                                        const REAL *m, const REAL *table, REAL *out)
 {
     for (INT p = 0; p < n; p++) {
-        REAL s, t, at[4];
+        out[p] = out[n + p] = 0;
+        if (weight[p] == 0) continue;
+        REAL s, t;
         const int row = NAME(parzen)(bins, f[p], &s), column = NAME(parzen)(bins, m[p], &t);
-        const REAL *entry = table + row * bins + column;
-        for (int k = 0; k < 4; k++) at[k] = (1 - s) * entry[k] + s * entry[bins + k];
-        const REAL slope = (at[1] - at[0]) * (1 - t) * (1 - t) + (at[3] - at[2]) * t * t +
-                           (at[2] - at[1]) * (1 + 2 * t * (1 - t));
-        out[p] = m[p] < 0 || m[p] > 1 ? 0 : weight[p] * slope * (bins - 3) / 2;
+        const NAME(Four) down = SPLINE(s), steep = SLOPE(s);
+        NAME(Four) by_m = {0}, by_f = {0};
+        UNROLL for (int k = 0; k < 4; k++) {
+            const NAME(Four) entries = *(const NAME(Four) *)(table + (row + k) * bins + column);
+            by_m += down[k] * entries;
+            by_f += steep[k] * entries;
+        }
+        by_m *= SLOPE(t);
+        by_f *= SPLINE(t);
+        const REAL scale = weight[p] * (bins - 3);
+        if (m[p] >= 0 && m[p] <= 1) out[p] = scale * (by_m[0] + by_m[1] + by_m[2] + by_m[3]);
+        if (f[p] >= 0 && f[p] <= 1) out[n + p] = scale * (by_f[0] + by_f[1] + by_f[2] + by_f[3]);
     }
 }
 

@@ -7,41 +7,48 @@ from claire_mpi.kernels.library import Array, Library
 _library = Library("similarity")
 
 
-def moments(moving: Array, fixed: Array) -> Array:
-    """(m, m², m f)."""
-    out = np.empty((3, *moving.shape), moving.dtype)
-    _library("moments", out.dtype, moving.size, moving, fixed, out)
+ALPHA = 1.0
+
+
+def moments(weight: Array, moving: Array, fixed: Array) -> Array:
+    """w (m, f, m², f², m f)."""
+    out = np.empty((5, *moving.shape), moving.dtype)
+    _library("moments", out.dtype, moving.size, weight, moving, fixed, out)
     return out
 
 
-def correlate(means: Array, fixed: Array, weight: Array, scale: float, epsilon: float) -> Array:
-    """The coefficients (A, B, C) of the derivative, from the window means of `moments`.
+def correlate(
+    means: Array, weight: Array, trust: Array, scale: float, epsilon: tuple[float, float]
+) -> tuple[Array, Array]:
+    """Each window's loss, and the coefficients (B_m, C_m, A, B_f, C_f) of its derivatives.
 
-    `fixed` is f's (mean, variance + ε). `means` becomes m's (mean, variance + ε) and the loss.
+    `means` are those of `moments`, and become (mean m, mean f, var m + ε, var f + ε, cov).
     """
-    out = np.empty_like(means)
-    _library("correlate", out.dtype, weight.size, scale, epsilon, weight, fixed, means, out)
-    return out
+    loss, out = np.empty_like(weight), np.empty_like(means)
+    _library(
+        "correlate", out.dtype, weight.size, scale, ALPHA, *epsilon, weight, trust, means, loss, out
+    )
+    return loss, out
 
 
-def correlation_derivative(means: Array, moving: Array, fixed: Array) -> Array:
-    """B m - A f - C, from the window means of the coefficients."""
-    out = np.empty_like(moving)
-    _library("correlation_derivative", out.dtype, out.size, means, moving, fixed, out)
+def correlation_derivative(weight: Array, a: Array, bc: Array, own: Array, other: Array) -> Array:
+    """w (B own - A other - C)."""
+    out = np.empty_like(own)
+    _library("correlation_derivative", out.dtype, out.size, weight, a, bc, own, other, out)
     return out
 
 
 def joint_histogram(fixed: Array, moving: Array, weight: Array, bins: int) -> Array:
-    """Weighted counts [f, m] of intensities in [0, 1], smooth in m."""
-    counts = np.zeros((bins, bins))
-    arguments = (weight, fixed, moving, counts.view(np.uint8))
+    """Weighted counts [f, m] of intensities in [0, 1], smooth in both."""
+    counts, part = np.zeros((bins, bins)), np.empty((bins, bins), fixed.dtype)
+    arguments = (weight, fixed, moving, part, counts.view(np.uint8))
     _library("joint_histogram", fixed.dtype, fixed.size, bins, *arguments)
     return counts
 
 
-def histogram_derivative(fixed: Array, moving: Array, weight: Array, table: Array) -> Array:
-    """The derivative of Σ table · joint_histogram by each value of `moving`."""
-    out = np.empty_like(moving)
+def histogram_derivatives(fixed: Array, moving: Array, weight: Array, table: Array) -> Array:
+    """The derivatives of Σ table · joint_histogram by each value of `moving` and of `fixed`."""
+    out = np.empty((2, *moving.shape), moving.dtype)
     arguments = (weight, fixed, moving, table.astype(out.dtype), out)
-    _library("histogram_derivative", out.dtype, out.size, len(table), *arguments)
+    _library("histogram_derivatives", out.dtype, moving.size, len(table), *arguments)
     return out

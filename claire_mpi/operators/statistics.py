@@ -9,14 +9,16 @@ from claire_mpi.parallel.layout import Layout
 
 
 def quantiles(layout: Layout, field: Array, fractions: tuple[float, ...]) -> list[float]:
-    """Exact quantiles, in single precision: a radix selection, which outliers cannot disturb."""
+    """Exact quantiles of all ranks' values, in single precision, by a radix selection."""
     values = np.ascontiguousarray(field, np.float32)
     upper = np.cumsum(layout.total(pointwise.count_bits(values, None)))
-    found = []
+    found, counted = [], {}
     for fraction in fractions:
-        position = round(fraction * (layout.size - 1))
+        position = round(fraction * (upper[-1] - 1))
         high = int(np.searchsorted(upper, position, "right"))
-        lower = np.cumsum(layout.total(pointwise.count_bits(values, high)))
+        if high not in counted:
+            counted[high] = np.cumsum(layout.total(pointwise.count_bits(values, high)))
+        lower = counted[high]
         low = int(np.searchsorted(lower + upper[high] - lower[-1], position, "right"))
         key = high << 16 | low
         bits = key ^ (0x80000000 if key >> 31 else 0xFFFFFFFF)

@@ -1,5 +1,7 @@
 """Where the fluid at each node was one time step ago."""
 
+import weakref
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +30,7 @@ class Characteristics:
         del euler
         self.interpolate = Interpolator(grid, grid.displaced(slopes, -sign * self.dt / 2), order)
         """Fields at the departure points, with the scatter plan made once."""
+        self._reverse: Callable[[], Characteristics | None] = lambda: None
 
     def step(self) -> Array:
         """X - x."""
@@ -36,7 +39,12 @@ class Characteristics:
         )
 
     def reversed(self) -> "Characteristics":
-        return Characteristics(self.grid, self.velocity, self.steps, -self.sign, self.order)
+        """Those of -v, made once. They refer back weakly, so that both are freed at once."""
+        other = self._reverse()
+        if other is None:
+            other = Characteristics(self.grid, self.velocity, self.steps, -self.sign, self.order)
+            self._reverse, other._reverse = lambda: other, weakref.ref(self)
+        return other
 
     @cached_property
     def compression(self) -> Array:

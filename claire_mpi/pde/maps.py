@@ -9,13 +9,16 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.pde.characteristics import Characteristics
 
 
-def displacements(characteristics: Characteristics) -> Iterator[Array]:
-    """Yield u, padded and in voxels, at t = Δt, ..., 1, by y(x, t + Δt) = y(X(x), t)."""
+def displacements(characteristics: Characteristics, padded: Array | None = None) -> Iterator[Array]:
+    """Yield u, padded and in voxels, at t = Δt, ..., 1, by y(x, t + Δt) = y(X(x), t).
+
+    `padded` is u at t = 0, if that is not zero.
+    """
     grid, step = characteristics.grid, characteristics.step()
-    padded = grid.pad(step, stencil.GHOST)
-    yield padded
-    for _ in range(characteristics.steps - 1):
-        moved = pointwise.update(characteristics.interpolate.of_padded(padded), 1.0, step)
+    for _ in range(characteristics.steps):
+        moved = step
+        if padded is not None:
+            moved = pointwise.update(characteristics.interpolate.of_padded(padded), 1.0, step)
         padded = grid.pad(moved, stencil.GHOST)
         yield padded
 

@@ -60,7 +60,7 @@ class Footprint:
             self._field(flow),
             self._field(flow, _GHOST),
         )
-        derived, kept = _DISTANCE_FIELDS[settings.distance]
+        derived, kept = _DISTANCE_FIELDS.get(settings.distance, _DISTANCE_FIELDS["lncc"])
 
         level = (2 + channels * (2 + derived + by_map + 2 * bool(last.sigma))) * image + 4 * carried
         path = ndim * carried + self._routes(flow, MOVEMENT / steps)

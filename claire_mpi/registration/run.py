@@ -22,7 +22,7 @@ from claire_mpi.registration.checkpoints import Checkpoints
 from claire_mpi.registration.images.domain import Domain
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.pairs import Files, Pair, Side
-from claire_mpi.registration.model.distances import DISTANCES, Target
+from claire_mpi.registration.model.comparison import Comparison
 from claire_mpi.registration.plan import Plan
 from claire_mpi.registration.result import Result, load
 from claire_mpi.registration.settings import STARTS, Settings
@@ -55,7 +55,7 @@ class Run:
         with ExitStack() as stack:
             stop = None if checkpoints is None else stack.enter_context(StopRequest(self.comm))
             affine, domain, level = self._prepare(files, plan, room)
-            last = ladder(level.grid.shape, settings)[-1]
+            last = ladder(level.grid.shape, settings, level.grid.spacing.tolist())[-1]
             grid = level.grid.resized(
                 last.velocity_shape if settings.transported == "map" else last.shape
             )
@@ -89,7 +89,9 @@ class Run:
         if checkpoints is not None:
             given = None if affine is None else affine.round(6)
             prints = {"fixed": pair.fixed.fingerprints, "moving": pair.moving.fingerprints}
-            warm = self.warm and [checksum(self.warm.grid, part) for part in self.warm.velocity]
+            warm = self.warm and [
+                checksum(f.grid, part) for f in self.warm.flows for part in f.velocity
+            ]
             starts = {"initial transform": given, "warm start": warm}
             checkpoints.require_same("inputs", prints | starts)
         return pair, affine
@@ -116,7 +118,7 @@ class Run:
             raise InputError(f"{names}: do not overlap in the world; try --initial affine")
         if not np.allclose(affine, np.eye(4)):
             unaligned = pair.moving.sampled(level.grid, domain.geometry)
-            self.unaligned_mismatch = _mismatch(level, unaligned, shared, settings)
+            self.unaligned_mismatch = _mismatch(level, unaligned, settings)
         return affine, domain, level
 
     def _given_alignment(self, files: tuple[Files, Files]) -> Array | None:
@@ -141,9 +143,6 @@ class Run:
         return on_root(self.comm, lambda: read_transform(settings.initial, fixed, moving))
 
 
-def _mismatch(level: Level, moving: Array, weight: Array, settings: Settings) -> float:
-    distance, radius = DISTANCES[settings.distance], settings.window_radius
-    return sum(
-        share * distance(Target(level.grid, fixed, weight, radius), image).value
-        for share, fixed, image in zip(level.shares, level.fixed, moving, strict=True)
-    )
+def _mismatch(level: Level, moving: Array, settings: Settings) -> float:
+    comparison = Comparison(replace(level, moving=moving), settings, [])
+    return sum(distance.value for distance in comparison.distances(comparison.images[0]))

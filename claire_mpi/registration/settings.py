@@ -6,12 +6,13 @@ from typing import Any
 
 from claire_mpi import options
 from claire_mpi.errors import InputError
-from claire_mpi.optimize.settings import NEEDS, Needs
+from claire_mpi.optimize.settings import NEEDS, Needs, check_installed
 from claire_mpi.optimize.settings import Settings as Driver
 from claire_mpi.options import PRECISIONS, borrowed, option
 
 STARTS = ("none", "center", "rigid", "affine")
-DISTANCES = ("ssd", "ncc", "lncc", "mi")
+DISTANCES = ("auto", "ssd", "ncc", "lncc", "mi", "mind", "lncc+mi")
+ADAPTATIONS = ("blur", "shading", "lesions", "noise", "search")
 REGULARIZERS: tuple[str, ...] = ("h1-div", "h1", "h2", "h3", "helmholtz", "incompressible")
 REGULARIZERS += ("l2", "h1-norm", "h2-norm", "h3-norm")
 
@@ -35,8 +36,20 @@ class Settings:
     initial: str = option("affine", "the first alignment", metavar="none|center|rigid|affine|FILE")
     warm_start: Any = option(None, "start from the result in this folder", metavar="DIR")
 
-    distance: str = option("lncc", "what is matched", choices=DISTANCES, heading="model")
+    distance: str = option("auto", "what is matched", choices=DISTANCES, heading="model")
     window_radius: int = option(2, "radius of lncc's window, in voxels", minimum=1, maximum=16)
+    symmetric: bool = option(False, "let both images count alike, and meet halfway")
+    time_intervals: int = option(
+        0,
+        "the velocity is constant on each of so many; 0 adds them where they pay",
+        minimum=0,
+        maximum=32,
+    )
+    adapt: tuple[str, ...] = option(
+        ADAPTATIONS,
+        "what is found out from the images and allowed for",
+        choices=("none", *ADAPTATIONS),
+    )
     regularizer: str = option("h1-div", "what keeps the velocity smooth", choices=REGULARIZERS)
     beta: float = option(5e-4, "weight of the regularizer", above=0)
     beta_div: float = option(1e-5, "weight of h1-div's penalty on the divergence", minimum=0)
@@ -117,6 +130,11 @@ class Settings:
         return options.lent_by(Driver, self)
 
     @property
+    def flow_steps(self) -> int:
+        """`time_steps`, made even where each image takes half of them."""
+        return self.time_steps + self.time_steps % 2 * self.symmetric
+
+    @property
     def order(self) -> int:
         return 3 if self.interpolation == "cubic" else 1
 
@@ -137,6 +155,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "claire": {
         "initial": "none",
         "distance": "ssd",
+        "time_intervals": 1,
+        "adapt": ("none",),
         "beta": 1e-2,
         "beta_div": 1e-4,
         "det_bound": 0.0,
@@ -181,6 +201,8 @@ def resolve(shape: tuple[int, ...] = (), /, **given: Any) -> Settings:
         implied["distance"] = "ssd"
     if settings.model == "continuity" or settings.solver == "newton":
         implied["transported"] = "image"
+    if settings.solver == "newton":
+        implied["time_intervals"] = 1
     if settings.regularizer == "incompressible" and settings.initial == "affine":
         implied["initial"] = "rigid"
     if settings.regularizer == "incompressible" and settings.preset != "claire":
@@ -195,6 +217,12 @@ def resolve(shape: tuple[int, ...] = (), /, **given: Any) -> Settings:
         implied["continuation"] = ("none",)
     if settings.search_beta != "none":
         implied |= {"beta": 1.0, "det_bound": 0.25}
+    unwanted = {"noise"} if "beta" in chosen or settings.search_beta != "none" else set()
+    if settings.warm_start is not None or settings.search_beta != "none":
+        unwanted.add("search")
+    if settings.model == "continuity" or not settings.rescale:
+        unwanted |= {"shading", "lesions", "noise", "search"}
+    implied["adapt"] = tuple(name for name in settings.adapt if name not in unwanted) or ("none",)
     settings = replace(settings, **{k: v for k, v in implied.items() if k not in chosen})
     if settings.initial.lower() in STARTS:
         settings = replace(settings, initial=settings.initial.lower())
@@ -217,9 +245,12 @@ def _check(settings: Settings) -> None:
         raise InputError('the continuity model needs transported = "image"')
     if settings.transported == "map" and settings.solver == "newton":
         raise InputError('the full Newton solver needs transported = "image"')
+    if settings.solver == "newton" and (settings.symmetric or settings.time_intervals != 1):
+        raise InputError("the full Newton solver needs one time interval, and is not symmetric")
     if settings.search_beta != "none" and not settings.det_bound:
         raise InputError("search_beta needs a det_bound above 0")
-    if settings.distance == "mi" and not settings.rescale:
+    check_installed(settings.solver)
+    if "mi" in settings.distance.split("+") and not settings.rescale:
         raise InputError("the distance mi needs rescaled intensities")
     if len(settings.process_grid) > 2:
         raise InputError("process_grid must be one or two numbers")

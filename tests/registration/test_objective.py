@@ -51,9 +51,10 @@ def problem(comm, shape=SIZES[2], matched=False, **options):
     modes = tuple(3 * n // 4 for n in shape) if settings.transported == "map" else shape
     with Objective(level, settings, settings.beta, modes) as objective:
         space = objective.space
-        x, a, b = (unknown(space, 0.3 * smooth(space.grid, s, grid.ndim)) for s in (4, 5, 6))
+        count = space.intervals * grid.ndim
+        x, a, b = (unknown(space, 0.3 * smooth(space.grid, s, count)) for s in (4, 5, 6))
         if matched:
-            fixed[:] = objective.state(x).warped
+            fixed[:] = objective.states(x)[0].warped
         yield objective, x, a, b
 
 
@@ -72,7 +73,7 @@ def gradient_error(objective, x, direction, step=1e-4):
     return max(errors) / dot(data, steepest)
 
 
-@pytest.mark.parametrize("name", choices.DISTANCES)
+@pytest.mark.parametrize("name", DISTANCES)
 @pytest.mark.parametrize("shape", [(14, 11), (8, 9, 7)])
 def test_each_distance_has_its_exact_derivative(comm, shape, name):
     grid = Grid(comm, shape, float)
@@ -85,6 +86,12 @@ def test_each_distance_has_its_exact_derivative(comm, shape, name):
         for h in (4e-5, 2e-5, 1e-5)
     ]
     assert_allclose(orders(remainders), 2, atol=0.05)
+    by_moving, by_fixed = distance.derivatives()
+    above, below = (DISTANCES[name](target.moved(fixed + h * b), warped) for h in (1e-6, -1e-6))
+    assert_allclose(by_moving, distance.derivative())
+    assert grid.cell_volume * grid.dot(by_fixed, b) == pytest.approx(
+        (above.value - below.value) / 2e-6, rel=1e-5
+    )
     assert grid.dot(a, distance.curvature(b)) == pytest.approx(grid.dot(b, distance.curvature(a)))
     assert grid.dot(a - b, distance.curvature(a - b)) > 0
 
@@ -154,7 +161,7 @@ def test_gradient_with_each_regularizer(comm, name, form):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("name", choices.DISTANCES)
+@pytest.mark.parametrize("name", [*DISTANCES, "mind"])
 def test_gradient_with_each_distance(comm, name, form):
     with problem(comm, distance=name, **FORMS[form]) as (objective, x, a, _):
         assert gradient_error(objective, x, a) < 1e-2
@@ -172,7 +179,7 @@ def test_gradient_in_3d_and_single_precision(comm, form):
 def test_gradient_with_the_barrier_at_work(comm, ndim):
     with problem(comm, SIZES[ndim], det_bound=0.9, **FORMS["map"]) as (objective, x, a, _):
         at = objective.evaluate(x)
-        assert at.state.penalty > at.mismatch / 2
+        assert at.penalty > at.mismatch / 2
         assert gradient_error(objective, x, a) < 2e-2
 
 
@@ -186,12 +193,23 @@ def test_the_gradients_error_vanishes_with_the_grid(comm, form):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("name", choices.DISTANCES)
+@pytest.mark.parametrize("name", [*DISTANCES, "mind"])
 def test_gauss_newton_is_symmetric_and_positive(comm, name, form):
     with problem(comm, distance=name, **FORMS[form]) as (objective, x, a, b):
         dot, at = objective.space.grid.dot, objective.evaluate(x)
         ha, hb = (at.hessian_product(d) - objective.space.regularize(d) for d in (a, b))
         assert dot(a, ha) > 0 and dot(b, hb) > 0
+        assert abs(dot(a, hb) - dot(b, ha)) < 5e-3 * np.sqrt(dot(a, ha) * dot(b, hb))
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("symmetric, intervals", [(False, 3), (True, 1), (True, 2), (True, 3)])
+def test_derivatives_over_time_intervals_and_halfway(comm, symmetric, intervals, form):
+    options = {"symmetric": symmetric, "time_intervals": intervals, "distance": "lncc+mi"}
+    with problem(comm, **options, **FORMS[form]) as (objective, x, a, b):
+        assert gradient_error(objective, x, a) < 1e-2
+        dot, at = objective.space.grid.dot, objective.evaluate(x)
+        ha, hb = (at.hessian_product(d) - objective.space.regularize(d) for d in (a, b))
         assert abs(dot(a, hb) - dot(b, ha)) < 5e-3 * np.sqrt(dot(a, ha) * dot(b, hb))
 
 
@@ -205,8 +223,14 @@ def hessian_error(objective, x, a, exact):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_gauss_newton_is_the_hessian_at_a_match(comm, form):
-    with problem(comm, matched=True, **FORMS[form]) as (objective, x, a, _):
+@pytest.mark.parametrize("intervals", [1, 2])
+def test_gauss_newton_is_the_hessian_at_a_match(comm, intervals, form):
+    with problem(comm, matched=True, time_intervals=intervals, **FORMS[form]) as (
+        objective,
+        x,
+        a,
+        _,
+    ):
         assert hessian_error(objective, x, a, exact=False) < 1e-2
 
 

@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, permutations
 from math import ceil, prod, tau
 
 import numpy as np
 
-from claire_mpi.io.geometry import Geometry, placed, transformed
+from claire_mpi.io.geometry import Geometry, corners, placed, transformed
 from claire_mpi.kernels.library import Array
 from claire_mpi.registration.settings import Settings
 
 MARGIN, MARGIN_VOXELS = 0.06, 4
 """What lies between the content and each side of the box: a share of its size, and voxels."""
+BEYOND = 0.1
+"""How far a box reaches out of one image into the other, as a share of their joint size."""
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,45 @@ def choose_domain(fixed: Geometry, settings: Settings, content: Array | None = N
     size = (high - low + 1) * spacing
     extent = size + 2 * MARGIN * prod(size) ** (1 / fixed.ndim)
     steps = _finest_steps(extent, spacing, settings)
-    shape = [fast_size(n + 2 * MARGIN_VOXELS) for n in extent / spacing / steps]
+    cells = spacing * steps
+    margins = np.maximum(MARGIN_VOXELS * cells.min() / cells, MARGIN_VOXELS / 2)
+    shape = [fast_size(n) for n in extent / cells + 2 * margins]
     # Where no coarsening is needed, whole offsets spare the fixed image an interpolation.
     first = np.floor((low + high - steps * shape + steps) / 2 + 1e-3)
     to_upright = np.vstack([np.column_stack([np.diag(steps), first]), [0] * fixed.ndim + [1]])
     sides = steps * spacing * shape
     lengths = sides * tau / prod(sides) ** (1 / fixed.ndim)
     return Domain(placed(shape, upright.to_world @ to_upright), tuple(lengths.tolist()))
+
+
+def between(fixed: Geometry, moving: Geometry, affine: Array) -> Geometry:
+    """A grid over what both images show, whose voxels are the geometric mean of both images'.
+
+    The moving ones are drawn back by `affine`. Swapping the images gives the same nodes.
+    """
+    ndim, upright = fixed.ndim, _upright(fixed)
+    relative = upright.to_index @ np.linalg.inv(affine) @ moving.to_world
+    axes = np.diag(upright.spacing) @ relative[:-1, :-1]
+    axes /= np.linalg.norm(axes, axis=0)
+    order = list(max(permutations(range(ndim)), key=lambda p: np.abs(axes[range(ndim), p]).sum()))
+    linear = relative[:-1, order] * np.sign(axes[range(ndim), order])
+    half = np.eye(ndim)
+    for _ in range(8):  # Newton's iteration for the square root
+        half = (half + np.linalg.solve(half, linear)) / 2
+    # Each image has a node near the middle of both, and ours lies between these two.
+    boxes = [transformed(upright.to_index, corners(upright))]
+    boxes.append(transformed(upright.to_index @ np.linalg.inv(affine), corners(moving)))
+    middle = np.hstack(boxes).mean(axis=1) + 1e-2
+    ours = np.round(middle)
+    theirs = relative[:-1] @ np.round(np.linalg.solve(relative, [*middle, 1]))
+    origin = ours + np.linalg.solve(half + np.eye(ndim), theirs - ours)
+    own = np.linalg.solve(half, np.array(boxes) - origin[:, None])
+    lows, highs = np.sort(own.min(axis=2), axis=0), np.sort(own.max(axis=2), axis=0)
+    reach = BEYOND * (highs - lows[::-1])[1]
+    first = np.floor(np.maximum(lows[0], lows[1] - reach) + 1e-3)
+    last = np.maximum(np.ceil(np.minimum(highs[1], highs[0] + reach) - 1e-3), first + 1)
+    to_upright = np.vstack([np.column_stack([half, origin + half @ first]), [0] * ndim + [1]])
+    return placed((last - first + 1).astype(int).tolist(), upright.to_world @ to_upright)
 
 
 def fast_size(least: float) -> int:

@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import sqrt
 
 import numpy as np
 
-from claire_mpi.kernels.interpolate import GHOST
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.fourier import fourier
 from claire_mpi.operators.resampling import Resampler, blurring
@@ -35,10 +33,8 @@ class Level:
     shares: Sequence[float]
     weight: Array
     moving_weight: Array | None = None
-
-    @cached_property
-    def padded_moving(self) -> Array:
-        return self.grid.pad(self.moving, GHOST)
+    noise: Array | float = 0.0
+    """The variance of the noise, as (channel, moving or fixed)."""
 
     def resized(self, shape: Sequence[int], sharp: bool = False) -> "Level":
         """The same images on a coarser grid; `sharp` is for those that are smooth already."""
@@ -51,7 +47,8 @@ class Level:
         weight = shrink(self.weight).clip(0)
         moving_weight = None if self.moving_weight is None else shrink(self.moving_weight).clip(0)
         fixed, moving = shrink(self.fixed), shrink(self.moving)
-        return Level(grid, fixed, moving, self.shares, weight, moving_weight)
+        noise = self.noise / steps.prod()
+        return Level(grid, fixed, moving, self.shares, weight, moving_weight, noise)
 
     def smoothed(self, sigma: float) -> "Level":
         """With both images convolved by a Gaussian of `sigma` voxels."""

@@ -1,6 +1,7 @@
 """What is to be registered: channels and masks, read, checked and normalised. Collective."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from mpi4py import MPI
@@ -12,7 +13,8 @@ from claire_mpi.io.placement import place_like, place_pair
 from claire_mpi.io.sources import Source
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.registration.images.domain import Domain, choose_domain
+from claire_mpi.registration.images import intensities
+from claire_mpi.registration.images.domain import Domain, between, choose_domain
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.volumes import IDENTITY, Volume
 from claire_mpi.registration.settings import STARTS, Settings
@@ -101,36 +103,53 @@ def process_grid(settings: Settings, comm: MPI.Comm) -> tuple[int, ...] | None:
 
 @dataclass(frozen=True)
 class Side:
-    """The fixed or the moving channels, with intensities in [0, 1], and their mask."""
+    """The fixed or the moving channels, with intensities in [0, 1].
+
+    The `mask` is on the first channel's grid, and leaves out what is missing or padding too.
+    """
 
     channels: list[Volume]
     mask: Volume | None = None
     fingerprints: tuple[str, ...] = ()
     """One for each file as it was read, by which a checkpoint knows its inputs."""
+    region: Array | None = None
+    """The world corners of a box round the user's mask."""
 
     @classmethod
     def read(cls, files: Files, settings: Settings, comm: MPI.Comm) -> "Side":
-        channels, prints = [], []
+        main = files.channels[0].geometry
+        given = None if files.mask is None else _read_mask(files.mask, main, settings, comm)
+        channels, prints, masks = [], [], []
         for image in files.channels:
-            volume = read_volume(image, settings, comm)
-            if volume.grid.min(volume.values) == volume.grid.max(volume.values):
-                rounded = image.dtype.itemsize > volume.grid.dtype.itemsize
-                hint = "; if it is not, pass --precision double" if rounded else ""
-                raise InputError(f"{image.name}: is constant, so there is nothing to align{hint}")
-            prints.append(volume.fingerprint())
-            channels.append(volume.normalized(settings.clip) if settings.rescale else volume)
-        main = channels[0].geometry
-        mask = None if files.mask is None else _read_mask(files.mask, main, settings, comm)
-        prints += [] if mask is None else [f"mask {mask.fingerprint()}"]
-        return cls(channels, mask, tuple(prints))
+            volume = read_volume(image, settings, comm, missing=np.nan)
+            volume, mask, fingerprint = _prepared(image, volume, given, settings)
+            channels.append(volume)
+            prints.append(fingerprint)
+            masks += [] if mask is None else [_mask_on(mask, channels[0])]
+        mask = replace(channels[0], values=reduce(np.minimum, masks), noise=0.0) if masks else None
+        if given is None:
+            return cls(channels, mask, tuple(prints))
+        return cls(channels, mask, (*prints, f"mask {given.fingerprint()}"), given.foreground())
 
     def foreground(self) -> Array:
-        volumes = self.channels if self.mask is None else [self.mask]
-        return np.hstack([volume.foreground() for volume in volumes])
+        if self.region is not None:
+            return self.region
+        shown = (
+            []
+            if self.mask is None
+            else [replace(self.mask, values=self.mask.values * self.channels[0].values)]
+        )
+        return np.hstack([volume.foreground() for volume in [*shown, *self.channels[len(shown) :]]])
 
     def blurred_for(self, geometry: Geometry, affine: Array = IDENTITY) -> "Side":
         mask = None if self.mask is None else self.mask.blurred_for(geometry, affine)
-        return Side([volume.blurred_for(geometry, affine) for volume in self.channels], mask)
+        channels = [volume.blurred_for(geometry, affine) for volume in self.channels]
+        return replace(self, channels=channels, mask=mask)
+
+    def blurred_like(self, other: "Side", affine: Array) -> "Side":
+        """Each channel as blurred as its counterpart, which `affine` takes into our world."""
+        pairs = zip(self.channels, other.channels, strict=True)
+        return replace(self, channels=[a.blurred_like(b.geometry, affine) for a, b in pairs])
 
     def sampled(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
         return np.stack([volume.sampled(grid, geometry, affine) for volume in self.channels])
@@ -139,7 +158,6 @@ class Side:
         """Where there is data to compare: within the images' field of view and the mask."""
         weight = self.channels[0].coverage(grid, geometry, affine)
         if self.mask is not None:
-            weight *= self.mask.coverage(grid, geometry, affine)
             weight *= self.mask.sampled(grid, geometry, affine).clip(0, 1)
         return weight
 
@@ -158,6 +176,8 @@ class Pair:
     def domain(self, affine: Array | None = None) -> Domain:
         """A box round the fixed foreground, and round the moving one once it is aligned."""
         geometry = self.fixed.channels[0].geometry
+        if affine is not None and self.settings.symmetric and self.settings.domain != "periodic":
+            geometry = between(geometry, self.moving.channels[0].geometry, affine)
         # Beyond the box the velocity fades out, which would change volumes there.
         if self.settings.regularizer == "incompressible":
             return choose_domain(geometry, self.settings)
@@ -175,17 +195,69 @@ class Pair:
     def level(self, domain: Domain, affine: Array) -> Level:
         """The images on the domain's finest grid, the moving ones aligned by `affine`."""
         grid, geometry = self.grid(domain), domain.geometry
-        fixed = self.fixed.sampled(grid, geometry)
-        moving = self.moving.sampled(grid, geometry, affine)
+        noise = []
+
+        def sampled(side: Side, other: Side, to_own: Array, from_other: Array) -> Array:
+            if "blur" in self.settings.adapt:
+                side = side.blurred_like(other, from_other)
+            side = replace(side, mask=None).blurred_for(geometry, to_own)
+            noise.append([volume.noise for volume in side.channels])
+            return np.stack([v.at_nodes(grid, geometry, to_own) for v in side.channels])
+
+        moving = sampled(self.moving, self.fixed, affine, affine)
+        fixed = sampled(self.fixed, self.moving, IDENTITY, np.linalg.inv(affine))
         weight = self.fixed.weight(grid, geometry)
         moving_weight = self.moving.weight(grid, geometry, affine)
         if self.settings.model == "continuity" and self.settings.rescale:
             for source, target in zip(moving, fixed, strict=True):
                 source *= grid.dot(weight, target) / max(grid.dot(moving_weight, source), 1e-30)
-        everywhere = grid.min(moving_weight) > 0.999
-        return Level(
-            grid, fixed, moving, self.shares, weight, None if everywhere else moving_weight
-        )
+        weights = weight, None if grid.min(moving_weight) > 0.999 else moving_weight
+        return Level(grid, fixed, moving, self.shares, *weights, np.transpose(noise))
+
+
+def _prepared(
+    image: Image, volume: Volume, given: Volume | None, settings: Settings
+) -> tuple[Volume, Volume | None, str]:
+    """One channel ready to compare, the weight of its voxels unless all are 1, and its print."""
+    grid, values = volume.grid, volume.values
+    weight = None if given is None else _mask_on(given, volume)
+    missing = np.isnan(values)
+    if count := grid.sum(np.count_nonzero(missing)):
+        if count == grid.size:
+            raise InputError(f"{image.name}: every voxel is NaN, infinite or too large")
+        values[missing] = grid.min(values[~missing])
+        weight = (1 if weight is None else weight) * (~missing).astype(grid.dtype)
+    fingerprint, shown = volume.fingerprint(), None if weight is None else weight > 0
+    known = values if shown is None else values[shown]
+    if not grid.min(known) < grid.max(known):
+        rounded = image.dtype.itemsize > grid.dtype.itemsize
+        hint = "; if it is not, pass --precision double" if rounded else ""
+        where = "" if given is None else " within its mask"
+        raise InputError(f"{image.name}: is constant{where}, so there is nothing to align{hint}")
+    del known, missing
+    padded = intensities.padding(volume, shown) if settings.clip else None
+    if padded is not None:
+        weight = (1 if weight is None else weight) * (~padded).astype(grid.dtype)
+        shown = weight > 0
+    if shown is not None:
+        volume = replace(volume, values=intensities.filled(grid, values, shown))
+    volume = replace(volume, noise=intensities.noise(volume, shown))
+    if settings.rescale:
+        volume = intensities.normalized(volume, settings.clip, shown)
+        if shown is not None:
+            # Once more, as metal beside a hole must not shine into it.
+            volume = replace(volume, values=intensities.filled(grid, volume.values, shown))
+    return volume, None if weight is None else replace(volume, values=weight), fingerprint
+
+
+def _mask_on(mask: Volume, volume: Volume) -> Array:
+    """A mask's weights at the voxels of an image. One that is partly hidden is hidden."""
+    if mask.geometry.same_grid(volume.geometry):
+        return mask.values
+    place = volume.grid, volume.geometry
+    shown = replace(mask, values=(mask.values > 0).astype(mask.grid.dtype))
+    whole = shown.sampled(*place) * mask.coverage(*place) > 0.7
+    return np.asarray(mask.sampled(*place).clip(0, 1) * whole)
 
 
 def _read_mask(image: Image, main: Geometry, settings: Settings, comm: MPI.Comm) -> Volume:

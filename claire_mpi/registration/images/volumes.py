@@ -9,15 +9,16 @@ from mpi4py import MPI
 
 from claire_mpi.io.geometry import Geometry, corners, placed, transformed
 from claire_mpi.kernels.library import Array
+from claire_mpi.operators.filters import gaussian
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.operators.resampling import Resampler, blurring
-from claire_mpi.operators.statistics import checksum, profiles, quantiles
+from claire_mpi.operators.statistics import checksum, profiles
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.levels import antialiasing
 
 FOREGROUND = 0.05
-WILD = 10
-"""A voxel this many times the usual range beyond it takes its neighbours' median."""
+SLICE = 0.33
+"""The standard deviation of a voxel's own profile, in voxels."""
 IDENTITY = np.eye(4)
 
 
@@ -28,24 +29,8 @@ class Volume:
     grid: Grid
     geometry: Geometry
     values: Array
-
-    def normalized(self, clip: float) -> "Volume":
-        """With the quantiles `clip` and 1 - `clip` at 0 and 1, and all beyond them cut off."""
-        low = high = 0.0
-        if clip:
-            low, high = quantiles(self.grid, self.values, (clip, 1 - clip))
-        if low == high:
-            low, high = self.grid.min(self.values), self.grid.max(self.values)
-        values, reach = np.clip(self.values, low, high), WILD * (high - low)
-        if self.grid.min(self.values) < low - reach or self.grid.max(self.values) > high + reach:
-            # Merely cut off, a wild voxel would be a speck that the map bends itself to hide.
-            wild = np.array(np.nonzero((self.values < low - reach) | (self.values > high + reach)))
-            padded, steps = self.grid.pad(values, 1, "edge"), np.eye(len(wild), dtype=int)
-            around = [padded[tuple(wild + 1 + step[:, None])] for step in (*steps, *-steps)]
-            values[tuple(wild)] = np.median(around, axis=0)
-        values -= low
-        values /= high - low or 1.0
-        return replace(self, values=values)
+    noise: float = 0.0
+    """The variance of the noise in one voxel."""
 
     def fingerprint(self) -> str:
         place = zlib.crc32(self.geometry.to_world.tobytes())
@@ -72,9 +57,10 @@ class Volume:
 
     def sampled(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
         """The values on that grid, free of aliasing. Beyond the image, its edge is repeated."""
-        source = self.blurred_for(geometry, affine)
-        points = source.points(grid, geometry, affine)
-        return Interpolator(source.grid, points, 3, "edge")(source.values)
+        return self.blurred_for(geometry, affine).at_nodes(grid, geometry, affine)
+
+    def at_nodes(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
+        return Interpolator(self.grid, self.points(grid, geometry, affine), 3, "edge")(self.values)
 
     def coverage(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
         """How much of each cell of that grid lies within the image."""
@@ -100,7 +86,17 @@ class Volume:
         grid = self.grid.resized(shape)
         to_old = np.vstack([np.column_stack([np.diag(strides), offsets]), [0] * len(shape) + [1]])
         values = Resampler(self.grid, grid, axes, "edge")(self.values)
-        return Volume(grid, placed(shape, self.geometry.to_world @ to_old), values)
+        noise = self.noise / np.maximum(steps, 1).prod()
+        return Volume(grid, placed(shape, self.geometry.to_world @ to_old), values, noise)
+
+    def blurred_like(self, other: Geometry, affine: Array = IDENTITY) -> "Volume":
+        """As blurred as an image with those voxels, along each axis on which they are larger."""
+        steps = self._steps(other, affine)
+        steps = np.where(steps < 1.4, 1, np.minimum(steps, self.grid.shape))
+        if steps.max() == 1:
+            return self
+        values = gaussian(self.grid, self.values, SLICE * np.sqrt(steps**2 - 1), "edge")
+        return replace(self, values=values, noise=self.noise / steps.prod())
 
     def _steps(self, geometry: Geometry, affine: Array) -> Array:
         """The other grid's spacing along each of our axes, in our voxels."""

@@ -7,11 +7,19 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
 
 STIFFNESS = 2.0
+HALF_LOWEST = 0.5
 LOWEST, HEADROOM = 0.3, 1.35
 """The penalty starts at this determinant, or this far within the bound if that is higher."""
 
 # Second order would miss a third of the finest modes' slope, and the optimiser would use that.
 REACH, _DIFFERENCE = 2, {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
+
+
+def limits(bound: float, halfway: bool) -> tuple[float, float]:
+    """Where the penalty starts. A map's determinant is the ratio of those of its two halves."""
+    near = min(HEADROOM * bound, (1 + bound) / 2)
+    low, high = max(near, LOWEST), 1 / near
+    return (max(near**0.5, HALF_LOWEST), high**0.5) if halfway else (low, high)
 
 
 class Barrier:
@@ -21,11 +29,9 @@ class Barrier:
     of its neighbours' nodes whose differences reach into its own block.
     """
 
-    def __init__(self, grid: Grid, displacement: Array, bound: float) -> None:
+    def __init__(self, grid: Grid, padded: Array, low: float, high: float) -> None:
+        """`padded` is u with 2 · REACH ghost layers."""
         self._grid = grid
-        padded = grid.pad(displacement, 2 * REACH)
-        near = min(HEADROOM * bound, (1 + bound) / 2)
-        low, high = max(near, LOWEST), 1 / near
         wider = tuple(n + 2 * REACH if padded.size else 0 for n in grid.local_shape)
         determinant = stencil.determinant(wider, padded, 2 * REACH)
         found = pointwise.find_beyond(determinant, low, high)

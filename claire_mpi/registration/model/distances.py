@@ -1,52 +1,90 @@
-"""Distances D(m) between a warped image m and the fixed image f, under a weight w(x) ≥ 0.
+"""Distances D(m, f) between a warped image m and the fixed image f, under a weight w(x) ≥ 0.
 
-Each has its exact L² derivative and a positive semidefinite Gauss-Newton curvature. They are scaled
-so that one β suits them all. Everything here is collective.
+Each has its exact L² derivatives and a positive semidefinite Gauss-Newton curvature. They are
+scaled so that one β suits them all. Everything here is collective.
 """
 
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from claire_mpi.kernels import similarity
+from claire_mpi.kernels import pointwise, similarity
 from claire_mpi.kernels.library import Array
-from claire_mpi.operators.filters import box_mean
+from claire_mpi.operators.windows import Windows
 from claire_mpi.parallel.grid import Grid
 
-LNCC_WEIGHT, LNCC_EPSILON = 0.01, 1e-3
+LNCC_WEIGHT, LNCC_EPSILON = 0.01, 1e-4
+UNLIKE, POWER, EXCUSE = 3, 6, 0
 MI_WEIGHT, MI_BINS = 2e-4, 32
 
 
+@dataclass(frozen=True)
 class Target:
-    """The fixed side of a comparison, with whatever the distances derive from it alone."""
+    """The fixed side of a comparison. `epsilon` is the variance, in m and in f, of mere noise."""
 
-    def __init__(self, grid: Grid, fixed: Array, weight: Array, radius: int = 2) -> None:
-        self.grid, self.fixed, self.weight, self.radius = grid, fixed, weight, radius
+    grid: Grid
+    fixed: Array
+    weight: Array
+    radius: int = 2
+    epsilon: tuple[float, float] = (LNCC_EPSILON, LNCC_EPSILON)
+    start: tuple[Array, Array] | None = None
+    _source: "Target | None" = field(default=None, repr=False)
+
+    def moved(self, fixed: Array) -> "Target":
+        """With the fixed image warped. Scales and windows stay those of this target."""
+        return replace(self, fixed=fixed, _source=self.still)
+
+    def swapped(self, warped: Array) -> "Target":
+        return replace(self.moved(warped), epsilon=self.epsilon[::-1])
+
+    @property
+    def still(self) -> "Target":
+        return self._source or self
 
     @cached_property
     def total_weight(self) -> float:
-        return max(self.grid.sum(self.weight), 1e-30)
+        return max(self.grid.dot(self.weight, None), 1e-30)
+
+    @cached_property
+    def windows(self) -> Windows:
+        return Windows(self.grid, self.radius)
+
+    @cached_property
+    def window_weight(self) -> Array:
+        return self.windows.mean(self.weight)
+
+    @cached_property
+    def window_trust(self) -> Array:
+        """Less than 1 where one image has structure that the other lacks, at the `start`."""
+        if self.start is None or not UNLIKE:
+            return np.ones_like(self.window_weight)
+        plain = Target(self.grid, self.start[1], self.weight, self.radius, self.epsilon)
+        _, _, vm, vf, cov = LocalCorrelation(plain, self.start[0]).moments
+        centers, ratio = self.windows.centers, np.log(vm / vf)
+        cc = cov**2 / (vm * vf)
+        matched = self.window_weight * cc**2
+        ratio -= centers.dot(matched, ratio) / max(centers.dot(matched, None), 1e-30)
+        return np.asarray(
+            1 / (1 + (np.abs(ratio) * (1 - EXCUSE * cc) / (2 * np.log(UNLIKE))) ** POWER),
+            self.grid.dtype,
+        )
 
     @cached_property
     def centered(self) -> Array:
         return self.center(self.fixed)
 
     @cached_property
-    def local_moments(self) -> Array:
-        """f's mean and variance + ε in each window."""
-        means = self.window_mean(np.stack([self.fixed, self.fixed**2]))
-        means[1] = np.maximum(means[1] - means[0] ** 2, 0) + LNCC_EPSILON
-        return means
+    def energy(self) -> float:
+        return self.dot(self.centered, self.centered) + 1e-12 * self.still.total_weight
 
-    def center(self, field: Array) -> Array:
-        return field - self.grid.dot(self.weight, field) / self.total_weight
+    def center(self, values: Array) -> Array:
+        return values - self.grid.dot(self.weight, values) / self.still.total_weight
 
     def dot(self, a: Array, b: Array) -> float:
         return self.grid.dot(self.weight * a, b)
-
-    def window_mean(self, fields: Array) -> Array:
-        return box_mean(self.grid, fields, self.radius)
 
 
 class Distance(Protocol):
@@ -54,10 +92,11 @@ class Distance(Protocol):
 
     value: float
 
-    def __init__(self, target: Target, warped: Array) -> None: ...
-
     def derivative(self) -> Array:
         """∂D/∂m, as a new array."""
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """∂D/∂m and ∂D/∂f."""
 
     def curvature(self, increment: Array) -> Array:
         """The Gauss-Newton part of ∂²D/∂m², applied to a change of m."""
@@ -79,6 +118,10 @@ class SquaredDifferences:
         residual *= self._target.weight
         return residual
 
+    def derivatives(self) -> tuple[Array, Array]:
+        residual = self.derivative()
+        return residual, -residual
+
     def curvature(self, increment: Array) -> Array:
         return np.asarray(self._target.weight * increment)
 
@@ -91,13 +134,21 @@ class Correlation:
 
     def __init__(self, target: Target, warped: Array) -> None:
         self._target, self._centered = target, target.center(warped)
-        self._variance = target.dot(self._centered, self._centered) + 1e-12 * target.total_weight
+        self._variance = target.dot(self._centered, self._centered)
+        self._variance += 1e-12 * target.still.total_weight
         self._gain = target.dot(self._centered, target.centered) / self._variance
         self._residual = self._gain * self._centered - target.centered
-        self.value = target.grid.cell_volume * target.dot(self._residual, self._residual) / 2
+        self._scale = target.still.energy / target.energy
+        self._left = target.dot(self._residual, self._residual)
+        self.value = target.grid.cell_volume * self._scale * self._left / 2
 
     def derivative(self) -> Array:
-        return np.asarray(self._gain * self._target.weight * self._residual)
+        return np.asarray(self._scale * self._gain * self._target.weight * self._residual)
+
+    def derivatives(self) -> tuple[Array, Array]:
+        target = self._target
+        by_fixed = self._residual + self._left / target.energy * target.centered
+        return self.derivative(), -self._scale * target.weight * by_fixed
 
     def curvature(self, increment: Array) -> Array:
         centered = self._target.center(increment)
@@ -105,59 +156,83 @@ class Correlation:
         return np.asarray(self.stiffness() * (centered - along * self._centered))
 
     def stiffness(self) -> Array:
-        return self._gain**2 * self._target.weight
+        return self._scale * self._gain**2 * self._target.weight
 
 
 class LocalCorrelation:
-    """D = c ∫ w (1 - ρ²), with ρ² = (cov + ε)² / ((var m + ε)(var f + ε)) in each window.
+    """D = c ∫ w (½ q_m² + ½ q_f² - ρ²), from moments weighted by w in each window.
 
-    ε acts as faint noise that both images share: flat windows agree, and m = f is a minimum.
+    q = var / (var + ε) is how far an image stands above its noise there, and
+    ρ² = cov² / ((var m + ε_m)(var f + ε_f)). So gain and sign count for nothing, flat windows
+    agree, and m = f is a minimum.
     """
 
     def __init__(self, target: Target, warped: Array) -> None:
-        self._target, self._warped = target, warped
-        self._moments = target.window_mean(similarity.moments(warped, target.fixed))
-        self._coefficients = similarity.correlate(
-            self._moments, target.local_moments, target.weight, LNCC_WEIGHT, LNCC_EPSILON
+        self._target, self._warped, self._windows = target, warped, target.still.windows
+        self.moments = self._windows.mean(similarity.moments(target.weight, warped, target.fixed))
+        """In each window: mean m, mean f, var m + ε, var f + ε, cov."""
+        loss, self._coefficients = similarity.correlate(
+            self.moments,
+            target.still.window_weight,
+            target.still.window_trust,
+            LNCC_WEIGHT,
+            target.epsilon,
         )
-        self.value = target.grid.cell_volume * target.grid.dot(self._moments[2], None)
+        centers = self._windows.centers
+        self.value = centers.cell_volume * centers.dot(loss, None)
 
     def derivative(self) -> Array:
-        means = self._target.window_mean(self._coefficients)
-        return similarity.correlation_derivative(means, self._warped, self._target.fixed)
+        spread, target = self._windows.spread(self._coefficients[:3]), self._target
+        images = self._warped, target.fixed
+        return similarity.correlation_derivative(target.weight, spread[2], spread[:2], *images)
+
+    def derivatives(self) -> tuple[Array, Array]:
+        spread, weight = self._windows.spread(self._coefficients), self._target.weight
+        m, f = self._warped, self._target.fixed
+        return (
+            similarity.correlation_derivative(weight, spread[2], spread[:2], m, f),
+            similarity.correlation_derivative(weight, spread[2], spread[3:], f, m),
+        )
 
     def curvature(self, increment: Array) -> Array:
         """In each window, B times the part of the increment that no change of contrast explains."""
-        window_mean, (mean, variance, _) = self._target.window_mean, self._moments
-        offset, product = window_mean(np.stack([increment, increment * self._warped]))
+        target, mean, variance = self._target, self.moments[0], self.moments[2]
+        sums = self._windows.mean(target.weight * np.stack([increment, increment * self._warped]))
+        offset, product = sums / np.maximum(target.still.window_weight, 1e-6)
         gain = (product - mean * offset) / variance
-        explained = window_mean(self._coefficients[1] * np.stack([offset - gain * mean, gain]))
-        return np.asarray(self._stiffness * increment - explained[0] - explained[1] * self._warped)
+        fit = self._windows.spread(self._coefficients[0] * np.stack([offset - gain * mean, gain]))
+        explained = target.weight * (fit[0] + fit[1] * self._warped)
+        return np.asarray(self._stiffness * increment - explained)
 
     def stiffness(self) -> Array:
         return self._stiffness
 
     @cached_property
     def _stiffness(self) -> Array:
-        return self._target.window_mean(self._coefficients[1])
+        return np.asarray(self._target.weight * self._windows.spread(self._coefficients[0]))
 
 
 class MutualInformation:
-    """D = c (∫ w) H(f | m): the fixed image's entropy less the mutual information."""
+    """D = c (∫ w) (log of the number of bins - the mutual information)."""
 
     def __init__(self, target: Target, warped: Array) -> None:
         self._target, self._warped = target, warped
         counts = similarity.joint_histogram(target.fixed, warped, target.weight, MI_BINS)
         # A trace of every pair keeps the logarithm, and so the force on rare pairs, bounded.
-        self._counts = target.grid.total(counts) + 1e-7 * target.total_weight
-        self._surprise = -MI_WEIGHT * np.log(self._counts / self._counts.sum(axis=0))
-        self.value = target.grid.cell_volume * float((self._counts * self._surprise).sum())
+        self._counts = counts = target.grid.total(counts) + 1e-7 * target.still.total_weight
+        expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+        self._surprise = MI_WEIGHT * np.log(MI_BINS * expected / counts)
+        self.value = target.grid.cell_volume * float((counts * self._surprise).sum())
 
     def derivative(self) -> Array:
+        return self.derivatives()[0]
+
+    def derivatives(self) -> tuple[Array, Array]:
         target = self._target
-        return similarity.histogram_derivative(
+        by_moving, by_fixed = similarity.histogram_derivatives(
             target.fixed, self._warped, target.weight, self._surprise
         )
+        return by_moving, by_fixed
 
     def curvature(self, increment: Array) -> Array:
         return np.asarray(self._stiffness * increment)
@@ -172,11 +247,40 @@ class MutualInformation:
         between = self._counts[:, 1:] + self._counts[:, :-1]
         information = (between * slopes**2).sum(axis=1) / between.sum(axis=1) / MI_WEIGHT
         place = self._target.fixed * (MI_BINS - 3)
-        per_voxel = np.interp(place, np.arange(MI_BINS - 2), information[: MI_BINS - 2])
+        per_voxel = np.interp(place, np.arange(MI_BINS - 2), information[1:-1])
         return np.asarray(self._target.weight * per_voxel.astype(place.dtype))
 
 
-DISTANCES: dict[str, type[Distance]] = {
+class Sum:
+    """Several distances between the same images, each with its weight."""
+
+    def __init__(self, parts: list[tuple[float, Distance]]) -> None:
+        self._parts = parts
+        self.value = sum(weight * part.value for weight, part in parts)
+
+    def derivative(self) -> Array:
+        return self._total(part.derivative() for _, part in self._parts)
+
+    def derivatives(self) -> tuple[Array, Array]:
+        by_moving, by_fixed = zip(*(part.derivatives() for _, part in self._parts), strict=True)
+        return self._total(by_moving), self._total(by_fixed)
+
+    def curvature(self, increment: Array) -> Array:
+        return self._total(part.curvature(increment) for _, part in self._parts)
+
+    def stiffness(self) -> Array:
+        return self._total(part.stiffness().copy() for _, part in self._parts)
+
+    def _total(self, fields: Iterable[Array]) -> Array:
+        (weight, total), *others = zip((w for w, _ in self._parts), fields, strict=True)
+        if weight != 1:
+            total *= weight
+        for weight, values in others:
+            pointwise.update(total, weight, values)
+        return total
+
+
+DISTANCES: dict[str, Callable[[Target, Array], Distance]] = {
     "ssd": SquaredDifferences,
     "ncc": Correlation,
     "lncc": LocalCorrelation,

@@ -1,8 +1,7 @@
 """The reduced objective J(x) = Σ share · D(m(1), f) + ½ ⟨v, R v⟩, its gradient and its Hessian."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from math import sqrt
 
@@ -12,15 +11,13 @@ from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.differences import determinant
 from claire_mpi.operators.fourier import Fourier
-from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.optimize.problem import Operator
-from claire_mpi.pde import maps
-from claire_mpi.pde.characteristics import Characteristics
 from claire_mpi.pde.equations import EQUATIONS
 from claire_mpi.registration.images.levels import Level
-from claire_mpi.registration.model import preconditioners
-from claire_mpi.registration.model.distances import DISTANCES, Target
-from claire_mpi.registration.model.state import ImageState, MapState, State, Transfer
+from claire_mpi.registration.model import barrier, legs, preconditioners
+from claire_mpi.registration.model.comparison import Comparison
+from claire_mpi.registration.model.distances import Distance
+from claire_mpi.registration.model.state import ImageState, MapState, Residuals, State, Transfer
 from claire_mpi.registration.model.velocities import Series, VelocitySpace
 from claire_mpi.registration.settings import Settings
 
@@ -28,8 +25,9 @@ from claire_mpi.registration.settings import Settings
 class Objective:
     """One stage's problem, for any driver of `optimize`. Use it in a `with` block. Collective.
 
-    The velocity has the modes of a grid of `velocity_shape`. The level's moving weight is taken
-    along by the velocity `anchor` and then held still, so that the gradient stays exact.
+    The velocity has the modes of a grid of `velocity_shape`, on each of so many `intervals`. The
+    level's weights are taken along by the velocity `anchor` and then held still, so that the
+    gradient stays exact and the map gains nothing by hiding a mismatch.
     """
 
     def __init__(
@@ -40,17 +38,17 @@ class Objective:
         velocity_shape: tuple[int, ...],
         anchor: Series | None = None,
         work: Counter[str] | None = None,
+        intervals: int | None = None,
     ) -> None:
         self.settings, self.velocity_shape, self.comm = settings, velocity_shape, level.grid.comm
         self.work: Counter[str] = Counter() if work is None else work
         grid = level.grid if settings.transported == "image" else level.grid.resized(velocity_shape)
-        self.space = VelocitySpace(Fourier(grid, velocity_shape), settings, beta)
+        intervals = intervals or settings.time_intervals or 1
+        self.space = VelocitySpace(Fourier(grid, velocity_shape), settings, beta, intervals)
         self.transfer = Transfer(grid, level.grid)
-        self.level = self._with_one_weight(level, anchor)
-        self.targets = [
-            Target(level.grid, fixed, _scaled(self.level.weight, share), settings.window_radius)
-            for fixed, share in zip(level.fixed, level.shares, strict=True)
-        ]
+        self.level, self._anchor = level, anchor
+        points = [] if anchor is None else self.points(self.space.unknown(anchor))
+        self.comparison = Comparison(level, settings, points)
         self.pause: Callable[[], None] = lambda: None
         """Called before each Hessian product, as a Newton step may take longer than a stop can."""
         self._coarse: Objective | None = None
@@ -74,21 +72,36 @@ class Objective:
     def evaluate(self, x: Array) -> "Evaluation":
         return Evaluation(self, x)
 
-    def characteristics(self, x: Array) -> Characteristics:
-        velocity, settings = self.space.velocity(x), self.settings
-        return Characteristics(self.space.grid, velocity, settings.time_steps, 1, settings.order)
+    def velocity(self, x: Array) -> Array:
+        """v as (interval, component, ...)."""
+        grid = self.space.grid
+        return self.space.velocity(x).reshape(self.space.intervals, grid.ndim, *grid.local_shape)
 
-    def state(self, x: Array) -> State:
-        characteristics = self.characteristics(x)
-        if self.settings.transported == "map":
-            bound = self.barrier_bound
-            return MapState(characteristics, self.level, self.transfer, self.work, bound)
-        equation = EQUATIONS[self.settings.model](characteristics)
-        return ImageState(equation, self.level, self.work)
+    def pull_back(self, force: Array) -> Array:
+        grid = self.space.grid
+        return self.space.pull_back(force.reshape(len(force) * grid.ndim, *grid.local_shape))
+
+    def states(self, x: Array) -> list[State]:
+        """The moving images and, if they are met halfway, the fixed ones."""
+        settings, ways = self.settings, self._ways(x, self.settings.symmetric)
+        self.work["pde_solves"] += 1
+        if settings.transported == "image":
+            sides = zip(ways, self.comparison.images, strict=True)
+            return [ImageState(EQUATIONS[settings.model], *side) for side in sides]
+        bound = self.barrier_bound
+        limits = barrier.limits(bound, settings.symmetric) if bound else None
+        sides = zip(ways, self.comparison.padded, strict=True)
+        return [MapState(*side, self.transfer, limits) for side in sides]
+
+    def points(self, x: Array) -> list[Array]:
+        """Where each side's images are read, for the nodes of the level."""
+        moves = map(legs.displacement, self._ways(x, self.settings.symmetric))
+        return [self.level.grid.displaced(self.transfer.refined(move)) for move in moves]
 
     def determinant(self, x: Array) -> Array:
-        """det ∇y on the grid of the images."""
-        return determinant(self.level.grid, self._displacement(x))
+        """det ∇y of the whole map, on the grid of the images."""
+        (whole,) = self._ways(x, False)
+        return determinant(self.level.grid, self.transfer.refined(legs.displacement(whole)))
 
     def coarse(self) -> "Objective":
         """The same problem discretised on a grid half as fine."""
@@ -98,21 +111,21 @@ class Objective:
                 for sizes in (self.level.grid.shape, self.velocity_shape)
             )
             level = self.level.resized(shape, sharp=self.settings.smoothing >= 1)
-            self._coarse = Objective(level, self.settings, self.space.beta, modes)
+            self._coarse = Objective(
+                level,
+                self.settings,
+                self.space.beta,
+                modes,
+                self._anchor,
+                None,
+                self.space.intervals,
+            )
             self._coarse.pause = self.pause
         return self._coarse
 
-    def _displacement(self, x: Array) -> Array:
-        return self.transfer.refined(maps.displacement(self.characteristics(x)))
-
-    def _with_one_weight(self, level: Level, anchor: Series | None) -> Level:
-        weight = level.moving_weight
-        if weight is None:
-            return level
-        if anchor is not None:
-            points = level.grid.displaced(self._displacement(self.space.unknown(anchor)))
-            weight = Interpolator(level.grid, points, 1)(weight)
-        return replace(level, weight=level.weight * weight, moving_weight=None)
+    def _ways(self, x: Array, halfway: bool) -> list[list[legs.Leg]]:
+        flow = self.settings.flow_steps, self.settings.order
+        return legs.ways(self.space.grid, self.velocity(x), *flow, halfway)
 
 
 class Evaluation:
@@ -120,13 +133,14 @@ class Evaluation:
 
     def __init__(self, objective: Objective, x: Array) -> None:
         self.objective, self.x, self._space = objective, x, objective.space
-        self.state = objective.state(x)
-        pairs = zip(objective.targets, self.state.warped, strict=True)
-        self.distances = [DISTANCES[objective.settings.distance](*pair) for pair in pairs]
+        self.states = objective.states(x)
+        self._warped = [state.warped for state in self.states]
+        self.distances = objective.comparison.distances(*self._warped)
         self.mismatch = sum(distance.value for distance in self.distances)
+        self.penalty = sum(state.penalty for state in self.states)
         self._regularized = self._space.regularize(x)
         regularizer = self._space.grid.dot(x, self._regularized) / 2
-        self.value = self.mismatch + regularizer + self.state.penalty
+        self.value = self.mismatch + regularizer + self.penalty
 
     def gradient(self) -> Array:
         """Equation (5): x + R^(-1/2) b."""
@@ -138,19 +152,27 @@ class Evaluation:
         return sqrt(self._space.grid.dot(self._gradient, self._gradient))
 
     def hessian_product(self, direction: Array, exact: bool = False) -> Array:
-        """Equation (7), without the terms in λ unless `exact`."""
-        self.objective.pause()
-        self.objective.work["hessian_products"] += 1
-        velocity = self._space.velocity(direction)
-        pairs = zip(self.distances, self.state.increments(velocity), strict=True)
-        force = self.state.force([distance.curvature(change) for distance, change in pairs])
+        """Equation (7), without the terms in λ unless `exact`.
+
+        Where both images move, the residual changes by a + b, and |a + b|² is taken as
+        2 |a|² + 2 |b|²: never less, and the same for a small deformation of a matching pair.
+        """
+        objective, sides = self.objective, len(self.states)
+        objective.pause()
+        objective.work.update(hessian_products=1, pde_solves=2 + 3 * exact)
+        velocity = objective.velocity(direction)
+        force = np.zeros_like(velocity)
+        for state, distances in zip(self.states, self._by_side, strict=True):
+            pairs = zip(distances, state.increments(velocity), strict=True)
+            state.add_force(force, [distance.curvature(change) for distance, change in pairs])
+        if sides > 1:
+            force *= sides
         if exact:
-            assert isinstance(self.state, ImageState)
-            force += self.state.second_order_force(list(self._residuals()), velocity)
+            (state,), (residuals,) = self.states, self._residuals()
+            assert isinstance(state, ImageState)
+            state.add_second_order_force(force, residuals, velocity[0])
         del velocity
-        return pointwise.update(
-            self._space.pull_back(force), 1.0, self._space.regularize(direction)
-        )
+        return pointwise.update(objective.pull_back(force), 1.0, self._space.regularize(direction))
 
     def preconditioner(self, tolerance: float) -> Operator | None:
         objective, choice = self.objective, self.objective.settings.preconditioner
@@ -161,7 +183,7 @@ class Evaluation:
         )
         if choice == "h0":
             channels = zip(
-                (d.stiffness() for d in self.distances), self.state.slopes(), strict=True
+                (d.stiffness() for d in self.distances), self.states[0].slopes(), strict=True
             )
             return invert(
                 preconditioners.zero_velocity_hessian(self._space, objective.transfer, channels)
@@ -174,28 +196,41 @@ class Evaluation:
     def terms(self) -> tuple[list[float], list[Array]]:
         """Each channel's distance, and its gradient. The first includes the barrier."""
         values = [distance.value for distance in self.distances]
-        return [values[0] + self.state.penalty, *values[1:]], self._term_gradients
+        return [values[0] + self.penalty, *values[1:]], self._term_gradients
 
     @cached_property
     def _gradient(self) -> Array:
         self.objective.work["gradients"] += 1
         if "terms" in self.objective.settings.needs.methods:
             return np.asarray(sum(self._term_gradients, self.x))
-        force = self.state.force(list(self._residuals()), penalized=True)
-        return pointwise.update(self._space.pull_back(force), 1.0, self._regularized)
+        return pointwise.update(self._pull(self._residuals(), True), 1.0, self._regularized)
 
     @cached_property
     def _term_gradients(self) -> list[Array]:
-        channels = range(len(self.distances))
-        forces = (
-            self.state.force([r if c == own else None for c in channels], penalized=own == 0)
-            for own, r in enumerate(self._residuals())
-        )
-        return [self._space.pull_back(force) for force in forces]
+        sides = self._residuals()
+        return [
+            self._pull(
+                [[r if c == own else None for c, r in enumerate(side)] for side in sides], own == 0
+            )
+            for own in range(len(self.distances))
+        ]
 
-    def _residuals(self) -> Iterable[Array]:
-        return (distance.derivative() for distance in self.distances)
+    @cached_property
+    def _by_side(self) -> list[list[Distance]]:
+        """The distances as functions of each moving side."""
+        if len(self.states) == 1:
+            return [self.distances]
+        return [self.distances, self.objective.comparison.swapped(*self._warped)]
 
+    def _residuals(self) -> list[list[Array]]:
+        """By side and channel."""
+        if len(self.states) == 1:
+            return [[distance.derivative() for distance in self.distances]]
+        return [*map(list, zip(*(d.derivatives() for d in self.distances), strict=True))]
 
-def _scaled(weight: Array, share: float) -> Array:
-    return weight if share == 1 else weight * share
+    def _pull(self, residuals: Sequence[Residuals], penalized: bool) -> Array:
+        self.objective.work["pde_solves"] += 1
+        force = self._space.grid.zeros(self._space.intervals, self._space.grid.ndim)
+        for state, own in zip(self.states, residuals, strict=True):
+            state.add_force(force, own, penalized)
+        return self.objective.pull_back(force)

@@ -59,7 +59,12 @@ def zero_velocity_hessian(
         tensor = transfer.average(tensor)
 
     def hessian(x: Array) -> Array:
-        force = pointwise.apply_tensor(tensor, space.velocity(x))
+        velocity, count = space.velocity(x), space.intervals
+        if count == 1:
+            force = pointwise.apply_tensor(tensor, velocity)
+        else:
+            mean = np.mean(np.split(velocity, count), axis=0)
+            force = np.concatenate([pointwise.apply_tensor(tensor, mean) / count] * count)
         return pointwise.update(space.pull_back(force), 1.0, x)
 
     return hessian

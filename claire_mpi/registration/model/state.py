@@ -1,15 +1,13 @@
-"""The moving images under one velocity, and their derivatives by it.
+"""Images under one velocity, and their derivatives by it.
 
 There are two ways to write the state equation. The paper transports the image itself. Transporting
 the map instead needs only the velocity's coarser grid, and interpolates the image once.
-A `residual` is ∂D/∂m(1) for one channel, or None to leave that channel out. All is collective.
+A `residual` is ∂D/∂m for one channel, or None to leave that channel out. All is collective.
 """
 
 import operator
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property, reduce
-from itertools import chain
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
@@ -21,32 +19,31 @@ from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.operators.resampling import Resampler, blurring, prolongation, restriction
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.pde import maps
-from claire_mpi.pde.characteristics import Characteristics
 from claire_mpi.pde.equations import Advection, Equation
-from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.barrier import Barrier
+from claire_mpi.registration.model.legs import Leg
 
 Residuals = Sequence[Array | None]
 
 
 class State(Protocol):
     warped: list[Array]
-    """m(1) for each channel."""
+    """Each channel at the end of the legs."""
 
     penalty: float
     """The barrier's value, which only the transport of the map can know."""
 
-    def force(self, residuals: Residuals, penalized: bool = False) -> Array:
-        """The body force b, with ∫ b·ṽ = Σ ∫ residual · m̃(1): one adjoint solve.
+    def add_force(self, force: Array, residuals: Residuals, penalized: bool = False) -> None:
+        """force += b, with ∫ b·ṽ = Σ ∫ residual · m̃: one adjoint solve.
 
         If `penalized`, it includes the barrier's.
         """
 
     def increments(self, direction: Array) -> list[Array]:
-        """m̃(1) for each channel, for the change ṽ: one incremental state solve."""
+        """m̃ for each channel, for the change ṽ: one incremental state solve."""
 
     def slopes(self) -> Iterable[Array]:
-        """∇m(1) for each channel on the images' grid, per voxel of the velocity's grid."""
+        """∇m for each channel on the images' grid, per voxel of the velocity's grid."""
 
 
 def trapezoid(steps: int) -> list[float]:
@@ -58,54 +55,66 @@ class ImageState:
 
     penalty = 0.0
 
-    def __init__(self, equation: Equation, level: Level, work: Counter[str]) -> None:
-        self._equation, self._grid, self._work = equation, level.grid, work
-        self._weights = trapezoid(equation.characteristics.steps)
-        work["pde_solves"] += 1
-        self._states = [list(equation.solve(image)) for image in level.moving]
-        self.warped = [self._grid.interior(states[-1]).copy() for states in self._states]
+    def __init__(self, kind: type[Equation], legs: Sequence[Leg], images: Array) -> None:
+        self._legs, self._grid = legs, legs[0].characteristics.grid
+        self._equations = [kind(leg.characteristics) for leg in legs]
+        self._states: list[list[list[Array]]] = []
+        """By channel, leg and time step."""
+        self.warped = []
+        for image in images:
+            self._states.append([])
+            for equation in self._equations:
+                self._states[-1].append(list(equation.solve(image)))
+                image = self._grid.interior(self._states[-1][-1][-1]).copy()
+            self.warped.append(image)
 
-    @cached_property
-    def _adjoint(self) -> Equation:
-        return self._equation.adjoint()
-
-    def force(self, residuals: Residuals, penalized: bool = False) -> Array:
-        self._work["pde_solves"] += 1
-        force = self._grid.zeros(self._grid.ndim)
-        for states, residual in zip(self._states, residuals, strict=True):
-            if residual is not None:
-                self._integrate(force, states, self._adjoint.solve(residual))
-        return force
+    def add_force(self, force: Array, residuals: Residuals, penalized: bool = False) -> None:
+        for by_leg, dual in zip(self._states, residuals, strict=True):
+            for leg, equation, states in [*zip(self._legs, self._equations, by_leg, strict=True)][
+                ::-1
+            ]:
+                if dual is not None:
+                    adjoints = equation.adjoint().solve(np.ascontiguousarray(dual))
+                    dual = _integrate(force, leg, equation, states, adjoints)
 
     def increments(self, direction: Array) -> list[Array]:
-        self._work["pde_solves"] += 1
-        return [
-            self._equation.final(self._grid.zeros(), self._sources(states, direction))
-            for states in self._states
-        ]
+        found = []
+        for by_leg in self._states:
+            change = self._grid.zeros()
+            for leg, equation, states in zip(self._legs, self._equations, by_leg, strict=True):
+                change = equation.final(change, _sources(equation, states, leg.of(direction)))
+            found.append(change)
+        return found
 
-    def second_order_force(self, residuals: Sequence[Array], direction: Array) -> Array:
-        """The terms with λ in (7) and (9), which Gauss-Newton drops."""
-        self._work["pde_solves"] += 3
-        force, zero = self._grid.zeros(self._grid.ndim), self._grid.zeros()
-        for states, residual in zip(self._states, residuals, strict=True):
-            adjoints = list(self._adjoint.solve(residual))
-            increments = list(self._equation.solve(zero, self._sources(states, direction)))
-            self._integrate(force, increments, adjoints)
-            sources = (self._adjoint.perturbation(adjoint, direction) for adjoint in adjoints)
-            self._integrate(force, states, self._adjoint.solve(zero, sources))
-        return force
+    def add_second_order_force(
+        self, force: Array, residuals: Sequence[Array], direction: Array
+    ) -> None:
+        """The terms with λ in (7) and (9), which Gauss-Newton drops. For the paper's one leg."""
+        (leg,), (equation,), zero = self._legs, self._equations, self._grid.zeros()
+        backward = equation.adjoint()
+        for (states,), residual in zip(self._states, residuals, strict=True):
+            adjoints = list(backward.solve(residual))
+            increments = list(equation.solve(zero, _sources(equation, states, direction)))
+            _integrate(force, leg, equation, increments, adjoints)
+            changes = backward.solve(zero, _sources(backward, adjoints, direction))
+            _integrate(force, leg, equation, states, changes)
 
     def slopes(self) -> Iterator[Array]:
         return (gradient(self._grid, image) for image in self.warped)
 
-    def _sources(self, states: list[Array], direction: Array) -> Iterator[Array]:
-        return (self._equation.perturbation(state, direction) for state in states)
 
-    def _integrate(self, force: Array, states: list[Array], adjoints: Iterable[Array]) -> None:
-        """force += ∫ λ ∇m dt. The adjoints run backwards in time, and are -λ."""
-        for weight, state, adjoint in zip(self._weights, states[::-1], adjoints, strict=True):
-            self._equation.add_force(force, -weight, state, adjoint)
+def _sources(equation: Equation, states: list[Array], direction: Array) -> Iterator[Array]:
+    return (equation.perturbation(state, direction) for state in states)
+
+
+def _integrate(
+    force: Array, leg: Leg, equation: Equation, states: list[Array], adjoints: Iterable[Array]
+) -> Array:
+    """force += ∫ λ ∇m dt. The adjoints run backwards in time, and are -λ. Returns the last."""
+    weights = trapezoid(leg.characteristics.steps)
+    for weight, state, adjoint in zip(weights, states[::-1], adjoints, strict=True):
+        equation.add_force(force[leg.interval], -weight * leg.duration, state, adjoint)
+    return equation.grid.interior(adjoint)
 
 
 class Transfer:
@@ -129,63 +138,57 @@ class Transfer:
 
 
 class MapState:
-    """m(1) = m(y(1)), where each component of y = x + u is advected like an image."""
+    """m(y), where each component of y = x + u is advected like an image.
+
+    The `images` are padded. The barrier keeps det ∇y within `bounds`, if there are any.
+    """
 
     def __init__(
         self,
-        characteristics: Characteristics,
-        level: Level,
+        legs: Sequence[Leg],
+        images: Array,
         transfer: Transfer,
-        work: Counter[str],
-        det_bound: float,
+        bounds: tuple[float, float] | None,
     ) -> None:
-        self._equation, self._grid = Advection(characteristics), characteristics.grid
-        self._transfer, self._work = transfer, work
-        self._weights = trapezoid(characteristics.steps)
-        work["pde_solves"] += 1
-        self._states = list(maps.displacements(characteristics))
-        displacement = transfer.refined(self._grid.interior(self._states[-1]))
-        self._barrier = Barrier(level.grid, displacement, det_bound) if det_bound else None
+        self._legs, self._grid, self._transfer = legs, transfer.coarse, transfer
+        self._states: list[list[Array | None]] = []
+        """u by leg and time step. It is zero at first, which None stands for."""
+        last: Array | None = None
+        for leg in legs:
+            self._states.append([last, *maps.displacements(leg.characteristics, last)])
+            last = self._states[-1][-1]
+        assert last is not None
+        coarse, fine = self._grid.interior(last), transfer.fine
+        self._barrier = None if bounds is None else Barrier(self._grid, last, *bounds)
         self.penalty = 0.0 if self._barrier is None else self._barrier.value
-        sample = Interpolator(level.grid, level.grid.displaced(displacement), characteristics.order)
-        del displacement
-        sampled = sample.of_padded(level.padded_moving, slopes=True)
+        points = fine.displaced(transfer.refined(coarse))
+        sample = Interpolator(fine, points, legs[0].characteristics.order)
+        sampled = sample.of_padded(images, slopes=True)
         self.warped, self._slopes = list(sampled[:, 0]), sampled[:, 1:]
 
-    @cached_property
-    def _adjoint(self) -> Equation:
-        return self._equation.adjoint()
-
-    def force(self, residuals: Residuals, penalized: bool = False) -> Array:
+    def add_force(self, force: Array, residuals: Residuals, penalized: bool = False) -> None:
         """b = ∫ (∇y)ᵀ λ dt, with one adjoint for each component of y."""
-        self._work["pde_solves"] += 1
         pairs = zip(residuals, self._slopes, strict=True)
-        pull = reduce(
-            operator.iadd, (pointwise.scaled(r, slope) for r, slope in pairs if r is not None)
-        )
+        pulls = (pointwise.scaled(r, slope) for r, slope in pairs if r is not None)
+        dual = self._transfer.down(reduce(operator.iadd, pulls)) * self._transfer.scale
         if penalized and self._barrier is not None:
-            self._barrier.add_derivative(pull)
-        adjoints = self._adjoint.solve(self._transfer.down(pull) * self._transfer.scale)
-        del pull
-        force = self._grid.zeros(self._grid.ndim)
-        states: list[Iterable[Array]] = [*self._states[::-1], ()]  # u is zero at t = 0
-        for weight, state, adjoint in zip(self._weights, states, adjoints, strict=True):
-            for part, dual in zip(force, adjoint, strict=True):
-                stencil.add_interior(part, -weight, dual)
-            for component, dual in zip(state, adjoint, strict=False):
-                self._equation.add_force(force, -weight, component, dual)
-        return force
+            self._barrier.add_derivative(dual)
+        for leg, states in zip(self._legs[::-1], self._states[::-1], strict=True):
+            equation, own = Advection(leg.characteristics), force[leg.interval]
+            adjoints = equation.adjoint().solve(np.ascontiguousarray(dual))
+            weights = trapezoid(leg.characteristics.steps)
+            for weight, state, adjoint in zip(weights, states[::-1], adjoints, strict=True):
+                for axis, part in enumerate(adjoint):
+                    stencil.add_interior(own[axis], -weight * leg.duration, part)
+                    if state is not None:
+                        equation.add_force(own, -weight * leg.duration, state[axis], part)
+            dual = self._grid.interior(adjoint)
 
     def increments(self, direction: Array) -> list[Array]:
-        self._work["pde_solves"] += 1
-
-        def source(state: Array) -> Array:
-            """-(∇y) ṽ."""
-            stacked = np.stack([self._equation.perturbation(part, direction) for part in state])
-            return pointwise.update(stacked, -1.0, direction)
-
-        sources = chain([-direction], map(source, self._states))
-        change = self._equation.final(np.zeros_like(direction), sources)
+        change = self._grid.zeros(self._grid.ndim)
+        for leg, states in zip(self._legs, self._states, strict=True):
+            equation, own = Advection(leg.characteristics), leg.of(direction)
+            change = equation.final(change, (_map_source(equation, u, own) for u in states))
         change = self._transfer.refined(change)
         return [np.einsum("c...,c...->...", slope, change) for slope in self._slopes]
 
@@ -193,3 +196,12 @@ class MapState:
         return (
             gradient(self._transfer.fine, image) * self._transfer.scale for image in self.warped
         )
+
+
+def _map_source(equation: Advection, displacement: Array | None, direction: Array) -> Array:
+    """-(∇y) ṽ."""
+    sign = equation.characteristics.sign
+    if displacement is None:
+        return -sign * direction
+    stacked = np.stack([equation.perturbation(part, direction) for part in displacement])
+    return pointwise.update(stacked, -sign, direction)

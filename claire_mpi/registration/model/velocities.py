@@ -23,7 +23,10 @@ from claire_mpi.registration.settings import Settings
 
 
 class Series(NamedTuple):
-    """A velocity Σ c(k) exp(i k·x) in the domain's length unit, free of any grid and any β."""
+    """A velocity Σ c(k) exp(i k·x) in the domain's length unit, free of any grid and any β.
+
+    One that is constant on each of N intervals of time has N · ndim components.
+    """
 
     modes: Modes
     coefficients: Array
@@ -34,6 +37,20 @@ class Series(NamedTuple):
         with fourier(grid) as transform:
             return cls(transform.modes, transform.analyze(velocity) / float(grid.size))
 
+    @property
+    def intervals(self) -> int:
+        return len(self.coefficients) // self.modes.ndim
+
+    def over(self, intervals: int) -> "Series":
+        """Each of that many intervals gets the mean velocity of its time."""
+        old, ndim = self.intervals, self.modes.ndim
+        if intervals == old:
+            return self
+        own = self.coefficients.reshape(old, ndim, *self.modes.local_shape)
+        shares = np.eye(old).repeat(intervals, axis=0).reshape(intervals, old, old).mean(axis=1)
+        means = np.tensordot(shares.astype(own.dtype), own, 1)
+        return Series(self.modes, means.reshape(intervals * ndim, *self.modes.local_shape))
+
     def sampled(self, grid: Grid) -> Array:
         with fourier(grid) as transform:
             return transform.synthesize(self.on(transform.modes))
@@ -43,9 +60,15 @@ class Series(NamedTuple):
 
 
 class VelocitySpace:
-    """Velocities on the modes of `fourier`, for one regularizer. Its transforms are collective."""
+    """Velocities on the modes of `fourier`, for one regularizer. Its transforms are collective.
 
-    def __init__(self, fourier: Fourier, settings: Settings, beta: float) -> None:
+    With several `intervals`, their components follow one another, and the regularizer is the mean.
+    """
+
+    def __init__(
+        self, fourier: Fourier, settings: Settings, beta: float, intervals: int = 1
+    ) -> None:
+        self.intervals, self._root = intervals, sqrt(fourier.grid.volume / intervals)
         self.fourier, self.grid, self.modes = fourier, fourier.grid, fourier.modes
         self.beta, self._settings = beta, settings
         self._ones, self._shift = np.ones(self.grid.ndim), 0.0
@@ -57,33 +80,33 @@ class VelocitySpace:
         self._inverse_root = self._power(-0.5)
 
     def zero(self) -> Array:
-        return np.zeros(2 * self.grid.ndim * np.prod(self.modes.local_shape), self.grid.dtype)
+        return np.zeros(2 * self._components * np.prod(self.modes.local_shape), self.grid.dtype)
 
     def velocity(self, x: Array) -> Array:
         """v on the grid, in voxels per unit time."""
-        per_voxel = 1 / (self.grid.spacing * sqrt(self.grid.volume))
+        per_voxel = 1 / (self.grid.spacing * self._root)
         return self.fourier.synthesize(self._apply(self._inverse_root, self.unpack(x), per_voxel))
 
     def pull_back(self, force: Array) -> Array:
         """The adjoint of `velocity`: x·pull_back(b) = ∫ v·b for a body force b per voxel."""
-        scale = 2 * self.grid.cell_volume / (self.grid.spacing * sqrt(self.grid.volume))
+        scale = 2 * self.grid.cell_volume / (self.grid.spacing * self._root)
         sums = self._halve_real_plane(self.fourier.analyze(force))
-        return self.pack(
-            pointwise.apply_symbol(self.modes.waves, *self._inverse_root, sums, scale, self._ones)
-        )
+        return self.pack(self._apply(self._inverse_root, sums, self._ones, scale))
 
     def regularize(self, x: Array) -> Array:
         """The regularizer's gradient, which is x itself unless there is a shift."""
         return self.pack(self._apply(self._share, self.unpack(x), self._ones)) if self._shift else x
 
     def series(self, x: Array) -> Series:
-        scale = self._ones / sqrt(self.grid.volume)
+        scale = self._ones / self._root
         return Series(self.modes, self._apply(self._inverse_root, self.unpack(x), scale))
 
     def unknown(self, series: Series) -> Array:
         """The x of a velocity, after dropping what this space cannot hold."""
-        scale = self._ones * sqrt(self.grid.volume)
-        return self.pack(self._apply(self._power(0.5), series.on(self.modes), scale))
+        scale = self._ones * self._root
+        return self.pack(
+            self._apply(self._power(0.5), series.over(self.intervals).on(self.modes), scale)
+        )
 
     def paper_norm(self, gradient: Array) -> float:
         """The norm of the paper's gradient β A v + K b, nodal and weighted by the cell volume."""
@@ -93,10 +116,14 @@ class VelocitySpace:
 
     def unpack(self, x: Array) -> Array:
         """x as complex vectors on the modes; `pack` is the inverse. Both give views."""
-        return x.view(self.fourier.complex).reshape(self.grid.ndim, *self.modes.local_shape)
+        return x.view(self.fourier.complex).reshape(self._components, *self.modes.local_shape)
 
     def pack(self, vectors: Array) -> Array:
         return vectors.reshape(-1).view(self.grid.dtype)
+
+    @property
+    def _components(self) -> int:
+        return self.intervals * self.grid.ndim
 
     @cached_property
     def _share(self) -> tuple[Array, Array]:
@@ -126,8 +153,15 @@ class VelocitySpace:
         powered = np.where(np.isfinite(along), (copies * along) ** exponent, 0)
         return _symbol(k2, (copies * across) ** exponent, powered)
 
-    def _apply(self, symbol: tuple[Array, Array], vectors: Array, scale: Array) -> Array:
-        return pointwise.apply_symbol(self.modes.waves, *symbol, vectors, self._ones, scale)
+    def _apply(
+        self, symbol: tuple[Array, Array], vectors: Array, after: Array, before: Array | None = None
+    ) -> Array:
+        scales = self._ones if before is None else before, after
+        parts = [
+            pointwise.apply_symbol(self.modes.waves, *symbol, part, *scales)
+            for part in np.split(vectors, self.intervals)
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _halve_real_plane(self, vectors: Array) -> Array:
         if self.modes.start[-1] == 0:

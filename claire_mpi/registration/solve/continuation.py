@@ -10,7 +10,7 @@ from typing import Any
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.statistics import quantiles
 from claire_mpi.optimize import Iterate, minimize
-from claire_mpi.optimize.run import ITERATION_LIMIT, LINE_SEARCH_FAILED, STAGNATED
+from claire_mpi.optimize.run import ITERATION_LIMIT, STAGNATED
 from claire_mpi.progress import Progress
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.objective import Evaluation, Objective
@@ -40,6 +40,8 @@ class Record:
     """The mismatch and the gradient norm at v = 0, to which the present stage's are relative."""
     figures: dict[str, Any] = field(default_factory=dict)
     """Those of the stage that gave the anchor."""
+    choices: dict[str, Any] = field(default_factory=dict)
+    """The settings that were chosen from the images."""
 
     def __post_init__(self) -> None:
         self.verdicts, self.work = [Verdict(*v) for v in self.verdicts], Counter(self.work)
@@ -76,11 +78,16 @@ class Continuation:
 
     def run(self) -> tuple[Series, Record]:
         """The velocity at the end of the schedule, and how it was reached."""
-        planner = schedule.stages(self._finest.grid.shape, self._settings)
+        self._record.choices = {"distance": self._settings.distance.replace("auto", "lncc")}
+        grid = self._finest.grid
+        planned = len(schedule.ladder(grid.shape, self._settings, grid.spacing.tolist()))
+        planner = schedule.stages(grid.shape, self._settings, grid.spacing.tolist())
         stage, verdicts = next(planner), self._record.verdicts
         for index in count():
             if index == len(verdicts):
-                self._progress.stage(f"stage {index + 1}: {stage}")
+                self._progress.stage(
+                    f"stage {index + 1}: {stage}", share=1 / max(planned - index, 1)
+                )
                 with self._objective(stage) as objective:
                     self._solve(stage, objective)
             try:
@@ -129,13 +136,11 @@ class Continuation:
                 break
             del outcome
 
-        # A step that cannot lower the objective at all is the plainest kind of stagnation.
-        if reason == LINE_SEARCH_FAILED and settings.objective_tolerance:
-            reason = STAGNATED
         converged = outcome.converged or reason == STAGNATED
         figures = self._figures(outcome.evaluation) | {
             "converged": converged,
             "stop_reason": reason,
+            "relative_gradient": outcome.gradient_norm / (outcome.reference_norm or 1.0),
         }
         del outcome
         verdict = Verdict(self._excess(objective, x), converged)
@@ -185,7 +190,11 @@ class Continuation:
             within = self._excess(objective, middle) <= 1
             inside, outside = (middle, outside) if within else (inside, middle)
         self._anchor = space.series(inside)
-        ending = {"converged": False, "stop_reason": "determinant bound"}
+        ending = {
+            "converged": False,
+            "stop_reason": "determinant bound",
+            "relative_gradient": self._record.history[-1]["gradient"],
+        }
         self._record.figures = self._figures(objective.evaluate(inside)) | ending
 
     def _note_origin(self, origin: Evaluation) -> None:

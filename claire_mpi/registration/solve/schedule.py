@@ -1,6 +1,6 @@
 """The stages of a run: continuation in the grid, in β and in the scale. Imports without MPI."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from math import log, prod
 from typing import NamedTuple
@@ -44,36 +44,46 @@ def excess(low: float, high: float, bound: float) -> float:
     return max(-log(max(low, 1e-9)), log(high)) / -log(bound) if bound else 0.0
 
 
-def ladder(shape: tuple[int, ...], settings: Settings) -> list[Stage]:
-    """The planned stages, each kind of continuation reaching its goal in the last."""
-    shapes, betas, sigmas = [shape], [settings.beta], [settings.smoothing]
-    nodes = prod(shape) ** (1 / len(shape))
-    while "grid" in settings.continuation and nodes / 2 ** len(shapes) >= COARSEST_NODES:
-        shapes.append(_coarser(shape, 2 ** len(shapes)))
+def ladder(
+    shape: tuple[int, ...], settings: Settings, spacing: Sequence[float] | None = None
+) -> list[Stage]:
+    """The planned stages, each kind of continuation reaching its goal in the last.
+
+    Where the voxels' `spacing` differs, the finest axes are coarsened first.
+    """
+    same = spacing is None or settings.domain == "periodic"
+    cells = [1.0] * len(shape) if spacing is None or same else [h / min(spacing) for h in spacing]
+    factors, betas, sigmas = [1.0], [settings.beta], [settings.smoothing]
+    nodes = (prod(shape) * prod(cells)) ** (1 / len(shape))
+    while "grid" in settings.continuation and nodes / 2 ** len(factors) >= COARSEST_NODES:
+        factors.append(2 ** len(factors))
     if "beta" in settings.continuation and settings.search_beta == "none":
         if "grid" in settings.continuation:
-            betas = [settings.beta * BETA_PER_LEVEL**n for n in range(max(len(shapes), 2))]
+            betas = [settings.beta * BETA_PER_LEVEL**n for n in range(max(len(factors), 2))]
         else:
             betas += [10.0**-n for n in range(12, -1, -1) if 10.0**-n > 1.001 * settings.beta]
     if "scale" in settings.continuation:
         sigmas += [s for s in (1, 2, 4, 8, 16, 32) if settings.smoothing < s <= nodes / 8]
 
     stages = []
-    for back in reversed(range(max(len(shapes), len(betas), len(sigmas)))):
-        grid, beta, sigma = (shapes[: back + 1][-1], betas[: back + 1][-1], sigmas[: back + 1][-1])
+    for back in reversed(range(max(len(factors), len(betas), len(sigmas)))):
+        factor, beta, sigma = (values[: back + 1][-1] for values in (factors, betas, sigmas))
+        grid = coarser(shape, cells, factor)
         # The scale is in finest voxels; the images' own smoothing in those of each grid.
         sigma = max(settings.smoothing, sigma * (prod(grid) / prod(shape)) ** (1 / len(shape)))
         loose = back > 0 and settings.gradient_norm == "paper"
         tolerance = max(settings.tolerance, LOOSE_TOLERANCE * loose)
-        stages.append(
-            Stage(grid, _coarser(grid, settings.velocity_spacing), beta, sigma, tolerance)
-        )
+        own = [cell * n / m / factor for cell, n, m in zip(cells, shape, grid, strict=True)]
+        modes = coarser(grid, own, settings.velocity_spacing)
+        stages.append(Stage(grid, modes, beta, sigma, tolerance))
     return stages
 
 
-def stages(shape: tuple[int, ...], settings: Settings) -> Generator[Stage, Verdict, None]:
+def stages(
+    shape: tuple[int, ...], settings: Settings, spacing: Sequence[float] | None = None
+) -> Generator[Stage, Verdict, None]:
     """The ladder, amended by each stage's verdict. Replaying the verdicts restores its state."""
-    *early, last = ladder(shape, settings)
+    *early, last = ladder(shape, settings, spacing)
     if settings.search_beta == "none":
         yield from _monitored([*early, last], settings)
     else:
@@ -120,5 +130,9 @@ def _search(stage: Stage, settings: Settings) -> Generator[Stage, Verdict, None]
         good, bad = (middle, bad) if (yield from passes(middle)) else (good, middle)
 
 
-def _coarser(shape: tuple[int, ...], factor: float) -> tuple[int, ...]:
-    return shape if factor == 1 else tuple(min(n, fast_size(max(n / factor, 8))) for n in shape)
+def coarser(shape: tuple[int, ...], cells: Sequence[float], size: float) -> tuple[int, ...]:
+    """The grid whose cells have that `size`, on each axis where they are not larger already."""
+    return tuple(
+        n if cell * 1.1 >= size else min(n, fast_size(max(n * max(cell, 1) / size, 8)))
+        for n, cell in zip(shape, cells, strict=True)
+    )

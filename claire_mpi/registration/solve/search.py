@@ -1,0 +1,84 @@
+"""A discrete search for large displacements, as in ConvexAdam (Siebert et al., 2021). Collective.
+
+Each control point knows the cost of a cube of displacements. It picks the cheapest, under a tie to
+its smoothed neighbours that grows with each round. Both images go half the way, so the result is a
+velocity to second order, and its flow cannot fold.
+"""
+
+from functools import partial
+from math import ceil
+
+import numpy as np
+
+from claire_mpi.kernels import search
+from claire_mpi.kernels.library import Array
+from claire_mpi.operators.filters import gaussian
+from claire_mpi.parallel.exchange import Exchange
+from claire_mpi.parallel.grid import Grid, fold_index
+from claire_mpi.registration.images.descriptors import self_similarity
+from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.model.comparison import epsilons
+from claire_mpi.registration.model.velocities import Series
+from claire_mpi.registration.solve.schedule import coarser
+
+NODES = {2: 128, 3: 56}
+"""The mean number of voxels along an axis of the grid that is searched."""
+REACH = 0.125
+"""The largest displacement along an axis, as a share of the mean side."""
+STEP = 3
+POOL, SMOOTH = 0.7, 0.8
+TIES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
+"""The price of a squared voxel of disagreement in each round."""
+
+
+def searched(finest: Level) -> Series:
+    """The velocity that the search finds."""
+    ndim, spacing = finest.grid.ndim, finest.grid.spacing
+    side = finest.grid.volume ** (1 / ndim)
+    voxel = max(side / NODES[ndim], spacing.min())
+    cells = (spacing / spacing.min()).tolist()
+    level = finest.resized(coarser(finest.grid.shape, cells, voxel / spacing.min()))
+    grid = level.grid
+    control, shifts, costs = cost_volume(level, np.ceil(REACH * side / grid.spacing).astype(int))
+    lengths = (shifts * (grid.spacing / voxel)[:, None]).astype(np.float32)
+    costs = gaussian(control, costs, POOL)
+    aims = control.zeros(ndim)
+    for tie in (TIES[0] / 10, *TIES):
+        aims = gaussian(control, search.choose(costs, lengths, tie, aims), SMOOTH)
+    return Series.of(finest.grid.resized(control.shape), (-voxel * aims).astype(grid.dtype))
+
+
+def cost_volume(level: Level, radii: Array) -> tuple[Grid, Array, Array]:
+    """The control grid, the shifts (ndim, n) within `radii` voxels, and their costs (n, ...)."""
+    grid = level.grid
+    cell = np.clip(
+        np.round(search.CELL * grid.spacing.min() / grid.spacing), 2, search.CELL
+    ).astype(int)
+    cell[-1] = search.CELL
+    strides = np.maximum(STEP * grid.spacing.min() / grid.spacing, 1)
+    shape = [max(ceil(n / stride), 2) for n, stride in zip(grid.shape, strides, strict=True)]
+    control = Grid(grid.comm, shape, np.float32, grid.lengths)
+    reach = (radii + 1) // 2
+
+    def firsts(axis: int, nodes: Array) -> Array:
+        return np.asarray(nodes * grid.shape[axis] // shape[axis] - (cell[axis] - 1) // 2)
+
+    def window(axis: int, nodes: Array) -> Array:
+        ends = firsts(axis, nodes[[0, -1]]) + [-reach[axis], reach[axis] + cell[axis]]
+        return fold_index(np.arange(*ends), grid.shape[axis], "periodic")
+
+    fetch = Exchange(grid, control, [partial(window, a) for a in range(grid.ndim)], purpose="ghost")
+    main = int(np.argmax(level.shares))
+    everywhere = np.ones_like(level.weight)
+    weights = everywhere if level.moving_weight is None else level.moving_weight, level.weight
+    sides = zip((level.moving, level.fixed), epsilons(level)[main], weights, strict=True)
+    moving, fixed = (
+        fetch(search.packed(self_similarity(grid, images[main], epsilon), weight))
+        for images, epsilon, weight in sides
+    )
+    starts = [firsts(a, np.arange(s.start, s.stop)) for a, s in enumerate(control.slices)]
+    local = [start - start[:1] + margin for start, margin in zip(starts, reach, strict=True)]
+    corners = np.reshape(np.meshgrid(*local, indexing="ij"), (grid.ndim, -1))
+    shifts = np.indices(2 * radii + 1).reshape(grid.ndim, -1) - radii[:, None]
+    costs = search.costs(fixed, moving, corners, cell, shifts)
+    return control, shifts, costs.reshape(len(costs), *control.local_shape)
