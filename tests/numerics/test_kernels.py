@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline
 
 from claire_mpi.kernels import interpolate, pointwise, similarity, stencil
+from claire_mpi.kernels.vectors import combine, inner_products
 
 
 @pytest.fixture(params=[np.float32, np.float64])
@@ -108,6 +109,20 @@ def test_differences(shape, dtype):
     assert_allclose(along, -2 * (vectors * slopes).sum(axis=0), atol=atol)
     divergence = sum(references.difference(vectors[axis], axis) for axis in range(ndim))
     assert_allclose(stencil.divergence(shape, wrapped(vectors, ndim), 3), 3 * divergence, atol=atol)
+
+
+@pytest.mark.parametrize("size", [0, 1, 17, 512, 1100])
+def test_algebra_of_many_vectors(dtype, size):
+    vectors, weights = noise(9, size).astype(dtype), noise(9)
+    exact = vectors.astype(float)
+    mixed = [*vectors[:7], exact[7], np.repeat(vectors[8], 2)[::2]]
+    for given in (list(vectors), mixed):
+        assert_allclose(inner_products(given[:3], given[3:]), exact[:3] @ exact[3:].T, atol=1e-12)
+        found = combine(weights, given)
+        assert found.dtype == dtype
+        assert_allclose(found, weights @ exact, atol=tolerance(dtype))
+    with pytest.raises(ValueError, match="fit"):
+        inner_products([vectors[0]], [np.zeros(size + 1)])
 
 
 def test_affine_field(shape, dtype):
