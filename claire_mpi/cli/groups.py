@@ -16,9 +16,8 @@ def add_group_flags(parser: argparse.ArgumentParser, **defaults: Any) -> None:
     add(
         "--ranks-each",
         type=int,
-        default=1,
         metavar="N",
-        help="the fewest ranks on one registration; raise it if memory is short (default: 1)",
+        help="the fewest ranks on one registration (default: as few as its memory needs)",
     )
     add_flags(parser, Settings, PRESETS | {"default": defaults})
 

@@ -74,7 +74,7 @@ def as_itk_places(geometry: Geometry) -> Geometry:
 
 def carried(grid: Geometry, matrix: Array) -> Geometry:
     """A grid for where `matrix` takes another: that one if it hardly moves, else a box round it."""
-    grid = as_itk_places(grid)
+    grid = replace(grid, itk_affine=None)
     moved = matrix @ grid.to_world
     there = transformed(matrix, corners(grid))
     if np.linalg.norm(there - corners(grid), axis=0).max() < 0.1 * np.linalg.norm(extent(grid)):

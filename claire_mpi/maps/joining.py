@@ -16,9 +16,10 @@ import numpy as np
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.kernels.library import Array
-from claire_mpi.maps.grids import carried, extent, shared
+from claire_mpi.maps.grids import extent, shared
 from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.parts import Part, Space
+from claire_mpi.maps.transformation import Transformation
 from claire_mpi.text import sides
 
 LEAST_SHARE = 0.3
@@ -40,21 +41,40 @@ def joined(parts: Sequence[Part]) -> Part:
     return replace(whole, name=_listed(parts), doubts=doubts, notices=notices)
 
 
+def between(part: Part, fixed: Space, moving: Space) -> Transformation:
+    """The chain of a part, from the world of one image to that of another, which it must fit."""
+    still = replace(part.chain, links=())
+    first, last = Part("", still, moving, moving), Part("", still, fixed, fixed)
+    if not part.linear:
+        level, turned = (
+            min(_meeting(first, last=way), _meeting(way, last=last))
+            for way in (part, part.inverse())
+        )
+        part = part.completed()
+        if level == Meeting.APART or turned > max(level, Meeting.OVERLAP):
+            hint = f"; did you mean {part.inverse().name}?" if turned > level else ""
+            raise InputError(
+                f"{part.name}: starts {_where(part.moving)} and ends {_where(part.fixed)}, which"
+                f" does not fit the moving and the fixed image{hint}"
+            )
+    return reduce(_then, (first, part, last)).chain
+
+
 def _then(first: Part, second: Part) -> Part:
-    chain = second.chain.then([Matrix(_bridge(first.fixed, second.moving)), *first.chain.links])
+    bridge = _bridge(first.fixed, second.moving)
+    chain = second.chain.then([Matrix(bridge), *first.chain.links])
     links = [x for x in chain.links if not isinstance(x, Matrix) or (x.matrix != np.eye(4)).any()]
-    fixed, moving, affine = second.fixed, first.moving, second.chain.affine
-    if fixed.grid is None and first.fixed.grid is not None:
-        fixed = Space(carried(first.fixed.grid, np.linalg.inv(affine)), itk=True, guessed=True)
-    if moving.grid is None and second.moving.grid is not None:
-        moving = Space(carried(second.moving.grid, first.chain.affine), itk=True, guessed=True)
+    fixed = second.fixed.or_guessed(first.fixed, np.linalg.inv(bridge @ second.chain.affine))
+    moving = first.moving.or_guessed(second.moving, first.chain.affine @ bridge)
     return Part(second.name, replace(chain, links=tuple(links)), fixed, moving)
 
 
 def _bridge(end: Space, start: Space) -> Array:
     """From the world in which one part starts to that in which the one before it ends."""
-    if end.itk or start.itk or end.grid is None or start.grid is None:
+    if end.itk or start.itk:
         return np.asarray(np.linalg.inv(end.to_itk) @ start.to_itk)
+    if end.grid is None or start.grid is None:
+        return np.eye(4)
     if _same_voxels(end, start) and not end.grid.same_grid(start.grid):
         # Two runs gave one file different places, as it states none.
         return np.asarray(end.grid.to_world @ start.grid.to_index + _across(start.grid))
@@ -73,13 +93,13 @@ def _same_voxels(end: Space, start: Space) -> bool:
     return unplaced or (end.file is not None and end.file == start.file)
 
 
-def _meeting(first: Part, *between: Part, last: Part) -> Meeting:
+def _meeting(first: Part, *linear: Part, last: Part) -> Meeting:
     """Of two parts with grids, and the linear ones between them."""
     one, two = first.completed().fixed, last.completed().moving
     assert one.grid is not None and two.grid is not None
     if one.grid.ndim != two.grid.ndim:
         return Meeting.APART
-    if not between and not one.itk and not two.itk:
+    if not linear and not one.itk and not two.itk:
         if _same_voxels(one, two) and one.file is not None and one.file == two.file:
             return Meeting.SAME_FILE
         if _same_voxels(one, two) or one.grid.same_grid(two.grid):
@@ -87,10 +107,10 @@ def _meeting(first: Part, *between: Part, last: Part) -> Meeting:
         unplaced = "volume" not in (one.grid.kind, two.grid.kind)
         if unplaced and not np.allclose(extent(one.grid), extent(two.grid), rtol=0.05, atol=0):
             return Meeting.APART
-    matrix = two.to_itk
-    for part in reversed(between):
-        matrix = part.chain.affine @ matrix
-    matrix = np.linalg.inv(one.to_itk) @ matrix if between else _bridge(one, two)
+    starts, ends = [*(part.moving for part in linear), two], [one, *(p.fixed for p in linear)]
+    matrix = _bridge(one, starts[0])
+    for part, end, start in zip(linear, ends[1:], starts[1:], strict=True):
+        matrix = matrix @ part.chain.affine @ _bridge(end, start)
     return Meeting(shared(two.grid, one.grid, matrix) >= LEAST_SHARE)
 
 

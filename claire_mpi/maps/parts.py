@@ -32,7 +32,7 @@ _FIELDS = (".nii", ".gz", ".bz2", ".hdr", ".img", ".mha", ".mhd", ".nrrd", ".nhd
 class Space:
     """One end of a map: the `grid` there, and the `file` that was registered, if they are known.
 
-    With `itk`, no image is known and the world is ITK's, which places a few files otherwise than
+    With `itk`, the world is ITK's, which places a few files otherwise than
     we do. A `guessed` grid only shows where the map leads. `spacing` is what the user stated.
     """
 
@@ -51,6 +51,12 @@ class Space:
     @property
     def to_itk(self) -> Array:
         return np.eye(4) if self.itk or self.grid is None else self.grid.to_itk
+
+    def or_guessed(self, other: "Space", matrix: Array) -> "Space":
+        """If it has no grid, with that of another space, which `matrix` takes into this one."""
+        if self.grid is not None or other.grid is None:
+            return self
+        return replace(self, grid=carried(other.grid, matrix), guessed=True)
 
 
 @dataclass(frozen=True)
@@ -82,14 +88,10 @@ class Part:
 
     def completed(self) -> "Part":
         """With a grid at each end: one that is not known is guessed from the other."""
-        fixed, moving, affine = self.fixed, self.moving, self.chain.affine
-        if fixed.grid is None and moving.grid is not None:
-            fixed = Space(carried(moving.grid, np.linalg.inv(affine)), itk=True, guessed=True)
-        if fixed.grid is None:
+        if self.linear:
             raise InputError(f"{self.name}: a linear map has no grid; pass --reference IMAGE")
-        if moving.grid is None:
-            moving = Space(carried(fixed.grid, affine), itk=True, guessed=True)
-        return replace(self, fixed=fixed, moving=moving)
+        fixed = self.fixed.or_guessed(self.moving, np.linalg.inv(self.chain.affine))
+        return replace(self, fixed=fixed, moving=self.moving.or_guessed(fixed, self.chain.affine))
 
     def onto(self, grid: Geometry) -> "Part":
         """With this grid of an image at the fixed end."""
@@ -97,10 +99,7 @@ class Part:
             same = self.fixed.grid is not None and grid.same_grid(self.fixed.grid)
             return self if same else replace(self, fixed=Space(grid))
         chain = replace(self.chain, links=(Matrix(grid.to_itk),)).then(self.chain.links)
-        moving = self.moving
-        if moving.grid is None:
-            moving = Space(carried(grid, chain.affine), itk=True, guessed=True)
-        return replace(self, chain=chain, fixed=Space(grid), moving=moving)
+        return replace(self, chain=chain, fixed=Space(grid))
 
     def notes(self, summary: dict[str, Any]) -> dict[str, Any]:
         """What is stored beside the chain of a `completed` part."""
@@ -116,15 +115,18 @@ class Part:
         }
 
 
-def open_part(source: Any, comm: MPI.Comm, name: str = "the map") -> Part:
+def open_part(
+    source: Any, comm: MPI.Comm, name: str = "the map", grids: tuple[Geometry, ...] = ()
+) -> Part:
     """A result or its folder, a field, a transform's file or a RAS matrix (3 x 3 in 2D).
 
-    "inverse:PATH" and ("inverse", source) turn it round.
+    "inverse:PATH" and ("inverse", source) turn it round. `grids` are those of the fixed and the
+    moving image, if they are known: some programs' matrices mean nothing without them.
     """
     if isinstance(source, tuple) and len(source) == 2 and isinstance(source[0], str):
         if source[0] != "inverse":
             raise InputError(f'{name}: a pair must begin with "inverse", not {source[0]!r}')
-        return open_part(source[1], comm, name).inverse()
+        return open_part(source[1], comm, name, grids[::-1]).inverse()
     name = name_of(source, name)
     if hasattr(source, "_transformation"):
         chain = source._transformation
@@ -132,9 +134,9 @@ def open_part(source: Any, comm: MPI.Comm, name: str = "the map") -> Part:
             raise InputError(f"{name}: lives on other ranks; save it, and pass its folder")
         return Part.of(name, chain, source._notes)
     if not is_path(source) and not hasattr(source, "dataobj"):
-        return _linear(name, _matrix(source, name), comm)
+        return _linear(name, _matrix(source, name), comm, itk=False)
     if name.startswith(INVERSE) and not on_root(comm, lambda: os.path.exists(name)):
-        return open_part(name.removeprefix(INVERSE), comm).inverse()
+        return open_part(name.removeprefix(INVERSE), comm, grids=grids[::-1]).inverse()
     if is_path(source) and (path := result_file(source, comm)):
         return Part.of(name, *stored.read_result(path, comm))
     if is_path(source) and on_root(comm, lambda: _is_hdf5(source)):
@@ -143,7 +145,7 @@ def open_part(source: Any, comm: MPI.Comm, name: str = "the map") -> Part:
         guessed = first is not None and isinstance(links[0], Matrix)
         return Part(name, chain, Space(first, itk=True, guessed=guessed), Space(itk=True))
     if is_path(source) and Path(source).suffix.lower() not in _FIELDS:
-        return _linear(name, on_root(comm, lambda: read_transform(source)), comm)
+        return _linear(name, on_root(comm, lambda: read_transform(source, *grids)), comm, not grids)
     image = open_image(source, comm, name)
     links, grid = read_field(image, comm, np.float32)
     chain = Transformation(comm, np.float32, tuple(links))
@@ -176,9 +178,9 @@ def _is_hdf5(path: Any) -> bool:
         return file.read(4) == b"\x89HDF"
 
 
-def _linear(name: str, matrix: Array, comm: MPI.Comm) -> Part:
+def _linear(name: str, matrix: Array, comm: MPI.Comm, itk: bool) -> Part:
     chain = Transformation(comm, np.float32, (Matrix(matrix),))
-    return Part(name, chain, Space(itk=True), Space(itk=True))
+    return Part(name, chain, Space(itk=itk), Space(itk=itk))
 
 
 def _matrix(source: Any, name: str) -> Array:

@@ -33,8 +33,8 @@ def place(image: Image, space: Space, owner: str, spacing: Any, option: str) -> 
     assert known is not None
     if spacing is not None:
         state_spacing([image], spacing, option)
-    if space.itk:
-        _as_itk(image, space, owner)
+    if space.itk or space.guessed:
+        _without_image(image, space, owner)
         return
     own = image.geometry
     if spacing is None and space.spacing and own.shape == known.shape:
@@ -62,8 +62,10 @@ def onto(part: Part, image: Image) -> Part:
     return part.onto(image.geometry)
 
 
-def _as_itk(image: Image, space: Space, owner: str) -> None:
-    image.geometry = as_itk_places(image.geometry)
+def _without_image(image: Image, space: Space, owner: str) -> None:
+    """In a space of which no registered image is known."""
+    if space.itk:
+        image.geometry = as_itk_places(image.geometry)
     assert space.grid is not None
     if image.stated == Stated.NOTHING and image.geometry.kind != "picture":
         if image.geometry.shape == space.grid.shape and not space.guessed:

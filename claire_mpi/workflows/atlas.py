@@ -8,6 +8,7 @@ template, lends it only its grid and its pose.
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from math import prod
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -33,7 +34,7 @@ from claire_mpi.progress import Progress
 from claire_mpi.registration.result import Result
 from claire_mpi.registration.settings import PRESETS, Settings, resolve
 from claire_mpi.workflows.batch import stem
-from claire_mpi.workflows.dealing import deal, register_quietly
+from claire_mpi.workflows.dealing import deal, fewest_ranks, register_quietly
 from claire_mpi.workflows.workspace import workspace
 
 MAPS, TEMPLATE = "maps", "template.nii"
@@ -47,7 +48,7 @@ def atlas(
     *,
     comm: MPI.Comm | None = None,
     rounds: int = 4,
-    ranks_each: int = 1,
+    ranks_each: int | None = None,
     overwrite: bool = False,
     quiet: bool = False,
     **options: Any,
@@ -62,7 +63,9 @@ def atlas(
     if len(images) < 2 or not isinstance(rounds, Integral) or rounds < 1:
         raise InputError("an atlas needs two images and one round at least")
     with workspace(output, world, [MAPS, TEMPLATE], images, overwrite) as scratch:
-        geometry = _checked(images, world, options)
+        geometry, largest = _checked(images, world, options)
+        if ranks_each is None:
+            ranks_each = fewest_ranks(world, [(geometry, largest)], options)
         grid, lattice = Grid(world, geometry.shape), _lattice(geometry)
         warped = [scratch / f"warped-{index}.nii" for index in range(len(images))]
 
@@ -100,8 +103,10 @@ def atlas(
             progress.warn(warning)
 
 
-def _checked(images: Sequence[Source], world: MPI.Comm, options: dict[str, Any]) -> Geometry:
-    """Refuse now what would fail after hours. Returns the template's grid."""
+def _checked(
+    images: Sequence[Source], world: MPI.Comm, options: dict[str, Any]
+) -> tuple[Geometry, Geometry]:
+    """Refuse now what would fail after hours. Returns the template's grid, and the largest."""
     opened = [open_image(image, world, f"image {n}") for n, image in enumerate(images, 1)]
     for image in opened:
         if image.frames > 1 or image.geometry.ndim != opened[0].geometry.ndim:
@@ -114,7 +119,8 @@ def _checked(images: Sequence[Source], world: MPI.Comm, options: dict[str, Any])
     if spacing := options.get("moving_spacing") or options.get("fixed_spacing"):
         options.update(fixed_spacing=spacing, moving_spacing=spacing)
         geometry = with_spacing(geometry, spacing)
-    return replace(geometry, space=geometry.space or 1, itk_affine=None)
+    largest = max((image.geometry for image in opened), key=lambda grid: prod(grid.shape))
+    return replace(geometry, space=geometry.space or 1, itk_affine=None), largest
 
 
 def _lattice(geometry: Geometry) -> Geometry:

@@ -2,16 +2,21 @@
 
 import os
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
+from math import prod
 from pathlib import Path, PurePath
 from typing import Any
 
 from mpi4py import MPI
 
 from claire_mpi.errors import ClaireError, InputError, Interrupted
-from claire_mpi.io.sources import split_dataset
+from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.headers import read_header
+from claire_mpi.io.sources import files_of
 from claire_mpi.io.storage.folder import SUMMARY, ResultFolder
 from claire_mpi.io.storage.output import PathLike
+from claire_mpi.maps.parts import INVERSE
 from claire_mpi.options import explicit
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import on_root
@@ -20,11 +25,13 @@ from claire_mpi.progress import Progress
 from claire_mpi.registration.settings import PRESETS, STARTS, Settings, resolve
 from claire_mpi.text import counted
 from claire_mpi.workflows import tables
-from claire_mpi.workflows.dealing import deal, register_quietly
+from claire_mpi.workflows.dealing import deal, fewest_ranks, register_quietly
 from claire_mpi.workflows.pairs import Row, read_pairs
 
 TABLE, PAGE = "summary.csv", "report.html"
 FIGURES = ("relative_mismatch", "det_min", "det_max", "folded_voxels", "seconds")
+SAMPLED = 20
+"""Rows whose headers are read to plan the memory."""
 
 
 def batch(
@@ -32,7 +39,7 @@ def batch(
     output: PathLike,
     *,
     comm: MPI.Comm | None = None,
-    ranks_each: int = 1,
+    ranks_each: int | None = None,
     resume: bool = False,
     overwrite: bool = False,
     report: bool = True,
@@ -52,6 +59,8 @@ def batch(
     if on_root(world, (top / SUMMARY).exists):
         raise InputError(f"{output}: holds the result of another command; choose another folder")
     rows = on_root(world, lambda: _planned(read_pairs(pairs), Path(pairs)))
+    if ranks_each is None:
+        ranks_each = fewest_ranks(world, on_root(world, lambda: _largest(rows)), options)
     how = {"resume": resume or not overwrite, "overwrite": overwrite, "report": report}
 
     def work(index: int, group: MPI.Comm) -> dict[str, Any]:
@@ -144,10 +153,22 @@ def _planned(rows: list[Row], table: Path) -> list[Row]:
     return planned
 
 
+def _largest(rows: list[Row]) -> list[tuple[Geometry, Geometry]]:
+    """The grids of the largest pair among a few, or none. Bad rows have their say later."""
+    pairs = []
+    for row in rows[:: -(-len(rows) // SAMPLED)]:
+        with suppress(ClaireError):
+            pairs.append((read_header(row.fixed).geometry, read_header(row.moving).geometry))
+    pairs = [pair for pair in pairs if pair[0].ndim == pair[1].ndim]
+    return sorted(pairs, key=lambda pair: prod(pair[0].shape) + prod(pair[1].shape))[-1:]
+
+
 def _found(name: str, table: Path) -> str:
     """A relative path counts from the table's folder, or failing that from the working one."""
+    if name.startswith(INVERSE) and not os.path.exists(name):
+        return INVERSE + _found(name.removeprefix(INVERSE), table)
     beside = os.path.join(table.parent, name).removeprefix("./")
-    exists = [os.path.exists(split_dataset(path)[0]) for path in (beside, name)]
+    exists = [all(map(os.path.exists, files_of(path))) for path in (beside, name)]
     return name if exists == [False, True] else beside
 
 

@@ -3,7 +3,7 @@
 import io
 import shutil
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import redirect_stderr, suppress
 from itertools import count as numbers
 from numbers import Integral
@@ -13,14 +13,28 @@ from typing import Any, TypeVar
 from mpi4py import MPI
 
 from claire_mpi.errors import ClaireError, InputError, Interrupted
+from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.storage.output import writing
 from claire_mpi.parallel.failure import on_root
+from claire_mpi.parallel.resources import available_memory
 from claire_mpi.registration.api import register
+from claire_mpi.registration.plan import LOADED, Plan
 from claire_mpi.registration.result import Result
+from claire_mpi.registration.settings import resolve
 
 T = TypeVar("T")
 
 _CLAIMS, _STOP = ".claire-claims", "stop"
+
+
+def fewest_ranks(
+    world: MPI.Intracomm, pairs: Iterable[tuple[Geometry, Geometry]], options: dict[str, Any]
+) -> int:
+    """How many a registration needs for its memory, while all others work on theirs."""
+    room = available_memory(world) + LOADED
+    plans = [Plan(*pair, resolve(pair[0].shape, **options)) for pair in pairs]
+    fitting = (n for n in range(1, world.size) if all(plan.memory(n) <= room for plan in plans))
+    return next(fitting, world.size)
 
 
 def group_count(world: MPI.Comm, tasks: int, ranks_each: int) -> int:

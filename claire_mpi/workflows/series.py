@@ -33,7 +33,7 @@ from claire_mpi.registration.result import Result
 from claire_mpi.registration.settings import PRESETS, Settings, resolve
 from claire_mpi.text import counted
 from claire_mpi.workflows import motion
-from claire_mpi.workflows.dealing import deal, group_count, register_quietly
+from claire_mpi.workflows.dealing import deal, fewest_ranks, group_count, register_quietly
 from claire_mpi.workflows.tables import write_csv
 from claire_mpi.workflows.workspace import workspace
 
@@ -46,7 +46,7 @@ def series(
     *,
     reference: int | Source = 0,
     comm: MPI.Comm | None = None,
-    ranks_each: int = 1,
+    ranks_each: int | None = None,
     overwrite: bool = False,
     quiet: bool = False,
     **options: Any,
@@ -63,6 +63,8 @@ def series(
     resolve(**options)
     image, target, home = _opened(frames, reference, world, options)
     times, progress = _times(image), Progress(world, quiet)
+    if ranks_each is None:
+        ranks_each = fewest_ranks(world, [(target.geometry, image.geometry)], options)
     runs = _runs(times, home, group_count(world, times, ranks_each))
     inputs = [frames, None if home is not None else reference]
     with workspace(output, world, NAMES, inputs, overwrite) as scratch:
