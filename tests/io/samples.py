@@ -71,3 +71,9 @@ def disk_full_after(size):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
+
+
+def frames_of(comm, image):
+    """All frames, whole on every rank, in the internal axis order."""
+    box = tuple(slice(0, n) for n in image.geometry.shape)
+    return np.array([image.read_box(comm, box, np.float64, frame) for frame in range(image.frames)])

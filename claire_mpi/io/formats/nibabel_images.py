@@ -85,8 +85,9 @@ def mgh_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The nearest of FreeSurfer's types. Wider integers must fit into 32 bits."""
     from nibabel.freesurfer.mghformat import data_type_codes
 
+    theirs = [np.dtype(name) for name in data_type_codes.value_set("dtype")]
     known = [np.dtype(">" + name) for name in ("u1", "i2", "u2", "i4")]
-    fits = (t for t in known if np.can_cast(dtype, t) and t in data_type_codes.value_set("dtype"))
+    fits = (t for t in known if np.can_cast(dtype, t) and t in theirs)
     return np.dtype(">f4") if dtype.kind == "f" else next(fits, known[-1])
 
 
