@@ -1,6 +1,5 @@
 """target[np.ix_(*targets)] = source[np.ix_(*sources)], in one pass and a row at a time."""
 
-import ctypes
 from collections.abc import Sequence
 from functools import reduce
 
@@ -20,7 +19,7 @@ class Copy:
         edges = np.concatenate([[0], np.flatnonzero(breaks) + 1, [len(sources[-1])]])
         starts = edges[:-1]
         self._runs = np.column_stack([sources[-1][starts], targets[-1][starts], np.diff(edges)])
-        self._offsets: dict[tuple[object, ...], tuple[Array, Array]] = {}
+        self._offsets: dict[tuple[object, ...], tuple[Array, Array, Array]] = {}
 
     def __call__(self, source: Array, target: Array) -> None:
         """Leading axes go along. The target's rows must be contiguous."""
@@ -29,14 +28,15 @@ class Copy:
         if source.dtype != target.dtype:
             raise TypeError(f"cannot copy {source.dtype} into {target.dtype}")
         lead = source.shape[: -len(self._sources)]
-        key = (lead, source.strides, target.strides)
+        key = (lead, source.itemsize, source.strides, target.strides)
         if key not in self._offsets:
             self._offsets[key] = (
                 _rows(lead, self._sources, source),
                 _rows(lead, self._targets, target),
+                (self._runs * source.itemsize).astype(np.int64),
             )
-        rows, runs = self._offsets[key], (self._runs * source.itemsize).astype(np.int64)
-        addresses = (array.ctypes.data_as(ctypes.c_void_p) for array in (source, target))
+        *rows, runs = self._offsets[key]
+        addresses = source.ctypes.data, target.ctypes.data
         _library("copy_rows", np.float64, len(rows[0]), *rows, len(runs), runs, *addresses)
 
 

@@ -1,7 +1,7 @@
 """Interpolation within one block of a grid."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from math import prod
 
 import numpy as np
@@ -34,7 +34,7 @@ class Block:
         if self.count == self.size:
             return np.empty(0, np.int64)
         found = np.empty(points.shape[1], np.int64)
-        n = _library("find_foreign", points.dtype, self._struct(0), found.size, points, found)
+        n = _library("find_foreign", points.dtype, _struct(self, 0), found.size, points, found)
         return found[:n].copy()
 
     def interpolate(
@@ -50,14 +50,16 @@ class Block:
         if prod(self.count):
             if ghost < GHOST or padded.shape[1:] != tuple(n + 2 * ghost for n in self.count):
                 raise ValueError(f"{padded.shape} is no padding of the block {self.count}")
-            job = (self._struct(ghost), order, slopes, len(padded), padded, out.shape[1], points)
+            job = (_struct(self, ghost), order, slopes, len(padded), padded, out.shape[1], points)
             if padded.dtype == np.float32:
                 _library("by_path", np.float32, paths().index(path or paths()[-1]), *job, out)
             else:
                 _library("interpolate", padded.dtype, *job, out)
         return out
 
-    def _struct(self, ghost: int) -> Array:
-        ndim = len(self.size)
-        axes = (as_3d(self.size), as_3d(self.start, 0), as_3d(self.count), as_3d([ghost] * ndim, 0))
-        return np.concatenate([integers([ndim, self.periodic]), *axes])
+
+@lru_cache
+def _struct(block: Block, ghost: int) -> Array:
+    ndim = len(block.size)
+    axes = (as_3d(block.size), as_3d(block.start, 0), as_3d(block.count), as_3d([ghost] * ndim, 0))
+    return np.concatenate([integers([ndim, block.periodic]), *axes])

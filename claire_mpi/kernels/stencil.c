@@ -129,19 +129,21 @@ INLINE void NAME(filter_run)(INT n, INT radius, const REAL *taps, INT s, const R
 
 /* Filters along every axis, a plane at a time; each filter's radius is that axis's ghost width.
  * `work` holds two padded planes. */
-KERNEL void NAME(convolve)(const Block *b, const REAL *taps, const REAL *in, REAL *work, REAL *out)
+KERNEL void NAME(convolve)(const Block *b, INT fields, const REAL *taps, const REAL *in, REAL *work,
+                           REAL *out)
 {
     STRIDES(b);
     const REAL *taps1 = taps + 2 * b->ghost[0] + 1, *taps2 = taps1 + 2 * b->ghost[1] + 1;
-    for (INT i = 0; i < b->count[0]; i++) {
-        for (INT first = 0; first < plane; first += 2048)
-            NAME(filter_run)(MIN(2048, plane - first), b->ghost[0], taps, plane,
-                             in + i * plane + first, work + first);
-        for (INT j = 0; j < b->count[1]; j++) {
-            NAME(filter_run)(row, b->ghost[1], taps1, row, work + j * row, work + plane);
-            NAME(filter_run)(n, b->ghost[2], taps2, 1, work + plane, out + (i * b->count[1] + j) * n);
+    for (; fields > 0; fields--, in += volume)
+        for (INT i = 0; i < b->count[0]; i++) {
+            for (INT first = 0; first < plane; first += 2048)
+                NAME(filter_run)(MIN(2048, plane - first), b->ghost[0], taps, plane,
+                                 in + i * plane + first, work + first);
+            for (INT j = 0; j < b->count[1]; j++, out += n) {
+                NAME(filter_run)(row, b->ghost[1], taps1, row, work + j * row, work + plane);
+                NAME(filter_run)(n, b->ghost[2], taps2, 1, work + plane, out);
+            }
         }
-    }
 }
 
 #endif

@@ -1,6 +1,7 @@
 """Differences and filters on one ghost-padded block. Lengths are in voxels."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from math import prod
 
 import numpy as np
@@ -45,17 +46,24 @@ def determinant(shape: tuple[int, ...], padded: Array, order: int = 2) -> Array:
 
 
 def convolve(padded: Array, filters: Sequence[Array], out: Array) -> None:
-    """Apply one symmetric filter per axis, whose radius is the ghost width along that axis."""
-    taps = np.concatenate([np.ones(3 - out.ndim), *filters]).astype(padded.dtype)
+    """Apply one symmetric filter per axis, whose radius is the ghost width along that axis.
+
+    Leading axes go along.
+    """
+    lead, shape = out.shape[: -len(filters)], out.shape[-len(filters) :]
+    taps = np.concatenate([[1] * (3 - len(shape)), *filters], dtype=padded.dtype, casting="unsafe")
     work = np.empty(2 * prod(padded.shape[-2:]), padded.dtype)
-    _run("convolve", out.shape, padded, 0, taps, padded, work, out)
+    _run("convolve", shape, padded, 0, prod(lead), taps, padded, work, out)
 
 
 def _run(name: str, shape: tuple[int, ...], padded: Array, least: int, *arguments: object) -> None:
-    if not prod(shape):
-        return
-    ghost = [(m - n) // 2 for m, n in zip(padded.shape[-len(shape) :], shape, strict=True)]
+    if prod(shape):
+        _library(name, padded.dtype, _struct(tuple(shape), padded.shape, least), *arguments)
+
+
+@lru_cache
+def _struct(shape: tuple[int, ...], padded: tuple[int, ...], least: int) -> Array:
+    ghost = [(m - n) // 2 for m, n in zip(padded[-len(shape) :], shape, strict=True)]
     if min(ghost) < least:
-        raise ValueError(f"{name} needs {least} ghost layers, not {ghost}")
-    block = np.concatenate([integers([len(shape)]), as_3d(shape), as_3d(ghost, 0)])
-    _library(name, padded.dtype, block, *arguments)
+        raise ValueError(f"the stencil needs {least} ghost layers, not {ghost}")
+    return np.concatenate([integers([len(shape)]), as_3d(shape), as_3d(ghost, 0)])

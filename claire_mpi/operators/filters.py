@@ -1,6 +1,7 @@
 """Separable smoothing, which needs ghost layers only."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from math import ceil
 
 import numpy as np
@@ -16,8 +17,7 @@ def convolve(
     """Apply one symmetric filter of odd length per axis to each field. Collective."""
     padded = grid.pad(fields, [len(taps) // 2 for taps in filters], boundary)
     out = np.empty(fields.shape, fields.dtype)
-    for index in np.ndindex(fields.shape[: -grid.ndim]):
-        stencil.convolve(padded[index], filters, out[index])
+    stencil.convolve(padded, filters, out)
     return out
 
 
@@ -28,7 +28,7 @@ def gaussian(
     boundary: Boundary = "periodic",
 ) -> Array:
     """Smooth by a Gaussian whose standard deviation is `sigma` voxels, cut at 3 σ. Collective."""
-    filters = [_gaussian_taps(float(s)) for s in np.broadcast_to(sigma, grid.ndim)]
+    filters = [_gaussian_taps(float(s)) for s in np.full(grid.ndim, sigma)]
     return convolve(grid, fields, filters, boundary)
 
 
@@ -37,6 +37,7 @@ def box_mean(grid: Grid, fields: Array, radius: int) -> Array:
     return convolve(grid, fields, [np.full(2 * radius + 1, 1 / (2 * radius + 1))] * grid.ndim)
 
 
+@lru_cache
 def _gaussian_taps(sigma: float) -> Array:
     if sigma < 0.2:
         return np.ones(1)
