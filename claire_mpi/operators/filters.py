@@ -32,11 +32,6 @@ def gaussian(
     return convolve(grid, fields, filters, boundary)
 
 
-def box_mean(grid: Grid, fields: Array, radius: int) -> Array:
-    """The periodic mean over a cube of 2 · radius + 1 voxels a side. Collective."""
-    return convolve(grid, fields, [np.full(2 * radius + 1, 1 / (2 * radius + 1))] * grid.ndim)
-
-
 @lru_cache
 def _gaussian_taps(sigma: float) -> Array:
     if sigma < 0.2:

@@ -170,15 +170,19 @@ def test_joint_histogram_and_its_derivative(dtype):
     fixed, moving, weight = np.random.default_rng(0).uniform(size=(3, 500)).astype(dtype)
     fixed[:2] = moving[1:3] = 0, 1
     bins, spline = np.arange(12), BSpline.basis_element(np.arange(-2, 3), extrapolate=False)
-    rows = (1 - np.abs(9 * fixed[:, None].astype(float) - bins)).clip(0)
-    places = 9 * moving[:, None].astype(float) + 1 - bins
-    columns, slopes = (np.nan_to_num(spline(places, order)) for order in (0, 1))
+    places = [9 * image[:, None].astype(float) + 1 - bins for image in (fixed, moving)]
+    (rows, columns), (row_slopes, column_slopes) = (
+        np.nan_to_num(spline(places, n)) for n in (0, 1)
+    )
 
     counts = similarity.joint_histogram(fixed, moving, weight, 12)
     assert_allclose(counts, (weight * rows.T) @ columns, atol=tolerance(dtype))
     table = noise(12, 12)
-    expected = 9 * weight * np.einsum("pf,fm,pm->p", rows, table, slopes)
-    found = similarity.histogram_derivative(fixed, moving, weight, table)
+    expected = [
+        9 * weight * np.einsum("pf,fm,pm->p", down, table, across)
+        for down, across in ((rows, column_slopes), (row_slopes, columns))
+    ]
+    found = similarity.histogram_derivatives(fixed, moving, weight, table)
     assert_allclose(found, expected, atol=9 * tolerance(dtype))
 
 

@@ -82,8 +82,9 @@ def test_filters_are_scipys(comm, shape, dtype):
             assert_allclose(found, block(grid, expected), atol=atol)
         for radius in (1, 2, 5):
             expected = ndimage.uniform_filter(whole, 2 * radius + 1, mode="wrap")
-            found = filters.box_mean(grid, block(grid, whole), radius)
-            assert_allclose(found, block(grid, expected), atol=atol)
+            box = [np.full(2 * radius + 1, 1 / (2 * radius + 1))] * grid.ndim
+            found = filters.convolve(grid, block(grid, np.array([whole, -whole])), box)
+            assert_allclose(found, block(grid, np.array([expected, -expected])), atol=atol)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
