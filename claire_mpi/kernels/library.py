@@ -14,12 +14,15 @@ from claire_mpi.timing import timed
 
 Array = NDArray[Any]
 
+_BUFFER, _REALS = ctypes.c_char * 0, (float, np.floating)
+
 
 class Library:
     """The functions of kernels/NAME.c, whose time is charged to one category."""
 
     def __init__(self, name: str, category: str = "kernels") -> None:
         self.name, self.category = name, category
+        self._kernels: dict[tuple[str, int], Any] = {}
 
     @cached_property
     def _handle(self) -> ctypes.CDLL:
@@ -40,8 +43,11 @@ class Library:
     def bind(self, function: str, dtype: DTypeLike, *arguments: Any) -> Callable[[], int]:
         """The same call, untimed and ready for a tight loop. The caller keeps the arrays alive."""
         real = np.dtype(dtype)
-        kernel = self._handle[f"{function}_float{8 * real.itemsize}"]
-        kernel.restype = ctypes.c_int64
+        kernel = self._kernels.get((function, real.itemsize))
+        if kernel is None:
+            kernel = self._handle[f"{function}_float{8 * real.itemsize}"]
+            kernel.restype = ctypes.c_int64
+            self._kernels[function, real.itemsize] = kernel
         return partial(kernel, *[_to_c(argument, real) for argument in arguments])
 
 
@@ -56,13 +62,16 @@ def as_3d(values: Iterable[int], fill: int = 1) -> Array:
 
 
 def _to_c(argument: Any, real: np.dtype[Any]) -> Any:
+    if isinstance(argument, np.ndarray):
+        flags, dtype = argument.flags, argument.dtype
+        if (dtype is not real and dtype.kind == "f" and dtype != real) or not flags.c_contiguous:
+            raise TypeError(f"kernels take contiguous {real} arrays, not {dtype} views")
+        # Small images make thousands of calls, and `ctypes.data` takes several times as long.
+        if flags.writeable:
+            return _BUFFER.from_buffer(argument)
+        return ctypes.c_void_p(argument.ctypes.data)
     if argument is None or isinstance(argument, ctypes.c_void_p):
         return argument
-    if isinstance(argument, np.ndarray):
-        mixed = argument.dtype.kind == "f" and argument.dtype != real
-        if mixed or not argument.flags.c_contiguous:
-            raise TypeError(f"kernels take contiguous {real} arrays, not {argument.dtype} views")
-        return ctypes.c_void_p(argument.ctypes.data)
-    if isinstance(argument, float | np.floating):
+    if isinstance(argument, _REALS):
         return ctypes.c_double(float(argument))
     return ctypes.c_int64(int(argument))

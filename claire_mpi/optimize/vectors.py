@@ -7,25 +7,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from claire_mpi.kernels import vectors as kernels
 from claire_mpi.optimize.problem import Vector
 from claire_mpi.parallel.reductions import total
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_BLOCK = 8192  # entries widened at a time, so that the copies stay in cache
+_BLOCK = 8192  # entries compared first: vectors that differ seldom need more
 
 
 def inner_products(comm: MPI.Comm, rows: Sequence[Vector], columns: Sequence[Vector]) -> Vector:
     """The matrix of ⟨rows[i], columns[j]⟩, in one reduction. Collective."""
-    local = np.zeros((len(rows), len(columns)))
-    for start in range(0, columns[0].size, _BLOCK):
-        left, right = (
-            np.array([vector[start : start + _BLOCK] for vector in side], dtype=np.float64)
-            for side in (rows, columns)
-        )
-        local += left @ right.T
-    return total(comm, local)
+    return total(comm, kernels.inner_products(rows, columns))
 
 
 def dot(comm: MPI.Comm, a: Vector, b: Vector) -> float:
@@ -41,9 +35,4 @@ def same(comm: MPI.Comm, a: Vector, b: Vector) -> bool:
 
 def combine(base: Vector, weights: Sequence[float] | Vector, vectors: Sequence[Vector]) -> Vector:
     """A new array holding base + Σ weights[i] vectors[i], in the precision of `base`."""
-    result = base.copy()
-    for start in range(0, result.size, 8 * _BLOCK):
-        block = slice(start, start + 8 * _BLOCK)
-        for weight, vector in zip(weights, vectors, strict=True):
-            result[block] += float(weight) * vector[block]
-    return result
+    return kernels.combine([1.0, *weights], [base, *vectors])
