@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import claire_mpi
-from claire_mpi.optimize import SOLVERS
+from claire_mpi.optimize import SOLVERS, gogn
 from claire_mpi.registration.settings import DISTANCES
 
 X, Y = np.meshgrid(np.arange(40.0), np.arange(36.0), indexing="ij")
@@ -32,6 +32,16 @@ def test_solver_registers_with_distance(solver, distance):
 
 
 @pytest.mark.mpi
-def test_gogn_takes_the_channels_as_terms():
+def test_gogn_takes_the_channels_as_terms(monkeypatch):
+    seen, direction = [], gogn.direction
+
+    def spy(comm, x, values, gradients):
+        seen.append(comm.allreduce(np.array(gradients) @ np.array(gradients).T))
+        return direction(comm, x, values, gradients)
+
+    monkeypatch.setattr(gogn, "direction", spy)
     channel = [(pattern(X + SHIFT, Y - SHIFT) ** 2, pattern(X, Y) ** 2)]
     assert remaining_error(solver="gogn", distance="ssd", channel=channel) < 0.3
+    # Each channel gives the Jacobian a row of its own, which is neither zero nor the other's.
+    assert seen and all(gram.shape == (2, 2) for gram in seen)
+    assert all(gram[0, 1] ** 2 < 0.999 * gram[0, 0] * gram[1, 1] for gram in seen)
