@@ -23,9 +23,11 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.maps import stored
 from claire_mpi.maps.mapping import Map
 from claire_mpi.maps.overlap import agreement
+from claire_mpi.maps.sampling import carried
 from claire_mpi.maps.transformation import Transformation
-from claire_mpi.maps.warping import Sampler, Warp
+from claire_mpi.maps.warping import Warp
 from claire_mpi.parallel.failure import on_root
+from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.saving import FILES, Inputs, report_planes, write_folder
 from claire_mpi.report.page import write_report
 from claire_mpi.report.plot import plot
@@ -102,10 +104,9 @@ class Result(Map):
         """Dice and error rates of two label maps: a row for each label, and one for their union."""
         target = self._open(fixed, "fixed", "the fixed label map")
         source = self._open(moving, "moving", "the moving label map")
-        warp = Warp(self._transformation, target.geometry)
-        sampler = Sampler.of(warp, source, "nearest")
-        moved = sampler.labels(source.read_labels(sampler.grid))
-        rows = agreement(warp.grid, target.read_labels(warp.grid), moved)
+        grid = Grid(self._comm, target.geometry.shape)
+        moved = carried(self._transformation, source, target.geometry, labels=True)
+        rows = agreement(grid, target.read_labels(grid), moved.block(0, grid.slices))
         self._warn([*target.notices, *source.notices])
         return rows
 

@@ -46,7 +46,8 @@ def with_ranks(function: Callable[..., Any]) -> Callable[..., Any]:
             raise InputError("give either ranks, to start new ones, or comm")
         if ranks in (None, 1) or assigned_rank():
             return function(*arguments, **keywords)
-        resumable = signature.bind(*arguments, **keywords).arguments.get("output") is not None
+        output = signature.bind(*arguments, **keywords).arguments.get("output")
+        resumable = "resume" in signature.parameters and output is not None
         keywords.pop("comm", None)
         return _spawn((function.__name__, arguments, keywords), ranks, resumable)
 

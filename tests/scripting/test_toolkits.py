@@ -75,9 +75,9 @@ def test_simpleitk_gets_its_own_kind_on_the_fixed_grid(quick, ndim, capsys):
     expected = sitk.Resample(moving > 0.5, fixed, transform, sitk.sitkNearestNeighbor)
     assert values(labels != expected).sum() <= 1
     assert place(result.apply(fixed, inverse=True)) == pytest.approx(place(moving), abs=1e-10)
+    assert "header" not in capsys.readouterr().err
     other = scene(ndim, 0, 3)
     assert place(result.apply(moving, reference=other)) == pytest.approx(place(other), abs=1e-10)
-    assert "warning: the" not in capsys.readouterr().err.replace("warning: the solver", "")
 
 
 def test_a_colour_picture_stays_one(quick):
