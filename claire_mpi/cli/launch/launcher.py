@@ -126,7 +126,8 @@ def one_node_settings(ranks: int) -> dict[str, str]:
         "OMPI_MCA_hwloc_base_binding_policy": "none",
         "PRTE_MCA_hwloc_default_binding_policy": "none",
     }
-    if ranks > 1 and ranks > available_cores():
+    # A rank that spins keeps its core from the one that it waits for, if other programs are busy.
+    if ranks > 1:
         settings["OMPI_MCA_mpi_yield_when_idle"] = "1"
     return {name: value for name, value in settings.items() if name not in os.environ}
 
