@@ -39,7 +39,7 @@ class Relief:
         """The rank that serves each point in its owner's stead, or -1. Collective."""
         mine, found = self._census.mine, np.full(len(owners), -1, np.int32)
         through = np.empty_like(mine)
-        self.comm.Scan(mine, through)
+        self.comm.Scan(mine, through)  # type: ignore[attr-defined]
         for host in np.flatnonzero((mine > 0) & (self._members > 1)):
             # All ranks' points stand in one queue, which is cut into equal parts.
             queue = np.arange(through[host] - mine[host], through[host])

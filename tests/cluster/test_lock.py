@@ -23,7 +23,7 @@ def enter_as_another_run(folder):
         other.submit(enter).result()
 
 
-@pytest.fixture(params=["shared locks", "no locks", "locks for each node"])
+@pytest.fixture(params=["shared locks", "no locks", "locks for each node", "two nodes"])
 def mount(request, monkeypatch):
     def unsupported(*_):
         raise OSError(errno.ENOSYS, "no locks")
@@ -33,11 +33,13 @@ def mount(request, monkeypatch):
         monkeypatch.setattr(fcntl, "flock", unsupported)
     if request.param == "locks for each node":
         monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    if request.param in ("locks for each node", "two nodes"):
         monkeypatch.setattr(lock.socket, "gethostname", lambda: f"node{lock.threading.get_ident()}")
 
 
 def test_a_live_run_keeps_its_folder(mount, tmp_path, monkeypatch):
     monkeypatch.setattr(lock, "SILENT_BEATS", 10_000)
+    monkeypatch.setattr(lock, "SILENT_BEATS_IF_LOCKED", 10_000)
     with lock.locked(tmp_path / "a" / "b"):
         for _ in range(2):
             with pytest.raises(InputError, match=rf"b: another run \(process {os.getpid()} on"):
@@ -50,6 +52,15 @@ def test_a_live_run_keeps_its_folder(mount, tmp_path, monkeypatch):
 def test_a_dead_run_does_not(mount, tmp_path, left):
     (tmp_path / lock.LOCK).write_bytes(left)
     enter_as_another_run(tmp_path)
+    assert not os.listdir(tmp_path)
+
+
+def test_nor_does_a_crashed_node_whose_lock_the_server_keeps(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.001)
+    with open(tmp_path / lock.LOCK, "w") as kept:
+        fcntl.flock(kept, fcntl.LOCK_EX)
+        print("elsewhere\n123\nabc", file=kept, flush=True)
+        enter_as_another_run(tmp_path)
     assert not os.listdir(tmp_path)
 
 

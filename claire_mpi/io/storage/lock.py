@@ -1,8 +1,9 @@
 """One run at a time in a folder. No MPI here: rank 0 holds the lock for all.
 
 The system's file lock ends with its process, so a dead run blocks nobody. Some mounts have no
-locks, or keep them to each node (NFS with `nolock`, Lustre with `localflock`). So the holder also
-rewrites the file every second, and a newcomer who cannot trust the lock watches for that.
+locks, or keep them to each node (NFS with `nolock`, Lustre with `localflock`), and an NFS server
+keeps those of a node that has crashed. So the holder also rewrites the file every second, and a
+newcomer who cannot trust the lock watches for that.
 """
 
 import errno
@@ -23,6 +24,7 @@ LOCK = ".claire-lock"
 BEAT_SECONDS = 1.0
 SILENT_BEATS = 10
 """A holder that misses so many is taken for dead."""
+SILENT_BEATS_IF_LOCKED = 60
 
 _NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL}
 _ATTEMPTS = 20
@@ -79,15 +81,14 @@ def _acquire(folder: Path, path: Path) -> int:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
                 stack.callback(os.close, descriptor)
-                free = _is_free(descriptor, path)
+                if _is_taken(descriptor, path):
+                    break
                 current = os.path.samestat(os.fstat(descriptor), path.stat())
             except OSError as error:
                 # A run that ends just now takes its lock away, and the folder too if it is empty.
                 if error.errno in (errno.ENOENT, errno.ESTALE) and attempts_left:
                     continue
                 raise
-            if not free:
-                break
             if current:
                 stack.pop_all()
                 return descriptor
@@ -97,24 +98,24 @@ def _acquire(folder: Path, path: Path) -> int:
     )
 
 
-def _is_free(descriptor: int, path: Path) -> bool:
-    reliable = True
+def _is_taken(descriptor: int, path: Path) -> bool:
+    """Whether a live run holds the file. That of a holder who has fallen silent is removed."""
+    refused: bool | None = False
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):
-            return False
-        if error.errno not in _NO_LOCKS:
+        if error.errno not in (errno.EAGAIN, errno.EACCES, *_NO_LOCKS):
             raise
-        reliable = False
+        refused = None if error.errno in _NO_LOCKS else True
     before = _read(path)
-    if not before or (reliable and before.split("\n")[0] == socket.gethostname()):
-        return True
-    for _ in range(SILENT_BEATS):
+    if not before or (refused is not None and before.split("\n")[0] == socket.gethostname()):
+        return bool(refused)
+    for _ in range(SILENT_BEATS_IF_LOCKED if refused else SILENT_BEATS):
         time.sleep(BEAT_SECONDS)
         if (now := _read(path)) != before:
-            return not now
-    return True
+            return bool(now) or path.exists()
+    path.unlink()
+    return False
 
 
 @contextmanager
