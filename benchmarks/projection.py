@@ -1,66 +1,110 @@
 """A model of the scaling benchmark on more ranks than can be run: counted, and not measured.
 
-Blocks come from the solver's own decomposition, and the numbers of exchanges from its equations.
+Blocks and parcels come from the solver's own plans, made for pretended ranks, and the numbers of
+exchanges from its equations.
 """
 
 from collections import Counter
-from math import ceil, log2, prod, tau
+from functools import partial
+from math import log2, prod, tau
+from types import SimpleNamespace
 
 import numpy as np
 
-from claire_mpi.parallel.mesh import choose_mesh
-
 STEPS, REAL = 4, 4
+SAMPLED_RANKS, SAMPLED_NODES = 32, 20_000
 
-# For each operation: FFTs; fields that get 3 and 4 ghost layers; plans for departure points; and
-# fields that are interpolated there.
-STATE = np.array([3, 3, STEPS + 1, 2, 3 + STEPS])
-ADJOINT_PATHS = np.array([0, 4, 3, 2, 4])
-GRADIENT = np.array([3, 0, STEPS + 1, 0, STEPS])
-PRODUCT = np.array([6, 0, 2 * STEPS + 1, 0, 2 * STEPS])
+# For each operation: forward and backward FFTs; fields that get 3 and 4 ghost layers; plans for
+# departure points; and fields that are interpolated there.
+STATE = np.array([0, 3, 3, STEPS + 1, 2, 3 + STEPS])
+ADJOINT_PATHS = np.array([0, 0, 4, 3, 2, 4])
+GRADIENT = np.array([3, 0, 0, STEPS + 1, 0, STEPS])
+PRODUCT = np.array([3, 3, 0, 2 * STEPS + 1, 0, 2 * STEPS])
+SMOOTHING = np.array([2, 2, 0, 0, 0, 0])
 
 
 def operations(run):
     """The counts on the fine and on the coarse grid, for the iterations that a run took."""
-    linearised = STATE + ADJOINT_PATHS
-    fine = run["gradients"] * (linearised + GRADIENT) + run["hessian_products"] * PRODUCT
-    fine[0] += 4  # smoothing the images
-    return fine, run["iterations"] * linearised + run["coarse_hessian_products"] * PRODUCT
+    linearised, iterations = STATE + ADJOINT_PATHS, run["iterations"]
+    first = np.array([0, 0, 0, 0, 1, 1])  # At v = 0 no point leaves its rank.
+    fine = (run["gradients"] - first) * (linearised + GRADIENT) + SMOOTHING
+    later = 1 - first / iterations
+    coarse = iterations * linearised + run["coarse_hessian_products"] * PRODUCT
+    return fine + later * run["hessian_products"] * PRODUCT, later * coarse
 
 
-def crossing(mesh):
-    """The share of departure points that lie on another rank, under the true velocity v*."""
-    x1, x2, x3 = np.random.default_rng(0).uniform(0, tau, (3, 100_000))
-    velocity = np.sin([x3, x1]) * np.sin([2 * x2, 2 * x3]) / 2
-    parts = np.array(mesh[:2])[:, None]
-    here, there = ((x * parts // tau) % parts for x in ([x1, x2], [x1, x2] - velocity / STEPS))
-    return (here != there).any(axis=0).mean()
+def crossing(grid):
+    """The share of a block's nodes that depart from another under v*, and from how many others."""
+    rng, n = np.random.default_rng(0), grid.shape[0]
+    nodes = np.array([rng.integers(part.start, part.stop, SAMPLED_NODES) for part in grid.slices])
+    x1, x2, x3 = nodes * tau / n
+    velocity = np.sin([x3, x1, x2]) * np.sin([2 * x2, 2 * x3, 2 * x1]) / 2
+    owners = grid.owners(np.floor(nodes - velocity * n / tau / STEPS).astype(int) % n)
+    foreign = owners[owners != grid.comm.rank]
+    return len(foreign) / SAMPLED_NODES, len(np.unique(foreign))
 
 
 def load(run, size, ranks):
-    """What the fullest rank sends and handles, if the solve takes the iterations of `run`."""
+    """The most that any rank sends and handles, if the solve takes the iterations of `run`."""
+    most = Counter()
+    for rank in [0, *np.random.default_rng(0).permutation(ranks)[:SAMPLED_RANKS].tolist()]:
+        most |= _load_of(SimpleNamespace(rank=rank, size=ranks), run, size)
+    most["messages"] = sum(most[f"{use} messages"] for use in ("fft", "ghost", "points"))
+    return most
+
+
+def _load_of(comm, run, size):
+    # Importing these starts MPI.
+    from claire_mpi.operators.fft import spectrum_layout
+    from claire_mpi.operators.fourier import Modes
+    from claire_mpi.parallel.exchange import Exchange
+    from claire_mpi.parallel.grid import Grid
+
     total = Counter()
+
+    def send(use, times, parcels, bytes_each):
+        total[f"{use} bytes"] += times * sum(parcels) * bytes_each
+        total[f"{use} messages"] += times * len(parcels)
+
     for n, counts in zip((size, (size + 1) // 2), operations(run), strict=True):
-        ffts, narrow, wide, plans, fields = counts.tolist()
-        mesh = choose_mesh((n, n, n), ranks)
-        block = [ceil(n / parts) for parts in mesh]
-        voxels, cut = prod(block), [parts > 1 for parts in mesh]
-        neighbours = prod(min(parts, 3) for parts in mesh) - 1
-        for width, pads in ((3, narrow), (4, wide)):
-            # Along an axis that is not cut, the layers of a neighbour's face are sent as well.
-            padded = prod(side + 2 * width for side in block)
-            own = prod(side + 2 * width * (not c) for side, c in zip(block, cut, strict=True))
-            total["ghost bytes"] += pads * (padded - own) * REAL
-        total["fft bytes"] += ffts * voxels * REAL * sum(1 - 1 / parts for parts in mesh)
-        points = voxels * crossing(mesh)
-        total["points bytes"] += points * REAL * (3 * plans + fields)
-        total["points routed"] += points * (plans + fields / 4)
-        total["messages"] += ffts * sum(parts - 1 for parts in mesh)
-        total["messages"] += neighbours * (narrow + wide + 2 * plans + fields)
-        total["messages"] += 3 * plans * log2(ranks)
+        forward, backward, narrow, wide, plans, fields = counts.tolist()
+        grid = Grid(comm, (n, n, n))
+        if grid.place is None:
+            continue
+        for width, pads in (3, narrow), (4, wide):
+            padding = Exchange(grid, grid, [partial(_wrapped, n)] * 3, width)
+            send("ghost", pads, padding.parcels(), REAL)
+
+        spectrum, modes = spectrum_layout(grid), Modes(grid)
+        for parts in grid.mesh:
+            transpose = [prod(spectrum.local_shape) / parts] * (parts - 1)
+            send("fft", forward + backward, transpose, 2 * REAL)
+        # Leaving out the Nyquist modes shifts the others, and some of them across a cut.
+        kept = [partial(_in_spectrum, modes, n, axis) for axis in range(3)]
+        filled = [partial(_in_modes, modes, n, axis) for axis in range(3)]
+        send("fft", forward, Exchange(spectrum, modes, kept).parcels(), 2 * REAL)
+        send("fft", backward, Exchange(modes, spectrum, filled).parcels(), 2 * REAL)
+
+        voxels, (share, peers) = prod(grid.local_shape), crossing(grid)
+        total["points bytes"] += voxels * share * REAL * (3 * plans + fields)
+        total["points messages"] += peers * (2 * plans + fields)
+        total["points routed"] += voxels * share * (plans + fields / 4)
+        total["reduction steps"] += plans * log2(comm.size)
         total["voxels"] += (narrow + wide) * voxels
-        total["padded voxels"] += (narrow + wide) * prod(side + 8 for side in block)
+        total["padded voxels"] += (narrow + wide) * prod(side + 8 for side in grid.local_shape)
     return total
+
+
+def _wrapped(n, index):
+    return index % n
+
+
+def _in_spectrum(modes, n, axis, index):
+    return modes.numbers(axis, index) % n
+
+
+def _in_modes(modes, n, axis, index):
+    return modes.index(axis, np.where(index > n // 2, index - n, index))
 
 
 def seconds(timed, size, ranks, latency, bandwidth, routing):
@@ -72,6 +116,6 @@ def seconds(timed, size, ranks, latency, bandwidth, routing):
         "fft": time["fft"] * work * log2(size) / log2(timed["size"]),
         "interpolation": time["interpolation"] * work + routing * there["points routed"],
         "ghost copies": time["communication"] * there["padded voxels"] / here["padded voxels"],
-        "network": latency * there["messages"] + sent / bandwidth,
+        "network": latency * (there["messages"] + there["reduction steps"]) + sent / bandwidth,
         "other": time["other"] * work,
     }

@@ -18,7 +18,7 @@ from time import perf_counter
 
 from benchmarks import projection
 from claire_mpi import ClaireError, InputError, timing
-from claire_mpi.cli.launch import rank
+from claire_mpi.cli.launch import launcher, rank
 from claire_mpi.parallel import resources
 from claire_mpi.registration.memory import MB, Footprint
 from claire_mpi.registration.plan import require_indices
@@ -193,6 +193,7 @@ def project(args):
     if not timed or min(args.size, *args.ranks) < 1:
         raise InputError("the model needs a converged run on one rank, a size and rank counts")
     settings = resolve(**TABLE_4)
+    os.environ.update(launcher.one_node_settings(1))
 
     def megabytes(size, ranks):
         shape = (size,) * 3

@@ -66,6 +66,10 @@ class Exchange:
             for rank, p in receives.items()
         }
 
+    def parcels(self) -> list[int]:
+        """How many nodes go to each of the other ranks that get any from this one."""
+        return [prod(shape) for shape, _ in self._packs.values()]
+
     @timed("communication")
     def __call__(self, block: Array, fill: float = 0, out: Array | None = None) -> Array:
         """This rank's target block. Leading axes, such as components, go along. Collective."""
