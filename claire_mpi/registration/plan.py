@@ -25,16 +25,18 @@ LOADED = LIBRARIES // 2
 
 @dataclass(frozen=True)
 class Plan:
-    """A run crops its grid to the foreground. Until that `shape` is known, it is a guess."""
+    """A run crops its grid to the foreground. Unless given, its shape and spacing are guessed."""
 
     fixed: Geometry
     moving: Geometry
     settings: Settings
     shape: tuple[int, ...] | None = None
+    spacing: tuple[float, ...] | None = None
 
     @property
     def stages(self) -> list[Stage]:
-        return ladder(self.shape or self._solver_shape(FOREGROUND), self.settings)
+        guess = self._solver_grid(FOREGROUND)
+        return ladder(self.shape or guess.shape, self.settings, self.spacing or guess.spacing)
 
     def useful_ranks(self) -> int:
         return max(1, prod(self.stages[-1].shape) // VOXELS_PER_RANK)
@@ -73,14 +75,15 @@ class Plan:
             lines.append("               the last stage is repeated in the search for beta")
         lines.append(f"memory         about {memory / MB:.0f} MB per rank at the peak")
         if settings.domain != "periodic":
-            most = replace(self, shape=self._solver_shape(1.0)).memory(ranks)
+            full = self._at_most()
+            most = full.memory(ranks)
             least = self._footprint(ranks).peak(None)
             lines.append(
                 f"The stages' grids are cropped to the foreground, here taken as {FOREGROUND:.0%}"
                 f" of each axis.\nWith none or all of the image in it, memory goes from"
                 f" {least / MB:.0f} to {max(most, memory) / MB:.0f} MB."
             )
-            if not _fits_indices(ladder(self._solver_shape(1.0), settings)[-1], settings):
+            if not _fits_indices(full.stages[-1], settings):
                 lines.append(f"A large foreground would be refused: it needs {indices.WIDER}.")
         return lines
 
@@ -88,11 +91,16 @@ class Plan:
     def _known(self) -> bool:
         return self.shape is not None or self.settings.domain == "periodic"
 
-    def _solver_shape(self, foreground: float) -> tuple[int, ...]:
+    def _at_most(self) -> "Plan":
+        """For a foreground that fills the image."""
+        grid = self._solver_grid(1.0)
+        return replace(self, shape=grid.shape, spacing=tuple(grid.spacing))
+
+    def _solver_grid(self, foreground: float) -> Geometry:
         ends = [((1 - foreground) * n / 2, (1 + foreground) * n / 2) for n in self.fixed.shape]
         cropped = self.settings.regularizer != "incompressible"
         content = corners(self.fixed, ends) if cropped else None
-        return choose_domain(self.fixed, self.settings, content).geometry.shape
+        return choose_domain(self.fixed, self.settings, content).geometry
 
     def _footprint(self, ranks: int) -> Footprint:
         return Footprint(self.fixed.shape, self.moving.shape, self.settings, ranks)
@@ -119,8 +127,7 @@ class Plan:
                 break
 
         def fits(other: Settings) -> bool:
-            plan = Plan(self.fixed, self.moving, other)
-            return replace(plan, shape=plan._solver_shape(1.0)).memory(ranks) <= room
+            return Plan(self.fixed, self.moving, other)._at_most().memory(ranks) <= room
 
         if settings.precision == "double" and fits(replace(settings, precision="single")):
             yield "--precision single"
@@ -140,20 +147,21 @@ class Plan:
                 break
 
 
-def unknowns(stage: Stage) -> int:
+def unknowns(stage: Stage, settings: Settings) -> int:
     """The real numbers in a velocity's Fourier series, which has no Nyquist modes."""
     *leading, last = ((n - 1) // 2 for n in stage.velocity_shape)
-    return 2 * len(stage.shape) * prod(2 * k + 1 for k in leading) * (last + 1)
+    components = len(stage.shape) * (settings.time_intervals or 1)
+    return 2 * components * prod(2 * k + 1 for k in leading) * (last + 1)
 
 
 def require_indices(name: str, last: Stage, settings: Settings) -> None:
     if not _fits_indices(last, settings):
         raise InputError(
-            f"{name}: the solver {settings.solver} would have {unknowns(last):,} unknowns, more"
-            " than the 32-bit indices of this PETSc can count on any number of ranks. What would"
-            f" fit: {indices.WIDER}; --solver lbfgs; --preset default"
+            f"{name}: the solver {settings.solver} would have {unknowns(last, settings):,}"
+            " unknowns, more than the 32-bit indices of this PETSc can count on any number of"
+            f" ranks. What would fit: {indices.WIDER}; --solver lbfgs; --preset default"
         )
 
 
 def _fits_indices(last: Stage, settings: Settings) -> bool:
-    return not settings.needs.petsc_vectors or indices.fit(unknowns(last))
+    return not settings.needs.petsc_vectors or indices.fit(unknowns(last, settings))

@@ -6,10 +6,11 @@ import pytest
 from benchmarks import scaling
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.operators.fourier import Modes
+from claire_mpi.operators.fourier import fourier
 from claire_mpi.optimize.petsc import library
 from claire_mpi.parallel import indices
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.model.velocities import VelocitySpace
 from claire_mpi.registration.plan import Plan, unknowns
 from claire_mpi.registration.settings import resolve
 
@@ -30,8 +31,10 @@ def test_the_width_is_that_of_petscs_integers(comm):
 
 @pytest.mark.parametrize("shape", [(8, 9), (12, 7, 10), (9, 16, 11)])
 def test_the_unknowns_are_those_of_the_solver(comm, shape):
-    last = plan(shape).stages[-1]
-    assert unknowns(last) == 2 * len(shape) * Modes(Grid(comm, last.velocity_shape)).size
+    planned = plan(shape, time_intervals=2)
+    last, settings = planned.stages[-1], planned.settings
+    with fourier(Grid(comm, last.velocity_shape)) as transform:
+        assert unknowns(last, settings) == VelocitySpace(transform, settings, 1.0, 2).zero().size
 
 
 def test_32_bits_are_refused_with_remedies_that_fit(comm, monkeypatch):

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from benchmarks import memory as benchmark
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
+from claire_mpi.parallel import indices
 from claire_mpi.registration.plan import LOADED, MB, Plan
 from claire_mpi.registration.settings import PRESETS, resolve
 
@@ -96,7 +97,8 @@ def test_the_check_is_repeated_once_the_foreground_is_known(monkeypatch):
     st.sampled_from(sorted(PRESETS)),
     st.integers(1, 5000),
 )
-def test_any_grid_can_be_planned_on_any_ranks(shape, preset, ranks):
+def test_any_grid_can_be_planned_on_any_ranks(monkeypatch, shape, preset, ranks):
+    monkeypatch.setattr(indices, "width", lambda: 64)
     planned = plan(shape, preset=preset)
     assert f"about {planned.memory(ranks) / MB:.0f} MB per rank" in "".join(planned.lines(ranks))
     assert 4 * np.prod(shape) / ranks < planned.memory(ranks) <= planned.memory(1)
