@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import claire_mpi
 from claire_mpi import InputError
 from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.headers import read_header
 from claire_mpi.io.transforms import write_transform
 from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.mapping import load_map
@@ -116,6 +117,45 @@ def test_the_field_of_a_tilted_slice_is_read_back(comm, shared_tmp):
     found = claire_mpi.load(shared_tmp / "warp.nii", comm=comm).apply(image_on(two, texture))
     expected = result.apply(image_on(two, texture)).get_fdata()
     assert_allclose(np.squeeze(found.get_fdata()), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("suffix", ["mha", "nrrd"])
+def test_fields_in_itks_other_formats(comm, shared_tmp, suffix):
+    path, points = shared_tmp / f"f.{suffix}", np.random.default_rng(0).uniform(-5, 5, (9, 3))
+
+    def prepare():
+        write_field(shared_tmp / "f.nii", box((9, 10, 11), 2, (10, 0, 30)), bend)
+        sitk.WriteImage(sitk.ReadImage(shared_tmp / "f.nii"), path)
+
+    on_root(comm, prepare)
+    found = claire_mpi.load(path, comm=comm).apply_points(points, inverse=True, space="lps")
+    assert_allclose(found, [itk_field(path).TransformPoint(p) for p in points], atol=1e-3)
+
+
+def test_a_field_acts_on_files_as_itk_places_them(comm, shared_tmp):
+    """The sform is ours and the qform ITK's."""
+    paths = [shared_tmp / name for name in ("fixed.nii", "moving.nii")]
+
+    def prepare():
+        for path, degrees in zip(paths, (12, -20), strict=True):
+            image = image_on(box((12, 13, 11)), texture)
+            image.set_qform(
+                motion((0, 0, degrees), (3, 0, 0)) @ image.affine, 1, update_affine=False
+            )
+            image.to_filename(path)
+
+    on_root(comm, prepare)
+    grids = [read_header(path).geometry for path in paths]
+    assert grids[0].itk_affine is not None
+    result = result_of(comm, [Matrix(motion((0, 5, 0), (0.3, 0, 0), 0.7))], *grids)
+    result.export("warp", shared_tmp / "warp.nii")
+    expected = result.apply(paths[1]).get_fdata()
+    found = claire_mpi.load(shared_tmp / "warp.nii", comm=comm).apply(paths[1], reference=paths[0])
+    assert_allclose(found.get_fdata(), expected, atol=1e-3)
+    there_and_back = compose(
+        result, f"inverse:{shared_tmp}/warp.nii", reference=paths[1], comm=comm
+    )
+    assert_allclose(there_and_back.apply_points([[1, 2, 3]]), [[1, 2, 3]], atol=1e-3)
 
 
 def far_grids():
