@@ -43,19 +43,17 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
 
     fixed, moving, progress = Path(args.output, FIXED), Path(args.output, MOVING), Progress(comm)
     overwrite = args.overwrite or on_root(comm, lambda: _holds_a_demo(Path(args.output)))
-    ResultFolder(args.output, comm, FILES, overwrite=overwrite)
-
     affine = np.diag([VOXEL, VOXEL, VOXEL, 1])
     affine[:3, 3] = np.subtract(1, SHAPE) * VOXEL / 2
     geometry = Geometry(SHAPE, affine)
     grid = Grid(comm, geometry.shape)
     nodes = grid.affine(geometry.to_world[:3])
-    write_image(fixed, grid, phantom.head(phantom.true_map(nodes)), geometry, grid.dtype)
-    write_image(moving, grid, phantom.head(nodes), geometry, grid.dtype)
-    progress.line(f"wrote a pair of {sides(SHAPE)} voxels, whose true map is known")
-    progress.line(f"claire register {fixed} {moving} -o {args.output}")
-
-    result = register(fixed, moving, args.output, comm=comm, overwrite=overwrite)
+    with ResultFolder(args.output, comm, FILES, overwrite=overwrite):
+        write_image(fixed, grid, phantom.head(phantom.true_map(nodes)), geometry, grid.dtype)
+        write_image(moving, grid, phantom.head(nodes), geometry, grid.dtype)
+        progress.line(f"wrote a pair of {sides(SHAPE)} voxels, whose true map is known")
+        progress.line(f"claire register {fixed} {moving} -o {args.output}")
+        result = register(fixed, moving, args.output, comm=comm, overwrite=overwrite)
     points = np.random.default_rng(0).uniform(-90, 90, (3, 200_000))
     points = points[:, phantom.radius(phantom.true_map(points)) < 1]
     found = result.apply_points(points.T, inverse=True).T

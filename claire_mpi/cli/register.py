@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
     from claire_mpi.registration.plan import Plan
 
+DOUBTED = 3
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -22,6 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace a result, once the new one is whole")
     add("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one")
     add("--dry-run", action="store_true", help="print the grid, schedule and memory, and stop")
+    add("--strict", action="store_true", help="exit with status 3 if the result is not trusted")
     add("--no-report", action="store_true", help="write no report.html")
     add("--quiet", action="store_true", help="print warnings and errors only")
     add(
@@ -38,15 +41,15 @@ def useful_ranks(args: argparse.Namespace) -> int:
     return _plan(args).useful_ranks()
 
 
-def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
+def run(args: argparse.Namespace, comm: MPI.Comm) -> int:
     from claire_mpi.parallel.failure import on_root
 
     if args.dry_run:
         on_root(comm, lambda: print("\n".join(_plan(args).lines(args.ranks))))
-        return
+        return 0
     from claire_mpi.registration.api import register
 
-    register(
+    result = register(
         args.fixed,
         args.moving,
         args.output,
@@ -58,11 +61,19 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
         checkpoint_interval=args.checkpoint_interval,
         **from_flags(args, Settings),
     )
+    # Results of the first release, which --resume may find, have only their verdict.
+    return DOUBTED if args.strict and result.summary["verdict"].startswith("Check") else 0
 
 
 def _plan(args: argparse.Namespace) -> Plan:
     from claire_mpi.io.headers import read_header
+    from claire_mpi.maps.grids import with_spacing
     from claire_mpi.registration.plan import Plan
 
     fixed, moving = read_header(args.fixed).geometry, read_header(args.moving).geometry
-    return Plan(fixed, moving, resolve(fixed.shape, **from_flags(args, Settings)))
+    settings = resolve(fixed.shape, **from_flags(args, Settings))
+    if settings.fixed_spacing:
+        fixed = with_spacing(fixed, settings.fixed_spacing, "--fixed-spacing")
+    if settings.moving_spacing:
+        moving = with_spacing(moving, settings.moving_spacing, "--moving-spacing")
+    return Plan(fixed, moving, settings)

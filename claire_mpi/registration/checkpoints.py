@@ -11,13 +11,15 @@ from mpi4py import MPI
 from claire_mpi.errors import InputError, Interrupted
 from claire_mpi.io.storage.folder import SUMMARY
 from claire_mpi.io.storage.output import to_json
-from claire_mpi.kernels.library import Array
 from claire_mpi.maps.stored import RESULT, read_identity
 from claire_mpi.parallel.failure import on_root
-from claire_mpi.parallel.grid import Grid
+from claire_mpi.parallel.reductions import total
 from claire_mpi.parallel.signals import StopRequest
-from claire_mpi.registration import stored
+from claire_mpi.registration import identity, stored
+from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve.continuation import Restart
+from claire_mpi.registration.start.affine import Alignment
+from claire_mpi.registration.stored import Course
 
 COST_SHARE = 0.05
 """However short the interval, at most this share of the time goes into writing."""
@@ -33,7 +35,7 @@ class Checkpoints:
         self, folder: Path, comm: MPI.Comm, interval: float, resume: bool, overwrite: bool
     ) -> None:
         if not interval >= 0:
-            raise InputError(f"checkpoint_interval must be 0 or more seconds, not {interval}")
+            raise InputError(f"--checkpoint-interval must be 0 or more seconds, not {interval}")
         self._path, self._comm, self._interval = folder / stored.CHECKPOINT, comm, interval
         exists, whole = on_root(comm, lambda: (self._path.exists(), (folder / SUMMARY).exists()))
         if exists and not (resume or overwrite):
@@ -58,44 +60,48 @@ class Checkpoints:
         return self._saved is not None
 
     @property
-    def affine(self) -> Array | None:
-        return None if self._saved is None else self._saved["affine"]
+    def alignment(self) -> Alignment | None:
+        return None if self._saved is None else stored.alignment_in(self._saved)
 
-    def require_same(self, part: str, values: dict[str, Any]) -> None:
-        """Note what the run depends on, and refuse a saved run that was made with other values."""
-        self.identity[part] = values = json.loads(to_json(values))
-        before = values if self._before is None else self._before[part]
-        # A setting that the saved run lacks was added since, and its default changes nothing.
-        names = before if part == "settings" else before | values
-        changed = ", ".join(name for name in names if values.get(name) != before.get(name))
-        if changed and self.finished:
-            raise InputError(
-                f"{self._path.parent}: already holds a result, and these {part} have changed:"
-                f" {changed}; choose another folder, or pass --overwrite"
-            )
-        if changed:
-            raise InputError(
-                f"{self._path}: cannot resume, as these {part} have changed: {changed};"
-                " pass --overwrite without --resume to start again"
-            )
+    def require_settings(self, values: dict[str, Any], chosen: set[str]) -> None:
+        """Note the settings, and refuse a saved run that was asked for with other ones."""
+        values = {name: value for name, value in values.items() if name not in identity.FREE}
+        self.identity |= {"settings": _plain(values), "chosen": sorted(chosen & {*values})}
+        if self._before is not None:
+            self._refuse("settings", identity.changes(self._before, self.identity))
 
-    def state(self, grid: Grid) -> Restart | None:
-        return None if self._saved is None else stored.read_state(self._path, self._saved, grid)
+    def require_inputs(self, prints: dict[str, Any]) -> None:
+        """Note the inputs' fingerprints, and refuse a saved run that was made from others."""
+        self.identity["inputs"] = now = _plain(prints)
+        before = now if self._before is None else self._before["inputs"]
+        self._refuse("inputs", [name for name in before | now if now.get(name) != before.get(name)])
 
-    def watch(self, stop: StopRequest, affine: Array, restart: Callable[[], Restart]) -> None:
+    def kept(self, name: str, value: float, before: float) -> float:
+        """A value that a saved run dictates. One that lacks it worked as with `before`."""
+        value = value if self._before is None else self._before.get(name, before)
+        self.identity[name] = value
+        return value
+
+    def state(self, course: Course, settings: Settings) -> Restart | None:
+        if self._saved is None:
+            return None
+        same = not identity.differences(self._saved["identity"], self.identity)
+        return stored.read_state(self._path, self._saved, course, settings, same)
+
+    def watch(self, stop: StopRequest, course: Course, restart: Callable[[], Restart]) -> None:
         """Save the `restart` point if it is time to, and end the run if it was told to stop."""
         stopping = stop.requested()
-        if stopping or self._comm.bcast(monotonic() >= self._due):
-            self._write(affine, restart)
+        if stopping or total(self._comm, monotonic() >= self._due):
+            self._write(course, restart)
         if stopping:
             raise Interrupted(
                 f"stopped by a signal; {self._path} is saved: go on with {self._flags}"
             )
 
-    def solved(self, affine: Array, state: Restart) -> None:
+    def solved(self, course: Course, state: Restart) -> None:
         """Save the end of a long solve, which a failure to write the result must not cost."""
         if self._written:
-            self._write(affine, lambda: state)
+            self._write(course, lambda: state)
 
     def remove(self) -> None:
         """Remove the checkpoint, and the draft of one that a killed run left."""
@@ -109,8 +115,25 @@ class Checkpoints:
 
         on_root(self._comm, unlink)
 
-    def _write(self, affine: Array, restart: Callable[[], Restart]) -> None:
-        began, notes = monotonic(), {"identity": self.identity}
-        stored.write_checkpoint(self._path, self._comm, restart(), affine, notes)
+    def _refuse(self, part: str, names: list[str]) -> None:
+        changed = ", ".join(names)
+        if changed and self.finished:
+            raise InputError(
+                f"{self._path.parent}: already holds a result, and these {part} have changed:"
+                f" {changed}; choose another folder, or pass --overwrite"
+            )
+        if changed:
+            raise InputError(
+                f"{self._path}: cannot resume, as these {part} have changed: {changed};"
+                " pass --overwrite without --resume to start again"
+            )
+
+    def _write(self, course: Course, restart: Callable[[], Restart]) -> None:
+        began = monotonic()
+        stored.write_checkpoint(self._path, self._comm, restart(), course, self.identity)
         self._written = True
         self._due = monotonic() + max(self._interval, (monotonic() - began) / COST_SHARE)
+
+
+def _plain(values: dict[str, Any]) -> Any:
+    return json.loads(to_json(values))

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from claire_mpi.optimize.settings import Settings as Driver
 from claire_mpi.parallel.mesh import choose_mesh
+from claire_mpi.registration.images import reading
 from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve.schedule import Stage
 
@@ -23,6 +24,7 @@ MOVEMENT = 0.03
 
 _GHOST = 4
 _DISTANCE_FIELDS = {"ssd": (0, 0), "ncc": (1, 2), "lncc": (2, 6), "mi": (0, 1)}
+_DISTANCE_FIELDS |= {"lncc+mi": (2, 7)}
 """What a distance derives from the fixed image, and what it keeps of each evaluation."""
 
 Shape = tuple[int, ...]
@@ -41,19 +43,21 @@ class Footprint:
         """Of a run whose finest stage is `last`. With None, what any run needs at least."""
         phases = [self._reading(), self._writing()]
         if last is not None:
-            phases += [self._sampling(last), self._solving(last)]
+            deforms = self.settings.transform == "deformable"
+            phases += [self._sampling(last), deforms * self._solving(last)]
         return LIBRARIES + int(SLACK * max(phases))
 
     def _reading(self) -> float:
-        """The images, and the two copies that smoothing one of them makes."""
-        return self._images() + 2 * max(self._field(self.fixed), self._field(self.moving))
+        """The images, and the copies that making one of them ready takes."""
+        return self._images() + 3 * max(self._held(self.fixed), self._held(self.moving))
 
     def _sampling(self, last: Stage) -> float:
         return self._images() + (14 + 3 * self._channels) * self._field(last.shape)
 
     def _solving(self, last: Stage) -> float:
         settings, ndim, channels = self.settings, len(last.shape), self._channels
-        by_map, steps = settings.transported == "map", settings.time_steps
+        by_map, steps = settings.transported == "map", settings.flow_steps
+        sides, intervals = 1 + settings.symmetric, self._intervals
         flow = last.velocity_shape if by_map else last.shape
         image, carried, padded = (
             self._field(last.shape),
@@ -61,12 +65,19 @@ class Footprint:
             self._field(flow, _GHOST),
         )
         derived, kept = _DISTANCE_FIELDS.get(settings.distance, _DISTANCE_FIELDS["lncc"])
+        described = "mind" in settings.distance.split("+")
+        if settings.distance == "mind":
+            derived, kept = _DISTANCE_FIELDS["ssd"]
+        compared = channels * (2 * ndim * described + (settings.distance != "mind"))
 
-        level = (2 + channels * (2 + derived + by_map + 2 * bool(last.sigma))) * image + 4 * carried
-        path = ndim * carried + self._routes(flow, MOVEMENT / steps)
-        states = ndim * steps if by_map else channels * (steps + 1)
-        evaluation = ndim * carried + path + states * padded
-        evaluation += channels * (1 + by_map * ndim + kept) * image
+        level = 2 + channels * (2 + derived + 2 * bool(last.sigma))
+        level = (level + compared * (2 * described + sides * by_map)) * image + 4 * carried
+        legs = intervals + settings.symmetric * (intervals % 2)
+        path = legs * (ndim * carried + self._routes(flow, MOVEMENT / steps))
+        steps = legs * ceil(steps / legs)
+        states = ndim * steps if by_map else compared * (steps + legs)
+        evaluation = intervals * ndim * carried + path + states * padded
+        evaluation += sides * (compared * (1 + by_map * ndim) + channels * kept) * image
         adjoint = path + carried
         passing = (2 * ndim + 1) * image + by_map * self._routes(last.shape, MOVEMENT)
 
@@ -90,18 +101,27 @@ class Footprint:
         own += self._channels * ("terms" in needs.methods)
         # GMRES adds a vector or two with each step of its longest solve, taken here to be short.
         petsc += 6 * ("hessian_product" in needs.methods and "gmres" in settings.krylov)
-        vector = len(last.shape) * self._field(last.velocity_shape)
+        vector = self._intervals * len(last.shape) * self._field(last.velocity_shape)
         return vector * (own + petsc * _petsc_real() / self._real)
 
     def _writing(self) -> float:
-        """The displacement, the determinant and the warped image, all on the fixed grid."""
-        fixed, moving = self._field(self.fixed), self._field(self.moving, _GHOST)
-        determinant = 7 * fixed + 3 * self._field(self.fixed, 1)
-        return max(determinant, 8.5 * fixed + 2 * moving) + self._routes(self.fixed, 2 * MOVEMENT)
+        """The tiles that are kept, a slab, the tile at hand and its part of the moving image."""
+        fixed, moving = (prod(shape) / self.ranks for shape in (self.fixed, self.moving))
+        reals = 3.2 * min(fixed, 2**25) + 2 * min(fixed, 2**24) + 12 * min(fixed, 2**21)
+        return self._real * (reals + 2.5 * min(moving, 3 * 2**21))
 
     def _images(self) -> float:
         sides = (self.fixed, self.settings.fixed_mask), (self.moving, self.settings.moving_mask)
-        return sum(self._field(shape) * (self._channels + (m is not None)) for shape, m in sides)
+        return sum(self._held(shape) * (self._channels + (m is not None)) for shape, m in sides)
+
+    def _held(self, shape: Shape) -> float:
+        """An image as it is read: a large one has about the voxels of the solver's grid."""
+        settings, voxels = self.settings, prod(shape)
+        if voxels <= reading.LARGE or settings.domain == "periodic":
+            return self._field(shape)
+        wanted = prod(self.fixed) / settings.max_coarsening ** len(shape)
+        share = max(wanted, settings.max_voxels, reading.FEWEST) / voxels
+        return self._field(shape) * (share if share < 1.5 ** -len(shape) else 1)
 
     def _routes(self, shape: Shape, movement: float) -> float:
         """The points that cross to another rank, each with its coordinates and its place."""
@@ -118,6 +138,10 @@ class Footprint:
     @property
     def _channels(self) -> int:
         return 1 + len(self.settings.channel)
+
+    @property
+    def _intervals(self) -> int:
+        return self.settings.time_intervals or 1
 
     @property
     def _real(self) -> int:

@@ -1,148 +1,154 @@
-"""The solve of one registration: reading, the initial alignment and the stages."""
+"""The solve of one registration: the first alignment, and then the stages. All is collective."""
 
-import os
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.sources import is_path
-from claire_mpi.io.transforms import read_transform
-from claire_mpi.kernels.library import Array
+from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.transformation import Transformation
-from claire_mpi.operators.statistics import checksum
-from claire_mpi.parallel.failure import on_root
+from claire_mpi.maps.warping import Warps
 from claire_mpi.parallel.signals import StopRequest
-from claire_mpi.progress import Progress
 from claire_mpi.registration import summary as summaries
 from claire_mpi.registration.checkpoints import Checkpoints
 from claire_mpi.registration.images.domain import Domain
 from claire_mpi.registration.images.levels import Level
-from claire_mpi.registration.images.pairs import Files, Pair, Side
+from claire_mpi.registration.images.pairs import Pair
+from claire_mpi.registration.loading import Loader
 from claire_mpi.registration.model.comparison import Comparison
-from claire_mpi.registration.plan import Plan
-from claire_mpi.registration.result import Result, load
-from claire_mpi.registration.settings import STARTS, Settings
+from claire_mpi.registration.model.velocities import Series
+from claire_mpi.registration.settings import MOST_INTERVALS, Settings, with_choices
+from claire_mpi.registration.solve.bounding import bounded
 from claire_mpi.registration.solve.continuation import Continuation, Record, Restart
 from claire_mpi.registration.solve.conversion import to_series, to_transformation
-from claire_mpi.registration.solve.schedule import ladder
 from claire_mpi.registration.start import affine as alignment
-from claire_mpi.text import suggestion
+from claire_mpi.registration.start.affine import Alignment
+from claire_mpi.registration.stored import Course
+from claire_mpi.timing import timed
+
+LINEAR = "a linear fit alone"
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The whole map on the fixed grid, and the figures that tell how it was found."""
+
+    warps: Warps
+    figures: dict[str, Any]
+    history: list[dict[str, Any]] = field(default_factory=list)
 
 
 class Run:
-    """Holds the images no longer than it needs them. All is collective."""
+    """Holds the images no longer than it needs them."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        comm: MPI.Comm,
-        progress: Progress,
-        checkpoints: Checkpoints | None,
-    ) -> None:
-        self.settings, self.comm, self.progress = settings, comm, progress
-        self.checkpoints = checkpoints
-        self.unaligned_mismatch = 0.0
-        self.warm: Transformation | None = None
+    def __init__(self, loader: Loader, checkpoints: Checkpoints | None) -> None:
+        self.loader, self.checkpoints = loader, checkpoints
+        self.settings, self.comm, self.progress = loader.settings, loader.comm, loader.progress
 
-    def solve(
-        self, files: tuple[Files, Files], plan: Plan, room: int
-    ) -> tuple[Transformation, Record]:
-        settings, checkpoints = self.settings, self.checkpoints
+    def solve(self) -> Solution:
+        settings, given, fixed = self.settings, self.loader.given, self.loader.fixed
         with ExitStack() as stack:
-            stop = None if checkpoints is None else stack.enter_context(StopRequest(self.comm))
-            affine, domain, level = self._prepare(files, plan, room)
-            last = ladder(level.grid.shape, settings, level.grid.spacing.tolist())[-1]
-            grid = level.grid.resized(
-                last.velocity_shape if settings.transported == "map" else last.shape
-            )
-            state = None if checkpoints is None else checkpoints.state(grid)
-            if state is None:
-                state = Restart(
-                    velocity=None if self.warm is None else to_series(self.warm, grid, domain)
-                )
-            watch = {}
-            if checkpoints is not None and stop is not None:
-                watch["watch"] = partial(checkpoints.watch, stop, affine)
-            series, record = Continuation(level, settings, self.progress, state, **watch).run()
-            if checkpoints is not None:
-                checkpoints.solved(affine, Restart(record, series, series))
-        del level, state
-        return to_transformation(affine, series, grid, domain, settings), record
+            stop = self.checkpoints and stack.enter_context(StopRequest(self.comm))
+            found, domain, level, unaligned = self._prepare()
+            if settings.transform == "deformable":
+                course = Course.of(found, domain, level.grid, settings)
+                series, record = self._stages(level, course, stop)
+            else:
+                series, record = None, _linear_record(level, settings)
+        settings = with_choices(settings, record.choices)
+        evidence = _evidence(level, settings, series)
+        del level
+        if series is None:
+            own = Transformation(self.comm, settings.dtype, (Matrix(found.matrix),))
+        else:
+            own = to_transformation(found.matrix, series, course.grid, domain, settings)
+        with timed("warping"):
+            own, warps = bounded(own, fixed, settings.det_bound)
+            warps = Warps(given.joined(own), fixed) if given.deforms else warps
+            low, high, folded = warps.determinants
+        motion = alignment.figures(warps.transformation.affine, fixed)
+        motion |= {"agreement": found.agreement, "mirror_fits_better": found.mirror_fits_better}
+        figures = summaries.solver_figures(record, unaligned) | {
+            "relative_gradient": record.figures["relative_gradient"],
+            "distance": settings.distance,
+            "time_intervals": 0 if series is None else series.intervals,
+            "choices": record.choices,
+            "det_min": low,
+            "det_max": high,
+            "folded_voxels": folded,
+            "motion": motion,
+            "evidence": evidence,
+        }
+        if not settings.max_iterations and found.agreement is not None:
+            figures |= {"converged": True, "stop_reason": LINEAR}
+        return Solution(warps, figures, record.history)
 
-    def read(self, files: tuple[Files, Files]) -> tuple[Pair, Array | None]:
-        """The images and any given alignment, which must be those of a run that is resumed."""
-        settings, comm, checkpoints = self.settings, self.comm, self.checkpoints
-        affine = self._given_alignment(files)
-        if checkpoints is not None:
-            plain = summaries.plain_settings(settings)
-            free = (*summaries.INPUT_OPTIONS, "process_grid")
-            checkpoints.require_same("settings", {n: v for n, v in plain.items() if n not in free})
-        pair = Pair(
-            Side.read(files[0], settings, comm), Side.read(files[1], settings, comm), settings
-        )
-        for notice in (n for side in files for image in side.all for n in image.notices):
-            self.progress.warn(notice)
-        if checkpoints is not None:
-            given = None if affine is None else affine.round(6)
-            prints = {"fixed": pair.fixed.fingerprints, "moving": pair.moving.fingerprints}
-            warm = self.warm and [
-                checksum(f.grid, part) for f in self.warm.flows for part in f.velocity
-            ]
-            starts = {"initial transform": given, "warm start": warm}
-            checkpoints.require_same("inputs", prints | starts)
-        return pair, affine
+    def _prepare(self) -> tuple[Alignment, Domain, Level, float]:
+        """The last is the mismatch of the images as their headers place them."""
+        pair = self.loader.pair(self.checkpoints)
+        found = self._alignment(pair)
+        pair, domain = self.loader.domain(pair, found.matrix)
+        with timed("preparation"):
+            level, unaligned = pair.level(domain, found.matrix), 0.0
+            shared = level.weight * (1 if level.moving_weight is None else level.moving_weight)
+            if not level.grid.max(shared) > 0:
+                names = " and ".join(side.all[-1].name for side in self.loader.files)
+                raise InputError(f"{names}: do not overlap in the world; try --initial affine")
+            if not np.allclose(found.matrix, np.eye(4)):
+                moving = pair.moving.sampled(level.grid, domain.geometry)
+                unaligned = _mismatch(replace(level, moving=moving), self.settings)
+        return found, domain, level, unaligned
 
-    def _prepare(
-        self, files: tuple[Files, Files], plan: Plan, room: int
-    ) -> tuple[Array, Domain, Level]:
-        settings, checkpoints = self.settings, self.checkpoints
-        pair, affine = self.read(files)
-        if checkpoints is not None and checkpoints.resumed:
+    @timed("first alignment")
+    def _alignment(self, pair: Pair) -> Alignment:
+        settings, start = self.settings, self.loader.given.affine
+        if self.checkpoints is not None and self.checkpoints.alignment is not None:
             self.progress.line("resuming from the checkpoint")
-            affine = checkpoints.affine
-        if affine is None:
-            self.progress.stage(f"initial alignment: {settings.initial}")
-            affine = alignment.align(pair, settings.initial, self.progress.step)
+            return self.checkpoints.alignment
+        linear = settings.transform != "deformable"
+        if start is not None and not linear:
+            return Alignment(start)
+        kind = settings.transform if linear else settings.initial
+        self.progress.stage(f"initial alignment: {kind}", share=0.9 if linear else 0.1)
+        find = partial(alignment.find, pair, say=self.progress.step)
+        if linear and start is None and settings.initial == "center":
+            start = find("center").matrix
+        return find(kind, exact=linear or not settings.max_iterations, start=start)
 
-        domain = pair.domain(affine)
-        name = files[0].channels[0].name
-        replace(plan, shape=domain.geometry.shape).require_memory(name, self.comm.size, room)
-        level = pair.level(domain, affine)
-        shared = level.weight if level.moving_weight is None else level.weight * level.moving_weight
-        if not level.grid.max(shared) > 0:
-            names = " and ".join(side.all[-1].name for side in files)
-            raise InputError(f"{names}: do not overlap in the world; try --initial affine")
-        if not np.allclose(affine, np.eye(4)):
-            unaligned = pair.moving.sampled(level.grid, domain.geometry)
-            self.unaligned_mismatch = _mismatch(level, unaligned, settings)
-        return affine, domain, level
-
-    def _given_alignment(self, files: tuple[Files, Files]) -> Array | None:
-        """The alignment that needs no search, if there is one."""
-        settings, (fixed, moving) = self.settings, (side.channels[0].geometry for side in files)
-        if settings.warm_start is not None:
-            start = settings.warm_start
-            if not (is_path(start) or isinstance(start, Result)):
-                raise InputError("warm_start must be a result or its folder")
-            self.warm = (load(start, comm=self.comm) if is_path(start) else start)._transformation
-            if self.warm.grid.ndim != fixed.ndim:
-                raise InputError(f"{start}: is a {self.warm.grid.ndim}D result")
-            return self.warm.affine
-        if settings.initial in STARTS:
-            return np.eye(4) if settings.initial == "none" else None
-        if not on_root(self.comm, lambda: os.path.exists(settings.initial)):
-            hint = suggestion(settings.initial, STARTS)
-            raise InputError(
-                f"initial must be one of {', '.join(STARTS)} or an ITK transform file,"
-                f" and there is no file {settings.initial}{hint}"
-            )
-        return on_root(self.comm, lambda: read_transform(settings.initial, fixed, moving))
+    @timed("arithmetic")
+    def _stages(
+        self, level: Level, course: Course, stop: StopRequest | None
+    ) -> tuple[Series, Record]:
+        settings, checkpoints, warm = self.settings, self.checkpoints, self.loader.given.warm
+        if warm is not None and not settings.time_intervals and len(warm.flows) > 1:
+            settings = replace(settings, time_intervals=min(len(warm.flows), MOST_INTERVALS))
+        state = None if checkpoints is None else checkpoints.state(course, settings)
+        if state is None:
+            state = Restart(velocity=warm and to_series(warm, course.grid, course.domain))
+        if checkpoints is None or stop is None:
+            return Continuation(level, settings, self.progress, state).run()
+        watch = partial(checkpoints.watch, stop, course)
+        series, record = Continuation(level, settings, self.progress, state, watch).run()
+        checkpoints.solved(course, Restart(record, series, series))
+        return series, record
 
 
-def _mismatch(level: Level, moving: Array, settings: Settings) -> float:
-    comparison = Comparison(replace(level, moving=moving), settings, [])
+def _linear_record(level: Level, settings: Settings) -> Record:
+    choices = {"distance": settings.distance.replace("auto", "lncc")}
+    mismatch = _mismatch(level, with_choices(settings, choices))
+    figures = dict.fromkeys(("objective", "mismatch", "initial_mismatch"), mismatch)
+    ending = {"converged": True, "stop_reason": LINEAR, "beta": None, "relative_gradient": None}
+    return Record(figures=figures | ending, choices=choices)
+
+
+def _evidence(level: Level, settings: Settings, series: Series | None) -> dict[str, Any]:
+    """What speaks for or against the result, apart from the solver's own figures."""
+    return {}
+
+
+def _mismatch(level: Level, settings: Settings) -> float:
+    comparison = Comparison(level, settings, [])
     return sum(distance.value for distance in comparison.distances(comparison.images[0]))

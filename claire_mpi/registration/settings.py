@@ -1,5 +1,7 @@
 """The options of `register`, and the presets. Imports without NumPy or MPI."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
@@ -10,7 +12,11 @@ from claire_mpi.optimize.settings import NEEDS, Needs, check_installed
 from claire_mpi.optimize.settings import Settings as Driver
 from claire_mpi.options import PRECISIONS, borrowed, option
 
-STARTS = ("none", "center", "rigid", "affine")
+STARTS = ("none", "center", "rigid", "similarity", "affine")
+TRANSFORMS = ("rigid", "similarity", "affine", "deformable")
+IMAGES = ("fixed_mask", "moving_mask", "channel", "warm_start")
+"""The options that hold images or maps."""
+MOST_INTERVALS = 32
 DISTANCES = ("auto", "ssd", "ncc", "lncc", "mi", "mind", "lncc+mi")
 ADAPTATIONS = ("blur", "shading", "lesions", "noise", "search")
 REGULARIZERS: tuple[str, ...] = ("h1-div", "h1", "h2", "h3", "helmholtz", "incompressible")
@@ -33,17 +39,28 @@ class Settings:
     channel_weights: tuple[float, ...] = option(
         (), "one weight per pair, the main pair first", minimum=0, metavar="W"
     )
-    initial: str = option("affine", "the first alignment", metavar="none|center|rigid|affine|FILE")
+    fixed_spacing: tuple[float, ...] = option(
+        (), "its voxel sizes, if it lacks them or states them wrongly", above=0, metavar="MM"
+    )
+    moving_spacing: tuple[float, ...] = option(
+        (), "the same for the moving image", above=0, metavar="MM"
+    )
+    initial: Any = option(
+        "affine",
+        "the first alignment: a search, or a transform, a field or a result",
+        metavar="none|center|rigid|similarity|affine|PATH",
+    )
     warm_start: Any = option(None, "start from the result in this folder", metavar="DIR")
 
-    distance: str = option("auto", "what is matched", choices=DISTANCES, heading="model")
+    transform: str = option("deformable", "what is sought", choices=TRANSFORMS, heading="model")
+    distance: str = option("auto", "what is matched", choices=DISTANCES)
     window_radius: int = option(2, "radius of lncc's window, in voxels", minimum=1, maximum=16)
     symmetric: bool = option(False, "let both images count alike, and meet halfway")
     time_intervals: int = option(
         0,
         "the velocity is constant on each of so many; 0 adds them where they pay",
         minimum=0,
-        maximum=32,
+        maximum=MOST_INTERVALS,
     )
     adapt: tuple[str, ...] = option(
         ADAPTATIONS,
@@ -121,6 +138,11 @@ class Settings:
     )
 
     @property
+    def sources(self) -> list[Any]:
+        """The images beside the main pair."""
+        return [self.fixed_mask, self.moving_mask, *sum(self.channel, ())]
+
+    @property
     def needs(self) -> Needs:
         return NEEDS[self.solver]
 
@@ -193,6 +215,8 @@ def resolve(shape: tuple[int, ...] = (), /, **given: Any) -> Settings:
     `shape` is the fixed image's, once it is known.
     """
     chosen = options.explicit(Settings, PRESETS, **given)
+    if hasattr(chosen.get("initial"), "tolist"):
+        chosen["initial"] = chosen["initial"].tolist()  # which can be compared with a word
     settings = options.build(Settings, PRESETS, **chosen)
     implied: dict[str, Any] = {"beta": settings.beta * _BETA_SCALES.get(settings.regularizer, 1)}
     if shape and settings.preset != "claire":
@@ -217,6 +241,9 @@ def resolve(shape: tuple[int, ...] = (), /, **given: Any) -> Settings:
         implied["continuation"] = ("none",)
     if settings.search_beta != "none":
         implied |= {"beta": 1.0, "det_bound": 0.25}
+    if settings.transform != "deformable":
+        # The solver's grid then serves only to judge the result.
+        implied |= {"max_voxels": 1e6, "max_coarsening": 64.0}
     unwanted = {"noise"} if "beta" in chosen or settings.search_beta != "none" else set()
     if settings.warm_start is not None or settings.search_beta != "none":
         unwanted.add("search")
@@ -224,10 +251,17 @@ def resolve(shape: tuple[int, ...] = (), /, **given: Any) -> Settings:
         unwanted |= {"shading", "lesions", "noise", "search"}
     implied["adapt"] = tuple(name for name in settings.adapt if name not in unwanted) or ("none",)
     settings = replace(settings, **{k: v for k, v in implied.items() if k not in chosen})
-    if settings.initial.lower() in STARTS:
+    if isinstance(settings.initial, os.PathLike):
+        settings = replace(settings, initial=os.fspath(settings.initial))
+    if isinstance(settings.initial, str) and settings.initial.lower() in STARTS:
         settings = replace(settings, initial=settings.initial.lower())
     _check(settings)
     return settings
+
+
+def with_choices(settings: Settings, choices: Mapping[str, Any]) -> Settings:
+    """With what a run has chosen from the images."""
+    return replace(settings, **{name: v for name, v in choices.items() if name in vars(settings)})
 
 
 def _time_steps(shape: tuple[int, ...], settings: Settings) -> int:
@@ -240,17 +274,17 @@ def _time_steps(shape: tuple[int, ...], settings: Settings) -> int:
 def _check(settings: Settings) -> None:
     pairs, weights = 1 + len(settings.channel), settings.channel_weights
     if weights and (len(weights) != pairs or not any(weights)):
-        raise InputError(f"channel_weights must be {pairs} numbers, one per pair, not all zero")
+        raise InputError(f"--channel-weights must be {pairs} numbers, one per pair, not all zero")
     if settings.transported == "map" and settings.model == "continuity":
-        raise InputError('the continuity model needs transported = "image"')
+        raise InputError("the continuity model needs --transported image")
     if settings.transported == "map" and settings.solver == "newton":
-        raise InputError('the full Newton solver needs transported = "image"')
+        raise InputError("the full Newton solver needs --transported image")
     if settings.solver == "newton" and (settings.symmetric or settings.time_intervals != 1):
         raise InputError("the full Newton solver needs one time interval, and is not symmetric")
     if settings.search_beta != "none" and not settings.det_bound:
-        raise InputError("search_beta needs a det_bound above 0")
+        raise InputError("--search-beta needs a --det-bound above 0")
     check_installed(settings.solver)
     if "mi" in settings.distance.split("+") and not settings.rescale:
         raise InputError("the distance mi needs rescaled intensities")
     if len(settings.process_grid) > 2:
-        raise InputError("process_grid must be one or two numbers")
+        raise InputError("--process-grid must be one or two numbers")

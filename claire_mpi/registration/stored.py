@@ -1,47 +1,119 @@
-"""The stored form of a point to restart from, checkpoint.h5. All is collective."""
+"""The stored form of a point to restart from, checkpoint.h5. All is collective.
 
+Version 1 has one time interval, and does not say on which course it was written.
+"""
+
+import json
 from collections.abc import Mapping
+from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.storage import hdf5
-from claire_mpi.kernels.library import Array
+from claire_mpi.io.storage.output import to_json
 from claire_mpi.maps.stored import attributes, read_notes
 from claire_mpi.operators.fourier import Modes
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.images.domain import Domain
 from claire_mpi.registration.model.velocities import Series
+from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve.continuation import Record, Restart
+from claire_mpi.registration.solve.conversion import to_series, to_transformation
+from claire_mpi.registration.solve.schedule import Stage, Verdict, ladder
+from claire_mpi.registration.start.affine import Alignment
 
 CHECKPOINT = "checkpoint.h5"
 
 
+@dataclass(frozen=True)
+class Course:
+    """What a run's state refers to. The `grid` is that on which its last velocity moves things."""
+
+    alignment: Alignment
+    domain: Domain
+    stages: list[Stage]
+    grid: Grid
+
+    @classmethod
+    def of(cls, alignment: Alignment, domain: Domain, finest: Grid, settings: Settings) -> "Course":
+        stages = ladder(finest.shape, settings, finest.spacing.tolist())
+        shape = stages[-1].velocity_shape if settings.transported == "map" else stages[-1].shape
+        return cls(alignment, domain, stages, finest.resized(shape))
+
+    def plain(self) -> Any:
+        box = {"geometry": self.domain.geometry.to_dict(), "lengths": self.domain.lengths}
+        return json.loads(to_json(box | {"stages": [astuple(stage) for stage in self.stages]}))
+
+
 def write_checkpoint(
-    path: Path, comm: MPI.Comm, state: Restart, affine: Array, notes: Mapping[str, Any]
+    path: Path, comm: MPI.Comm, state: Restart, course: Course, identity: Mapping[str, Any]
 ) -> None:
-    series = {"velocity": state.velocity, "anchor": state.anchor}
+    both = {"velocity": state.velocity, "anchor": state.anchor}
+    series = {name: s for name, s in both.items() if s is not None}
     datasets: dict[str, Any] = {
         name: (s.modes, np.stack([s.coefficients.real, s.coefficients.imag]))
         for name, s in series.items()
-        if s is not None
     }
-    record = vars(state.record)
-    limits = {name: s.modes.limits for name, s in series.items() if s is not None}
-    notes = {**notes, "record": record, "limits": limits}
-    hdf5.write_file(path, comm, datasets | {"affine": affine}, attributes("checkpoint", notes))
+    alignment = dict(vars(course.alignment))
+    datasets["affine"] = alignment.pop("matrix")
+    notes = {
+        "identity": identity,
+        "record": vars(state.record),
+        "limits": {name: s.modes.limits for name, s in series.items()},
+        "alignment": alignment,
+        "course": course.plain(),
+    }
+    hdf5.write_file(path, comm, datasets, attributes("checkpoint", notes))
 
 
 def read_checkpoint(path: Path, comm: MPI.Comm) -> dict[str, Any]:
-    """The notes, with the affine part. `read_state` gives the rest, once the grid is known."""
+    """The notes, with the affine part. `read_state` gives the rest, once the course is known."""
     return read_notes("checkpoint", path, comm)
 
 
-def read_state(path: Path, notes: Mapping[str, Any], grid: Grid) -> Restart:
+def alignment_in(notes: Mapping[str, Any]) -> Alignment:
+    return Alignment(notes["affine"], **_known(Alignment, notes.get("alignment", {})))
+
+
+def read_state(
+    path: Path, notes: Mapping[str, Any], course: Course, settings: Settings, same_settings: bool
+) -> Restart:
+    """The very state if the course is the same; else its velocity, at the stage that suits it."""
+    record, grid, old = Record(**_known(Record, notes["record"])), course.grid, notes.get("course")
+    if old is None:
+        # Of what version 1 solved, only the paper's problem is still solved in the same steps.
+        same, domain = settings.preset == "claire" and settings.distance == "ssd", course.domain
+    else:
+        same, domain = _alike(old, course.plain()), _domain(old)
+    if same and same_settings:
+        return Restart(record, **{name: _read(path, notes, name, grid) for name in notes["limits"]})
+
     series = {}
     for name, limits in notes["limits"].items():
-        modes = Modes(grid, [2 * k + 1 for k in limits])
-        real, imaginary = hdf5.read_block(path, name, modes, grid.dtype)
-        series[name] = Series(modes, real + 1j * imaginary)
-    return Restart(Record(**notes["record"]), **series)
+        own = Grid(grid.comm, [2 * k + 2 for k in limits], grid.dtype, domain.lengths)
+        moved = to_transformation(np.eye(4), _read(path, notes, name, own), own, domain, settings)
+        series[name] = to_series(moved, grid, course.domain)
+    done = min(len(record.verdicts), len(course.stages) - 1) * ("velocity" in series)
+    return Restart(Record([Verdict(0.0, True)] * done, work=record.work), **series)
+
+
+def _read(path: Path, notes: Mapping[str, Any], name: str, grid: Grid) -> Series:
+    modes = Modes(grid, [2 * k + 1 for k in notes["limits"][name]])
+    real, imaginary = hdf5.read_block(path, name, modes, grid.dtype)
+    return Series(modes, real + 1j * imaginary)
+
+
+def _domain(course: Mapping[str, Any]) -> Domain:
+    return Domain(Geometry.from_dict(course["geometry"]), tuple(course["lengths"]))
+
+
+def _alike(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    return old["stages"] == new["stages"] and _domain(old).geometry.same_grid(_domain(new).geometry)
+
+
+def _known(cls: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+    return {field.name: values[field.name] for field in fields(cls) if field.name in values}

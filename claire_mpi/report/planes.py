@@ -1,16 +1,19 @@
-"""The planes that a report shows, cut from distributed volumes."""
+"""The planes that a report shows, for which no volume need be held."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
+from claire_mpi.io.boxes import Box, dealt, split
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.statistics import profiles
 from claire_mpi.parallel.layout import Layout
 
 _MOST_PIXELS = {2: 800, 3: 400}  # along a side, by the image's dimension
+_BOX_PIXELS = 2**20
 _TITLES = ("Sagittal", "Coronal", "Axial")
 _ENDS = ("LR", "PA", "IS")
 
@@ -35,42 +38,26 @@ class Plane:
 
 
 def take_planes(
-    layout: Layout,
-    geometry: Geometry,
-    fixed: Array,
-    before: Callable[[Array], Array],
-    warped: Array,
-    displacement: Iterable[Array],
-    determinant: Array,
+    comm: MPI.Comm, geometry: Geometry, centre: Array, sample: Callable[[Box], Array]
 ) -> list[Plane]:
-    """The grid's planes through the centre of the foreground, on rank 0; one in 2D. Collective.
+    """The grid's planes through the node `centre`, on rank 0; one in 2D. Collective.
 
-    `before(points)` gives the unregistered moving image, in the units of `warped`, at this rank's
-    points (ndim, n) in indices of the fixed grid; it is called once. `displacement` is in RAS mm.
+    `sample(box)` gives seven fields in each rank's own box: the fixed image, the unregistered and
+    the warped moving one, the determinant, and the displacement in RAS mm.
     """
-    ndim, centre = layout.ndim, _centre(layout, fixed)
-    steps = [-(-n // _MOST_PIXELS[ndim]) for n in layout.shape]
-    nodes = [np.arange(0, n, step) for n, step in zip(layout.shape, steps, strict=True)]
-    views = _views(geometry)
+    ndim, views = geometry.ndim, _views(geometry)
+    steps = [-(-n // _MOST_PIXELS[ndim]) for n in geometry.shape]
+    nodes = [np.arange(0, n, step) for n, step in zip(geometry.shape, steps, strict=True)]
     cuts = [
         [nodes[a] if a in (view.down, view.across) else centre[a : a + 1] for a in range(ndim)]
         for view in views
     ]
-    points = np.hstack([np.reshape(np.meshgrid(*cut, indexing="ij"), (ndim, -1)) for cut in cuts])
-    mine = np.flatnonzero(layout.owners(points) == layout.comm.rank)
-    local = tuple(points[:, mine] - np.reshape(layout.start, (ndim, 1)))
-    values = [
-        fixed[local],
-        np.ravel(before(points[:, mine].astype(np.result_type(fixed, np.float32)))),
-    ]
-    values += [warped[local], determinant[local], *(block[local] for block in displacement)]
-    parts = layout.comm.gather((mine, np.array(values, np.float64)))
-    if parts is None:
+    found = [_gathered(comm, cut, sample) for cut in cuts]
+    if comm.rank:
         return []
 
-    samples = np.empty((len(values), points.shape[1]))
-    for places, part in parts:
-        samples[:, places] = np.nan_to_num(part, posinf=0, neginf=0)
+    points = np.hstack([np.reshape(np.meshgrid(*cut, indexing="ij"), (ndim, -1)) for cut in cuts])
+    samples = np.nan_to_num(np.hstack(found), posinf=0, neginf=0)
     shift = _without_affine(geometry, points, samples[4:]) / np.reshape(steps, (ndim, 1))
     planes, first = [], 0
     for view, cut in zip(views, cuts, strict=True):
@@ -80,10 +67,26 @@ def take_planes(
         fields = np.vstack([samples[:4, part], shifts]).reshape(-1, *shape)
         fields = np.moveaxis(fields, (1 + view.down, 1 + view.across), (1, 2))
         fields = fields.reshape(fields.shape[:3])[:, :: view.signs[0], :: view.signs[1]]
-        height, width = (layout.shape[a] * geometry.spacing[a] for a in (view.down, view.across))
+        height, width = (geometry.shape[a] * geometry.spacing[a] for a in (view.down, view.across))
         images = (fields[0], fields[1], fields[2], fields[3])
         planes.append(Plane(view.title, width / height, view.sides, *images, fields[4:]))
     return planes
+
+
+def _gathered(comm: MPI.Comm, cut: list[Array], sample: Callable[[Box], Array]) -> Array:
+    """The fields (7, n) at the nodes of a cut, on rank 0."""
+    plane, parts = tuple(slice(int(at[0]), int(at[-1]) + 1) for at in cut), []
+    for box in dealt(comm, split(plane, _BOX_PIXELS)):
+        ends = [
+            (at, np.searchsorted(at, [p.start, p.stop])) for at, p in zip(cut, box, strict=True)
+        ]
+        where = tuple(slice(*pair) for _, pair in ends)
+        local = np.ix_(*(at[w] - p.start for at, w, p in zip(cut, where, box, strict=True)))
+        parts.append((where, sample(box)[:, *local]))
+    fields = np.empty((7, *map(len, cut)))
+    for where, values in (part for parts in comm.gather(parts) or [] for part in parts):
+        fields[:, *where] = values
+    return fields.reshape(7, -1)
 
 
 @dataclass(frozen=True)
@@ -117,8 +120,8 @@ def _views(geometry: Geometry) -> list[_View]:
     return views
 
 
-def _centre(layout: Layout, image: Array) -> Array:
-    """The node nearest to the centroid of the voxels that are brighter than the mean."""
+def centre_of(layout: Layout, image: Array) -> Array:
+    """The node nearest to the centroid of the voxels brighter than the mean. Collective."""
     bright = image > layout.sum(image) / layout.size
     counts = profiles(layout, bright)
     if not counts[0].any():

@@ -11,12 +11,13 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from claire_mpi.io.content import fetched
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.layout import Layout
 from claire_mpi.report import figures
+from claire_mpi.report import planes as cutting
 from claire_mpi.report.page import write_report
-from claire_mpi.report.planes import take_planes
 
 CENTRE = np.array([4.0, -6.0, 3.0])
 HOSTILE = "<script>alert(1)</script>\"'&$style \udcff"
@@ -41,6 +42,15 @@ def stored_as(order, flips):
     affine = np.diag([*spacing, 1])
     affine[:3, 3] = -spacing * (shape - 1) / 2
     return Geometry(shape[order], affine[:, [*order, 3]])
+
+
+def take_planes(layout, geometry, fixed, before, warped, displacement, determinant):
+    fields = fixed, before(np.mgrid[layout.slices]), warped, determinant, *displacement
+
+    def sample(box):
+        return np.array([fetched(layout, field, box) for field in fields], float)
+
+    return cutting.take_planes(layout.comm, geometry, cutting.centre_of(layout, fixed), sample)
 
 
 def scene(comm, geometry, mesh=None):

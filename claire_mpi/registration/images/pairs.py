@@ -1,7 +1,8 @@
 """What is to be registered: channels and masks, read, checked and normalised. Collective."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from mpi4py import MPI
@@ -10,12 +11,16 @@ from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry, transformed
 from claire_mpi.io.images import Image, open_image
 from claire_mpi.io.placement import place_like, place_pair
+from claire_mpi.io.reduction import reduced
 from claire_mpi.io.sources import Source
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.placing import state_spacing
+from claire_mpi.operators.filters import gaussian
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images import intensities
 from claire_mpi.registration.images.domain import Domain, between, choose_domain
 from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.images.reading import own_spacing
 from claire_mpi.registration.images.volumes import IDENTITY, Volume
 from claire_mpi.registration.settings import STARTS, Settings
 
@@ -31,10 +36,24 @@ class Files:
 
     channels: list[Image]
     mask: Image | None
+    stored: "Files | None" = None
+    """The same in their own voxels, if these are `reduced`."""
 
     @property
     def all(self) -> list[Image]:
         return self.channels + ([] if self.mask is None else [self.mask])
+
+    def reduced(self, fixed: Geometry, spacing: float) -> "Files":
+        """With the large images averaged down for a solver whose voxels have that size."""
+
+        def smaller(image: Image) -> Image:
+            return reduced(image, own_spacing(image.geometry, fixed, spacing))
+
+        mask = None if self.mask is None else smaller(self.mask)
+        return Files([smaller(image) for image in self.channels], mask, self)
+
+    def is_reduced(self, image: Image) -> bool:
+        return self.stored is not None and all(image is not own for own in self.stored.all)
 
 
 def open_files(
@@ -53,16 +72,15 @@ def open_files(
         )
     first = sides[0].channels[0]
     for image in sides[0].all + sides[1].all:
-        if image.frames > 1:
-            raise InputError(
-                f"{image.name}: is a series of {image.frames} images; register one of them,"
-                " and move the whole series with apply"
-            )
+        image.require_one_frame()
         if image.geometry.ndim != first.geometry.ndim:
             raise InputError(
                 f"{image.name}: is {image.geometry.ndim}D, but {first.name} is"
                 f" {first.geometry.ndim}D"
             )
+    for files, name in zip(sides, ("fixed", "moving"), strict=True):
+        if spacing := getattr(settings, f"{name}_spacing"):
+            state_spacing(files.all, spacing, f"--{name}-spacing")
     place_pair(first, sides[1].channels[0])
     for main, *others in (files.all for files in sides):
         for image in others:
@@ -97,7 +115,9 @@ def read_volume(
 
 def process_grid(settings: Settings, comm: MPI.Comm) -> tuple[int, ...] | None:
     if np.prod(settings.process_grid) > comm.size:
-        raise InputError(f"process_grid {settings.process_grid} needs more than {comm.size} ranks")
+        raise InputError(
+            f"--process-grid {settings.process_grid} needs more than {comm.size} ranks"
+        )
     return settings.process_grid or None
 
 
@@ -114,22 +134,32 @@ class Side:
     """One for each file as it was read, by which a checkpoint knows its inputs."""
     region: Array | None = None
     """The world corners of a box round the user's mask."""
+    stored: Geometry | None = None
+    """The main file's own voxels, which may be finer than those that were read."""
 
     @classmethod
     def read(cls, files: Files, settings: Settings, comm: MPI.Comm) -> "Side":
-        main = files.channels[0].geometry
-        given = None if files.mask is None else _read_mask(files.mask, main, settings, comm)
-        channels, prints, masks = [], [], []
+        main, given = (files.stored or files).channels[0].geometry, None
+        channels, masks, prints, last = [], [], [], []
+        if files.mask is not None:
+            given = _read_mask(files.mask, main, settings, comm)
+            averaged = files.is_reduced(files.mask)
+            last = [f"mask {_fingerprint(given, averaged)}"]
+            given = _shrunk(given) if averaged else given
         for image in files.channels:
             volume = read_volume(image, settings, comm, missing=np.nan)
-            volume, mask, fingerprint = _prepared(image, volume, given, settings)
+            volume, known = _complete(image, volume)
+            prints.append(_fingerprint(volume, files.is_reduced(image)))
+            volume, mask = _prepared(image, volume, known, given, settings)
             channels.append(volume)
-            prints.append(fingerprint)
             masks += [] if mask is None else [_mask_on(mask, channels[0])]
         mask = replace(channels[0], values=reduce(np.minimum, masks), noise=0.0) if masks else None
-        if given is None:
-            return cls(channels, mask, tuple(prints))
-        return cls(channels, mask, (*prints, f"mask {given.fingerprint()}"), given.foreground())
+        region = None if given is None else given.foreground()
+        return cls(channels, mask, (*prints, *last), region, main)
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.stored or self.channels[0].geometry
 
     def foreground(self) -> Array:
         if self.region is not None:
@@ -175,17 +205,21 @@ class Pair:
 
     def domain(self, affine: Array | None = None) -> Domain:
         """A box round the fixed foreground, and round the moving one once it is aligned."""
-        geometry = self.fixed.channels[0].geometry
+        return self.domains(affine)(self.settings)
+
+    def domains(self, affine: Array | None) -> Callable[[Settings], Domain]:
+        """The same, for settings of any resolution."""
+        geometry = self.fixed.geometry
         if affine is not None and self.settings.symmetric and self.settings.domain != "periodic":
-            geometry = between(geometry, self.moving.channels[0].geometry, affine)
+            geometry = between(geometry, self.moving.geometry, affine)
         # Beyond the box the velocity fades out, which would change volumes there.
         if self.settings.regularizer == "incompressible":
-            return choose_domain(geometry, self.settings)
+            return partial(choose_domain, geometry)
         content = self.fixed.foreground()
         if affine is not None:
             moved = transformed(np.linalg.inv(affine), self.moving.foreground())
             content = np.hstack([content, moved])
-        return choose_domain(geometry, self.settings, content)
+        return partial(choose_domain, geometry, content=content)
 
     def grid(self, domain: Domain, shape: tuple[int, ...] | None = None) -> Grid:
         comm = self.fixed.channels[0].grid.comm
@@ -215,26 +249,50 @@ class Pair:
         return Level(grid, fixed, moving, self.shares, *weights, np.transpose(noise))
 
 
+def _complete(image: Image, volume: Volume) -> tuple[Volume, Array | None]:
+    """With a value in each voxel, and which of them had one unless all did."""
+    grid, missing = volume.grid, np.isnan(volume.values)
+    count = grid.sum(np.count_nonzero(missing))
+    if count == grid.size:
+        raise InputError(f"{image.name}: every voxel is NaN, infinite or too large")
+    if count:
+        volume.values[missing] = grid.min(volume.values[~missing])
+    return volume, ~missing if count else None
+
+
+def _fingerprint(volume: Volume, averaged: bool) -> str:
+    """The last bits of an average depend on the ranks, so a few moments stand in for them."""
+    if not averaged:
+        return volume.fingerprint()
+    grid, values = volume.grid, np.abs(volume.values, dtype=np.float64)
+    ramps = np.ogrid[grid.slices]
+    moments = [grid.sum(values * values), *(grid.sum(values * (1 + ramp % 7)) for ramp in ramps)]
+    place = replace(volume, values=grid.zeros()).fingerprint()
+    return " ".join([place, *(f"{moment:.5g}" for moment in moments)])
+
+
+def _shrunk(mask: Volume) -> Volume:
+    """An averaged mask without its rim, whose voxels hold some of what it hides."""
+    shown = gaussian(mask.grid, (mask.values > 0).astype(mask.grid.dtype), 0.6, "edge") > 0.99
+    return replace(mask, values=mask.values * shown) if mask.grid.sum(shown) else mask
+
+
 def _prepared(
-    image: Image, volume: Volume, given: Volume | None, settings: Settings
-) -> tuple[Volume, Volume | None, str]:
-    """One channel ready to compare, the weight of its voxels unless all are 1, and its print."""
+    image: Image, volume: Volume, present: Array | None, given: Volume | None, settings: Settings
+) -> tuple[Volume, Volume | None]:
+    """One channel ready to compare, and the weight of its voxels unless all are 1."""
     grid, values = volume.grid, volume.values
     weight = None if given is None else _mask_on(given, volume)
-    missing = np.isnan(values)
-    if count := grid.sum(np.count_nonzero(missing)):
-        if count == grid.size:
-            raise InputError(f"{image.name}: every voxel is NaN, infinite or too large")
-        values[missing] = grid.min(values[~missing])
-        weight = (1 if weight is None else weight) * (~missing).astype(grid.dtype)
-    fingerprint, shown = volume.fingerprint(), None if weight is None else weight > 0
+    if present is not None:
+        weight = (1 if weight is None else weight) * present.astype(grid.dtype)
+    shown = None if weight is None else weight > 0
     known = values if shown is None else values[shown]
     if not grid.min(known) < grid.max(known):
         rounded = image.dtype.itemsize > grid.dtype.itemsize
         hint = "; if it is not, pass --precision double" if rounded else ""
         where = "" if given is None else " within its mask"
         raise InputError(f"{image.name}: is constant{where}, so there is nothing to align{hint}")
-    del known, missing
+    del known
     padded = intensities.padding(volume, shown) if settings.clip else None
     if padded is not None:
         weight = (1 if weight is None else weight) * (~padded).astype(grid.dtype)
@@ -247,7 +305,7 @@ def _prepared(
         if shown is not None:
             # Once more, as metal beside a hole must not shine into it.
             volume = replace(volume, values=intensities.filled(grid, volume.values, shown))
-    return volume, None if weight is None else replace(volume, values=weight), fingerprint
+    return volume, None if weight is None else replace(volume, values=weight)
 
 
 def _mask_on(mask: Volume, volume: Volume) -> Array:

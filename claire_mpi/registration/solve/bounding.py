@@ -2,45 +2,63 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from math import ceil, prod
 
 import numpy as np
 
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.kernels.library import Array
 from claire_mpi.maps.links import Flow, Link, Matrix
 from claire_mpi.maps.transformation import Transformation
-from claire_mpi.maps.warping import Warp
+from claire_mpi.maps.warping import Warps
 from claire_mpi.operators.filters import gaussian
+from claire_mpi.parallel.grid import Grid
+from claire_mpi.parallel.scatter import Scatter
 from claire_mpi.pde.characteristics import Characteristics
 from claire_mpi.pde.equations import Advection
 from claire_mpi.registration.images.volumes import Volume
 
 SLACK, NEARLY_FOLDED = 0.95, 0.1
 LOCAL_ATTEMPTS, ATTEMPTS = 8, 40
+MARKED_VOXELS = 2**25
 
 
 def bounded(
     transformation: Transformation, fixed: Geometry, bound: float
-) -> tuple[Transformation, Warp, Array]:
-    """The transformation, its warp and its determinant, within the bound. Collective.
+) -> tuple[Transformation, Warps]:
+    """The transformation within the bound, and its warps on the fixed grid. Collective.
 
     The bound is on the deformation, without the affine part. The few voxels that break it are
     mended by smoothing the velocity there; should that fail, the whole velocity is scaled down.
     """
     volume = abs(float(np.linalg.det(transformation.affine)))
     for attempt in range(ATTEMPTS + 1):
-        warp = Warp(transformation, fixed)
-        determinant = warp.determinant()
-        low, high = sorted(end(determinant) / volume for end in (warp.grid.min, warp.grid.max))
+        warps = Warps(transformation, fixed)
+        low, high = sorted(end / volume for end in warps.determinants[:2])
         kept = not bound or min(low, 1 / high) >= SLACK * bound
         if kept or not transformation.flows or attempt == ATTEMPTS:
             break
-        own = determinant / volume
-        trouble = ((own < max(bound, NEARLY_FOLDED)) | (own > 1 / bound)).astype(own.dtype)
         scale = 0.85 if attempt >= LOCAL_ATTEMPTS else 1.0
-        links = _relaxed(transformation.links, Volume(warp.grid, fixed, trouble), scale)
+        links = _relaxed(transformation.links, _trouble(warps, volume, bound), scale)
         transformation = replace(transformation, links=tuple(links))
-    return transformation, warp, determinant
+    return transformation, warps
+
+
+def _trouble(warps: Warps, volume: float, bound: float) -> Volume:
+    """1 where a voxel breaks the bound. On a large grid, several voxels share a mark."""
+    fixed, found = warps.geometry, []
+    step = ceil((prod(fixed.shape) / MARKED_VOXELS) ** (1 / fixed.ndim))
+    shape = [max(ceil(n / step), 2) for n in fixed.shape]
+    for tile in warps.tiles():
+        own = tile.determinant() / volume
+        nodes = np.nonzero((own < max(bound, NEARLY_FOLDED)) | (own > 1 / bound))
+        cells = [(index + part.start) // step for index, part in zip(nodes, tile.box, strict=True)]
+        found.append(np.unique(np.ravel_multi_index(cells, shape)))
+    grid = Grid(warps.comm, shape, warps.dtype)
+    marked = np.array(np.unravel_index(np.concatenate(found), shape), float)
+    guests = Scatter(grid.comm, marked, grid.owners(marked.astype(int))).guests
+    marks = grid.zeros()
+    marks[tuple(guests.astype(int) - np.reshape(grid.start, (-1, 1)))] = 1
+    return Volume(grid, fixed.regridded(shape, step, (step - 1) / 2), marks)
 
 
 def _relaxed(links: Iterable[Link], trouble: Volume, scale: float) -> Iterator[Link]:

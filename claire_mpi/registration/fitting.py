@@ -1,0 +1,41 @@
+"""A run that would not fit its memory is coarsened, unless the user has set its resolution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from claire_mpi.io.geometry import Geometry
+from claire_mpi.registration.images.domain import Domain
+from claire_mpi.registration.plan import LOADED, Plan
+from claire_mpi.registration.settings import Settings
+
+FACTORS = (2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 8.0, 10.0, 12.0, 16.0, 24.0, 32.0, 64.0)
+"""Few, so that a run which is resumed with a little less memory most likely keeps its grid."""
+
+
+@dataclass(frozen=True)
+class Room:
+    """The bytes that each of so many ranks has left, for the images on these grids."""
+
+    fixed: Geometry
+    moving: Geometry
+    ranks: int
+    available: int
+    may_coarsen: bool
+
+    def fitted(self, settings: Settings, domain: Callable[[Settings], Domain]) -> Settings:
+        """With the least `max_coarsening` under which the `domain` fits, if there is one."""
+        further = [f for f in FACTORS if f > settings.max_coarsening and self.may_coarsen]
+        for factor in (settings.max_coarsening, *further):
+            trial = replace(settings, max_coarsening=factor)
+            if self._plan(trial, domain(trial)).memory(self.ranks) <= self.available + LOADED:
+                return trial
+        return settings
+
+    def require(self, name: str, settings: Settings, domain: Domain | None = None) -> None:
+        self._plan(settings, domain).require_memory(name, self.ranks, self.available)
+
+    def _plan(self, settings: Settings, domain: Domain | None) -> Plan:
+        if domain is None:
+            return Plan(self.fixed, self.moving, settings)
+        grid = domain.geometry
+        return Plan(self.fixed, self.moving, settings, grid.shape, tuple(grid.spacing))

@@ -1,0 +1,90 @@
+"""From the headers of a run's images to their values and the solver's box. All is collective."""
+
+from dataclasses import replace
+from functools import partial
+
+from mpi4py import MPI
+
+from claire_mpi.kernels.library import Array
+from claire_mpi.parallel.resources import available_memory
+from claire_mpi.progress import Progress
+from claire_mpi.registration.checkpoints import Checkpoints
+from claire_mpi.registration.fitting import Room
+from claire_mpi.registration.given import Given
+from claire_mpi.registration.images.domain import Domain, choose_domain
+from claire_mpi.registration.images.pairs import Files, Pair, Side
+from claire_mpi.registration.images.reading import coarsest_spacing, held_voxels
+from claire_mpi.registration.settings import Settings
+from claire_mpi.timing import timed
+
+READING_FIELDS = 8
+"""The copies of an image that are alive while it is made ready."""
+
+
+class Loader:
+    """Refuses, before anything is read, what cannot fit. `chosen` are the options that were set."""
+
+    def __init__(
+        self,
+        files: tuple[Files, Files],
+        settings: Settings,
+        chosen: set[str],
+        comm: MPI.Comm,
+        progress: Progress,
+    ) -> None:
+        self.files, self.settings, self.comm, self.progress = files, settings, comm, progress
+        self.given = Given.open(files, settings, comm)
+        self.name, self.fixed = files[0].channels[0].name, files[0].channels[0].geometry
+        free = not chosen & {"max_coarsening", "max_voxels"} and settings.domain != "periodic"
+        grids = self.fixed, files[1].channels[0].geometry
+        self._room = Room(*grids, comm.size, available_memory(comm), free)
+        self._coarsest = self._room.fitted(settings, partial(choose_domain, self.fixed))
+        self._spacing = coarsest_spacing(self.fixed, self._coarsest)
+
+    def pair(self, checkpoints: Checkpoints | None) -> Pair:
+        """The images, which must be those of a run that is resumed."""
+        self._room.require(self.name, self._coarsest)
+        if checkpoints is not None:
+            self._spacing = checkpoints.kept("reading", self._spacing, before=0.0)
+        pair = self._read()
+        images = (image for side in self.files for image in side.all)
+        for notice in (*(n for image in images for n in image.notices), *self.given.notices):
+            self.progress.warn(notice)
+        if checkpoints is not None:
+            prints = {"fixed": pair.fixed.fingerprints, "moving": pair.moving.fingerprints}
+            checkpoints.require_inputs(prints | self.given.fingerprints())
+        return pair
+
+    def domain(self, pair: Pair, affine: Array) -> tuple[Pair, Domain]:
+        """The solver's box, and the pair in voxels that are fine enough for it."""
+        settings = self._room.fitted(self.settings, pair.domains(affine))
+        pair = replace(pair, settings=settings)
+        domain = pair.domain(affine)
+        self._room.require(self.name, settings, domain)
+        spacing = min(domain.geometry.spacing)
+        if spacing * 1.3 < self._spacing and self._held(spacing) > self._held(self._spacing):
+            # The foreground is small, so the solver can afford more of its detail.
+            real = pair.fixed.channels[0].values.itemsize
+            if READING_FIELDS * real * self._held(spacing) < self._room.available * self.comm.size:
+                self._spacing = spacing
+                pair = replace(self._read(), settings=settings)
+        size = max(spacing, min(pair.fixed.channels[0].geometry.spacing))
+        if settings.max_coarsening > self.settings.max_coarsening or size > 1.3 * spacing:
+            self.progress.warn(
+                f"{self.name}: to fit the memory, it is registered in voxels of {size:.3g} mm,"
+                f" {size / min(self.fixed.spacing):.2g} times its own; ranks on more nodes would"
+                " keep finer detail"
+            )
+        return pair, domain
+
+    @timed("preparation")
+    def _read(self) -> Pair:
+        fixed, moving = (
+            Side.read(side.reduced(self.fixed, self._spacing), self.settings, self.comm)
+            for side in self.files
+        )
+        return self.given.pulled(Pair(fixed, moving, self.settings))
+
+    def _held(self, spacing: float) -> int:
+        images = (image for side in self.files for image in side.all)
+        return sum(held_voxels(image.geometry, self.fixed, spacing) for image in images)

@@ -1,0 +1,55 @@
+"""What is kept beside a run's map: its summary, grids, files and history."""
+
+import os
+from collections.abc import Collection
+from typing import Any
+
+from claire_mpi import __version__
+from claire_mpi.io.sources import is_path, name_of
+from claire_mpi.progress import Progress
+from claire_mpi.registration import summary as summaries
+from claire_mpi.registration.run import Solution
+from claire_mpi.registration.saving import Inputs
+from claire_mpi.registration.settings import IMAGES, Settings, with_choices
+
+
+def plain(settings: Settings) -> dict[str, Any]:
+    """The settings as JSON can hold them, with each image or map replaced by its name."""
+
+    def named(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return [named(item) for item in value]
+        return None if value is None else name_of(value, "in memory")
+
+    values = {name: list(v) if isinstance(v, tuple) else v for name, v in vars(settings).items()}
+    return values | {name: named(getattr(settings, name)) for name in (*IMAGES, "initial")}
+
+
+def judged(
+    solution: Solution, settings: Settings, chosen: Collection[str], progress: Progress
+) -> dict[str, Any]:
+    """The summary, but for how the run went. Each doubt becomes a warning."""
+    asked, figures = plain(settings), solution.figures
+    affine, used = solution.warps.transformation.affine, with_choices(settings, figures["choices"])
+    doubts = list(summaries.doubts(figures, affine, used))
+    for doubt in doubts:
+        progress.warn(doubt)
+    return {
+        "verdict": summaries.verdict(doubts),
+        "trusted": not doubts,
+        "warnings": progress.warnings,
+        **figures,
+        "options": {name: value for name, value in asked.items() if name in chosen},
+        "settings": asked | {"distance": figures["distance"]},
+        "format_version": 1,
+        "claire_mpi_version": __version__,
+    }
+
+
+def about(inputs: Inputs) -> dict[str, Any]:
+    paths = (os.path.abspath(source) if is_path(source) else None for source in inputs.sources)
+    return {
+        "fixed": inputs.fixed.geometry.to_dict(),
+        "moving": inputs.moving.geometry.to_dict(),
+        "files": dict(zip(("fixed", "moving"), paths, strict=False)),
+    }
