@@ -34,14 +34,20 @@ NODES = {2: Nodes(32, 64, 40, 80, 200, 512, 160, 512), 3: Nodes(17, 26, 22, 38, 
 LARGER = 1.5
 """The larger image may have this many times the nodes, where all of it is visited."""
 SCALES = [2 ** (k / 4) for k in range(-4, 5)]
+DEPTHS = (0.85, 0.76)
+"""The size of a brain within its scalp. Coarse fits join outlines, whatever these belong to."""
 TURNED, SCALED, RIVALS = 3, 2, 3
 """How many trials of each sort are fitted, and how many fits go on to a finer grid."""
-PROMISING = 0.7
+PROMISING, PROMISING_LAYER = 0.7, 0.85
 """The share of the best score that a trial needs."""
 HOPELESS, UNDECIDED = 0.45, 0.25
 """By how much, in log odds, a fit may lag after the coarse round and after the fine one."""
-TURN_PRICE, MIRROR_PRICE, SCALE_PRICE, SHIFT_PRICE = 0.2, 0.35, 0.2, 0.05
+MIRROR_PATIENCE = 0.4
+"""The share of that for a mirrored volume: most heads fit their mirror image about as well."""
+TURN_PRICE, MIRROR_PRICE, SCALE_PRICE, SHIFT_PRICE = 0.2, {2: 0.4, 3: 0.18}, 0.2, 0.05
 """What a fit must gain, in log odds, for leaving the headers: a symmetric object fits many ways."""
+CLEARLY_BETTER = {2: 0.25, 3: 0.18}
+"""The gain of a mirror image that is told of. Between two subjects, chance gives nearly this."""
 FULL_TURN = radians(60)
 
 Item = TypeVar("Item")
@@ -51,7 +57,16 @@ Item = TypeVar("Item")
 class Candidate:
     matrix: Array
     agreement: float
-    merit: float
+    price: float
+
+    @property
+    def odds(self) -> float:
+        """The log odds that an edge has a partner."""
+        return log((max(self.agreement, 0) + 0.02) / (1.05 - min(self.agreement, 1)))
+
+    @property
+    def merit(self) -> float:
+        return self.odds - self.price
 
 
 class Search:
@@ -70,7 +85,7 @@ class Search:
             self.views.append(scan.view(scan.box.shape_for(pitch)).whole())
 
     def best(self, kind: str) -> tuple[Candidate, bool]:
-        """The best alignment of this kind, and whether a 3D mirror image is clearly better."""
+        """The best alignment of this kind, and whether a mirror image would be clearly better."""
         shifted, others = self._starts(kind != "rigid")
         # The plain starts keep their size for now: blurred, a skull passes for the brain's edge.
         plain = self._round(
@@ -81,13 +96,17 @@ class Search:
         fits = plain + self._round(others, loose, self.nodes.coarse)
         starts = self._distinct([_best(plain).matrix, *self._close(fits, HOPELESS)], 1)
         fits = self._round(starts[: 1 + RIVALS], kind, self.nodes.fine)
+        if kind != "rigid":
+            fits += self._round(self._layers(self._close(fits, 0.01)[0]), "rigid", self.nodes.fine)
         if len(starts := self._distinct(self._close(fits, UNDECIDED), 1)) > 1:
             last = self.nodes.last
             fits = [
                 self._fitted(alike(self.scans, m, last, LARGER * last), m, kind) for m in starts
             ]
         best = _best([c for c in fits if self._allowed(c)])
-        return best, _best(fits) is not best
+        gains = [c.odds - best.odds for c in fits if motions.mirrors(c.matrix)]
+        clear = max(gains, default=0) > CLEARLY_BETTER[self.ndim]
+        return best, clear and not motions.mirrors(best.matrix)
 
     def _starts(self, scaling: bool) -> tuple[Array, list[Array]]:
         """The best mere shift, and the other promising trials."""
@@ -95,16 +114,25 @@ class Search:
         scales = SCALES if scaling else [1.0]
         (shifted,) = self._trials([1.0], unit, nodes.shifts, nodes.largest_thumbnail)
         sized = self._trials(scales, unit, nodes.shifts, LARGER * nodes.shifts)
-        others = _leading(sized, max(trial.score for trial in sized))
+        scores = [0, *(trial.score for trial in sized), 0]
+        peaks = [trial for n, trial in enumerate(sized) if trial.score == max(scores[n : n + 3])]
+        others = _leading(peaks, PROMISING * max(scores))
         if ndim == 3:
             scales = sorted({1.0, *(round(motions.scale_of(m), 6) for m in others[:1])})
         others = [m for m in others if abs(motions.scale_of(m) - 1) > 0.01][:SCALED]
         turned = self._trials(scales, motions.turns(ndim), nodes.turns, LARGER * nodes.turns)
-        top = max(trial.score for trial in turned)
+        least = PROMISING * max(trial.score for trial in turned)
         for mirrored, count in (False, TURNED), (True, TURNED if ndim == 2 else 1):
             sort = [trial for trial in turned if motions.mirrors(trial.matrix) == mirrored]
-            others += self._distinct(_leading(sort, top)[: 10 * count], 3)[:count]
+            others += self._distinct(_leading(sort, least)[: 10 * count], 4)[:count]
         return shifted.matrix, others
+
+    def _layers(self, matrix: Array) -> list[Array]:
+        """A start at which the outline of one image meets a deeper layer of the other, if any."""
+        scale, nodes = motions.scale_of(matrix), self.nodes.shifts
+        scales = [scale, *(scale * depth**sign for depth in DEPTHS for sign in (1, -1))]
+        same, *trials = self._trials(scales, [matrix[:-1, :-1] / scale], nodes, LARGER * nodes)
+        return _leading(trials, PROMISING_LAYER * same.score)[:1]
 
     def _trials(
         self, scales: Sequence[float], turns: Sequence[Array], nodes: int, most: float
@@ -124,14 +152,13 @@ class Search:
         )
 
     def _fitted(self, views: Sequence[View], start: Array, kind: str) -> Candidate:
-        matrix = fit(views, self.shares, start, motions.generators(kind, self.ndim), 0.03)
+        matrix = fit(views, self.shares, start, motions.generators(kind, self.ndim), 0.06)
         found = agreement(views, self.shares, matrix)
         price = TURN_PRICE * min(motions.angle_of(matrix) / FULL_TURN, 1)
-        price = MIRROR_PRICE if motions.mirrors(matrix) else price
+        price = MIRROR_PRICE[self.ndim] if motions.mirrors(matrix) else price
         price += SCALE_PRICE * abs(log2(motions.scale_of(matrix)))
         price += SHIFT_PRICE * min(self._apart(matrix, self.headers), 1)
-        odds = (max(found, 0) + 0.02) / (1.05 - min(found, 1))
-        return Candidate(matrix, found, log(odds) - price)
+        return Candidate(matrix, found, price)
 
     def _allowed(self, candidate: Candidate) -> bool:
         """A section may be mounted face down, but nobody is scanned inside out."""
@@ -141,7 +168,8 @@ class Search:
         """Those that might yet beat the best one that is allowed, which comes first."""
         best = _best([c for c in fits if self._allowed(c)])
         ranked = sorted(fits, key=lambda c: (c is not best, -c.merit))
-        return [c.matrix for c in ranked if c.merit > best.merit - margin]
+        margins = [margin if self._allowed(c) else margin * MIRROR_PATIENCE for c in ranked]
+        return [c.matrix for c, m in zip(ranked, margins, strict=True) if c.merit > best.merit - m]
 
     def _distinct(self, matrices: Sequence[Array], cells: float) -> list[Array]:
         kept: list[Array] = []
@@ -169,6 +197,6 @@ def _best(candidates: Sequence[Candidate]) -> Candidate:
     return max(candidates, key=lambda candidate: candidate.merit)
 
 
-def _leading(trials: Sequence[Trial], top: float) -> list[Array]:
+def _leading(trials: Sequence[Trial], least: float) -> list[Array]:
     ranked = sorted(trials, key=lambda trial: -round(trial.score, 4))
-    return [trial.matrix for trial in ranked if trial.score > PROMISING * top]
+    return [trial.matrix for trial in ranked if trial.score > least]

@@ -17,7 +17,7 @@ from claire_mpi.registration.start.views import View, overlaps
 
 STIFFNESS = 0.03
 """The price of a squared change of shape, in units of the mismatch: it stops a collapse."""
-LONGEST_STEP, MOST_EVALUATIONS, MOST_SCALE = 1.5, 25, 3.0
+LONGEST_STEP, MOST_EVALUATIONS, MOST_SCALE = 1.5, 16, 3.0
 DAMPING = 1e-3
 """The curvature, as a share of the mean, of a motion that the images do not show."""
 

@@ -1,0 +1,52 @@
+"""Landmarks in the first alignment: its start, and a term of its objective.
+
+Points are (ndim, n), each set in its own space.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from claire_mpi.kernels.library import Array
+from claire_mpi.registration.start.motions import homogeneous, scale_of
+from claire_mpi.registration.start.terms import Evaluation, Term, of_inverse
+
+CLEARLY_BETTER = 0.3
+"""The share of the misfit that a mirror image must get below."""
+
+
+def procrustes(first: Array, second: Array, scaling: bool, cell: float) -> tuple[Array, bool]:
+    """The motion that takes the first points nearest the second, and whether a mirror does better.
+
+    Whatever turn the points leave open stays as the headers have it. Only in 2D is the mirror
+    taken. Distances below a `cell` tell nothing.
+    """
+    ndim, means = len(first), [points.mean(axis=1, keepdims=True) for points in (first, second)]
+    one, two = first - means[0], second - means[1]
+    spreads = [np.sqrt((points**2).sum(axis=0).mean()) for points in (one, two)]
+    scale = spreads[1] / spreads[0] if scaling and min(spreads) > 2 * cell else 1.0
+    left, _, right = np.linalg.svd(two @ one.T + 1e-2 * cell**2 * np.eye(ndim))
+    last = np.linalg.det(left @ right)
+    plain, mirrored = (scale * left * [*[1] * (ndim - 1), s * last] @ right for s in (1, -1))
+    misfits = [np.sqrt(((m @ one - two) ** 2).sum(axis=0).mean()) for m in (plain, mirrored)]
+    better = bool(misfits[1] + cell * scale / 4 < CLEARLY_BETTER * misfits[0])
+    linear = mirrored if better and ndim == 2 else plain
+    return homogeneous(linear, (means[1] - linear @ means[0])[:, 0]), better and ndim == 3
+
+
+def pulls(first: Array, second: Array, weight: float, matrix: Array) -> list[Term]:
+    """weight · the mean squared distance in the first space, and the like in the second."""
+    there = partial(_pull, first, second, weight / scale_of(matrix) ** 2)
+    return [there, partial(of_inverse, partial(_pull, second, first, weight))]
+
+
+def _pull(points: Array, aims: Array, weight: float, matrix: Array) -> Evaluation:
+    count = points.shape[1]
+    points, weight = np.vstack([points, np.ones(count)]), weight / count
+    gaps = matrix @ points - np.vstack([aims, np.ones(count)])
+
+    def curvature(changes: Array) -> Array:
+        moves = changes @ points
+        return np.asarray(2 * weight * np.einsum("kan,lan->kl", moves, moves))
+
+    return Evaluation(weight * float((gaps**2).sum()), 2 * weight * gaps @ points.T, curvature)
