@@ -7,8 +7,8 @@ import numpy as np
 from claire_mpi.io.geometry import Geometry, transformed
 from claire_mpi.kernels.library import Array
 
-LABEL_SHARE = 0.2
-"""Of each channel that encodes labels, where the images' shares add up to 1."""
+MOST_LABEL_CHANNELS, LABEL_SHARE = 5, 0.2
+"""The channels that encode labels, and the share of each, where the images' add up to 1."""
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """Reads the landmarks, label maps and axes that guide a registration. All is collective."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,43 +11,65 @@ from mpi4py import MPI
 
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import LPS, Geometry, transformed
-from claire_mpi.io.images import open_image
-from claire_mpi.io.placement import place_like
+from claire_mpi.io.images import Image
 from claire_mpi.io.points import read_points
 from claire_mpi.io.sources import Source, is_path, name_of
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.operators.statistics import distinct
+from claire_mpi.parallel.exchange import Exchange
 from claire_mpi.parallel.failure import on_root
-from claire_mpi.registration.images.guides import Guides
-from claire_mpi.registration.images.pairs import Pair, Side
+from claire_mpi.registration.images.guides import MOST_LABEL_CHANNELS, Guides
+from claire_mpi.registration.images.pairs import Files, Pair, Side
 from claire_mpi.registration.images.volumes import Volume
+from claire_mpi.registration.settings import Settings
 
-SIDES = ("fixed", "moving")
-MOST_LABEL_CHANNELS, MOST_LABELS = 5, 5000
+MOST_LABELS = 5000
 
 
-def guided(pair: Pair, warn: Callable[[str], None]) -> Pair:
-    """The pair with the guides that its settings name. They count among its fingerprints."""
-    settings, sides = pair.settings, [pair.fixed, pair.moving]
-    mains, images = [side.channels[0] for side in sides], len(pair.fixed.channels)
-    landmarks = None
-    if settings.landmarks is not None:
-        landmarks = _landmarks(settings.landmarks, settings.space, mains)
+def guided(pair: Pair, files: Sequence[Files], landmarks: Array | None) -> Pair:
+    """The pair with its guides, which count among its fingerprints."""
+    sides, images = [pair.fixed, pair.moving], len(pair.fixed.channels)
+    if landmarks is not None:
         sides = [
             _with(side, [], f"landmarks {zlib.crc32(points.tobytes()):x}")
             for side, points in zip(sides, landmarks, strict=True)
         ]
-    if settings.match_labels is not None:
+    if labels := [side.labels for side in files if side.labels is not None]:
         sides = [
             _with(side, channels, "labels " + " ".join(c.fingerprint() for c in channels))
-            for side, channels in zip(
-                sides, _label_channels(settings.match_labels, mains, warn), strict=True
-            )
+            for side, channels in zip(sides, _label_channels(labels, sides), strict=True)
         ]
-    directions = _directions(settings.axes, mains[0].geometry)
+    directions = _directions(pair.settings.axes, files[0].channels[0])
     guides = Guides(landmarks, len(sides[0].channels) - images, directions)
     return replace(pair, fixed=sides[0], moving=sides[1], guides=guides)
+
+
+def read_landmarks(files: Sequence[Files], settings: Settings, comm: MPI.Comm) -> Array | None:
+    """(fixed or moving, 3, n) in RAS. Those of a 2D image are put into its plane."""
+    if settings.landmarks is None:
+        return None
+    found, names, space = [], [], settings.space
+    for source, side, own in zip(settings.landmarks, ("fixed", "moving"), files, strict=True):
+        geometry, name = own.channels[0].geometry, name_of(source, f"the {side} landmarks")
+        points = _points(source, name, space, geometry.itk_ndim, comm)
+        indices = transformed(geometry.to_index, points)
+        beyond = ((indices < -1) | (indices > np.reshape(geometry.shape, (-1, 1)))).any(axis=0)
+        if beyond.any():
+            other = "lps" if space == "ras" else "ras"
+            fits = geometry.holds(transformed(LPS, points)).all()
+            raise InputError(
+                f"{name}: point {beyond.argmax() + 1} lies outside the {side} image; "
+                + (f"try --space {other}" if fits else "give world coordinates in mm")
+            )
+        found.append(transformed(geometry.to_world, indices))
+        names.append(name)
+    if found[0].shape != found[1].shape:
+        raise InputError(
+            f"{names[0]} and {names[1]}: hold {found[0].shape[1]} and {found[1].shape[1]} points,"
+            " but their rows must correspond"
+        )
+    return np.array(found)
 
 
 def landmark_figures(
@@ -83,31 +106,6 @@ def _with(side: Side, channels: list[Volume], fingerprint: str) -> Side:
     )
 
 
-def _landmarks(sources: Sequence[Source], space: str, mains: Sequence[Volume]) -> Array:
-    names = [name_of(s, f"the {side} landmarks") for s, side in zip(sources, SIDES, strict=True)]
-    found = []
-    for source, name, side, main in zip(sources, names, SIDES, mains, strict=True):
-        geometry = main.geometry
-        points = _points(source, name, space, geometry.itk_ndim, main.grid.comm)
-        indices = transformed(geometry.to_index, points)
-        beyond = ((indices < -1) | (indices > np.reshape(geometry.shape, (-1, 1)))).any(axis=0)
-        if beyond.any():
-            other = "lps" if space == "ras" else "ras"
-            fits = geometry.holds(transformed(LPS, points)).all()
-            raise InputError(
-                f"{name}: point {beyond.argmax() + 1} lies outside the {side} image; "
-                + (f"try --space {other}" if fits else "give world coordinates in mm")
-            )
-        found.append(transformed(geometry.to_world, indices))
-    counts = [points.shape[1] for points in found]
-    if counts[0] != counts[1]:
-        raise InputError(
-            f"{names[0]} and {names[1]}: hold {counts[0]} and {counts[1]} points,"
-            " but their rows must correspond"
-        )
-    return np.array(found)
-
-
 def _points(source: Source, name: str, space: str, ndim: int, comm: MPI.Comm) -> Array:
     """(3, n) in RAS, from a table or from rows of numbers."""
     if is_path(source):
@@ -125,28 +123,20 @@ def _points(source: Source, name: str, space: str, ndim: int, comm: MPI.Comm) ->
     return transformed(LPS, points) if space == "lps" else points
 
 
-def _label_channels(
-    sources: Sequence[Source], mains: Sequence[Volume], warn: Callable[[str], None]
-) -> list[list[Volume]]:
+def _label_channels(images: Sequence[Image], sides: Sequence[Side]) -> list[list[Volume]]:
     """Each side's labels as a few channels. A label that one side lacks is background on both."""
-    maps, ids, names = [], [], []
-    for source, side, main in zip(sources, SIDES, mains, strict=True):
-        image = open_image(source, main.grid.comm, f"the {side} labels")
-        if image.frames > 1 or image.geometry.ndim != main.grid.ndim:
-            raise InputError(f"{image.name}: must be one {main.grid.ndim}D map, as its image is")
-        place_like(image, main.geometry, f"the {side} image")
-        grid = main.grid.resized(image.geometry.shape)
-        maps.append(Volume(grid, image.geometry, image.read_labels(grid)))
-        ids.append(np.setdiff1d(distinct(grid, maps[-1].values), [0]))
-        names.append(image.name)
-        for notice in image.notices:
-            warn(notice)
-    shared, both = np.intersect1d(*ids), " and ".join(names)
+    maps = list(map(_read_labels, images, sides))
+    ids = [np.setdiff1d(distinct(labels.grid, labels.values), [0]) for labels in maps]
+    shared = np.intersect1d(*ids)
     if not 0 < len(shared) <= MOST_LABELS:
-        raise InputError(f"{both}: share {len(shared)} labels, but 1 to {MOST_LABELS} are needed")
-    if len(lone := np.setxor1d(*ids)):
-        listed = ", ".join(map(str, lone[:8].tolist())) + ", ..." * (len(lone) > 8)
-        warn(f"{both}: labels that only one of them has are not matched ({listed})")
+        raise InputError(
+            f"{images[0].name} and {images[1].name}: share {len(shared)} labels,"
+            f" but 1 to {MOST_LABELS} are needed"
+        )
+    for image, own in zip(images, ids, strict=True):
+        if lone := np.setdiff1d(own, shared).tolist():
+            listed = ", ".join(map(str, lone[:8])) + ", ..." * (len(lone) > 8)
+            image.note(f"has labels that the other map lacks, which are not matched: {listed}")
     codes, found = label_codes(len(shared)).T, []
     for labels in maps:
         places = np.searchsorted(shared, labels.values).clip(max=len(shared) - 1)
@@ -155,11 +145,29 @@ def _label_channels(
     return found
 
 
-def _directions(names: Sequence[str], fixed: Geometry) -> Array | None:
+def _read_labels(image: Image, side: Side) -> Volume:
+    """Thinned out like the side's image, if that was too large to be read whole."""
+    main, geometry = side.channels[0], image.geometry
+    grid = main.grid.resized(geometry.shape)
+    values = image.read_labels(grid)
+    if main.geometry.shape == side.geometry.shape:
+        return Volume(grid, geometry, values)
+    coarse = geometry.coarsened(min(main.geometry.spacing))
+    rows = (geometry.to_index @ coarse.to_world)[:-1]
+    picks = [partial(_nearest, row[axis], row[-1]) for axis, row in enumerate(rows)]
+    fewer = grid.resized(coarse.shape)
+    return Volume(fewer, coarse, Exchange(grid, fewer, picks)(values))
+
+
+def _nearest(step: float, offset: float, nodes: Array) -> Array:
+    return np.asarray(np.round(offset + step * nodes), int)
+
+
+def _directions(names: Sequence[str], fixed: Image) -> Array | None:
     """x, y and z are the first, second and third axis of the file, as a scanner's i, j and k."""
-    axes = sorted({"xyz".index(name) for name in names})
-    for axis in set(axes) - set(fixed.file_axes):
-        raise InputError(f"axes: the fixed image is 2D, and does not extend along {'xyz'[axis]}")
-    if len(axes) in (0, fixed.ndim):
+    axes, own = sorted({"xyz".index(name) for name in names}), fixed.geometry.file_axes
+    for axis in set(axes) - set(own):
+        raise InputError(f"{fixed.name}: does not extend along {'xyz'[axis]}, which --axes names")
+    if len(axes) in (0, len(own)):
         return None
-    return fixed.directions[:, [fixed.file_axes.index(axis) for axis in axes]]
+    return fixed.geometry.directions[:, [own.index(axis) for axis in axes]]

@@ -1,6 +1,5 @@
 """The groups in which an alignment is sought. Matrices are homogeneous, in 2 or 3 dimensions."""
 
-from collections.abc import Sequence
 from itertools import combinations, permutations, product
 from math import radians, tau
 
@@ -47,17 +46,15 @@ def angle_of(matrix: Array) -> float:
     return float(np.arccos(np.clip(cosine, -1, 1)))
 
 
-def generators(kind: str, ndim: int, axes: Sequence[int] | None = None) -> Array:
-    """A basis of the small motions of this kind that move points along `axes` only."""
-    unit, axes = np.eye(ndim + 1), range(ndim) if axes is None else axes
+def generators(kind: str, ndim: int, directions: Array | None = None) -> Array:
+    """A basis of the small motions of this kind, along the columns of `directions` only."""
+    unit = np.eye(ndim + 1)
+    axes = unit[:-1] if directions is None else np.linalg.qr(directions)[0].T @ unit[:-1]
     if kind == "affine":
-        return np.array([np.outer(unit[a], other) for a in axes for other in unit])
-    found = [np.outer(unit[a], unit[-1]) for a in axes]
-    for a, b in combinations(axes, 2):
-        found.append(np.outer(unit[a], unit[b]) - np.outer(unit[b], unit[a]))
-    if kind == "similarity":
-        found.append(np.diag(unit[list(axes)].sum(axis=0)))
-    return np.array(found)
+        return np.array([np.outer(axis, other) for axis in axes for other in unit])
+    found = [np.outer(axis, unit[-1]) for axis in axes]
+    found += [np.outer(a, b) - np.outer(b, a) for a, b in combinations(axes, 2)]
+    return np.array(found + [axes.T @ axes] * (kind == "similarity"))
 
 
 def cayley(generator: Array) -> Array:
