@@ -1,9 +1,10 @@
-"""Model error of five drivers on waveform inversion, at a budget of 100 PDE solves.
+"""Model error of the drivers on waveform inversion, at a budget of 100 PDE solves.
 
-    python -m benchmarks.waveform DIR        (or under mpirun)
+    python -m benchmarks.waveform DIR [--tuned]        (or under mpirun)
 
-Every driver is first tuned over the same grid, on a layout and noise of another seed. Finished
-runs are kept in DIR, so an interrupted benchmark goes on where it stopped.
+All drivers share one objective. With --tuned, each is first tuned over the same grid, on a layout
+and noise of another seed. Finished runs are kept in DIR, so an interrupted benchmark goes on where
+it stopped.
 """
 
 import argparse
@@ -35,6 +36,9 @@ OWN = {
     "gauss-newton": {"max_krylov_iterations": [10, 4]},
     "gogn-hybrid": {"gogn_iterations": [10, 25], "max_krylov_iterations": [10, 4]},
 }
+# The strength and length that tuning gives to GOGN, and those that it gives to its best rivals.
+SHARED = [(100, 5), (300, 10)]
+QUASI_NEWTON = "gauss-newton --quasi-newton"
 
 
 @lru_cache(maxsize=1)
@@ -50,8 +54,9 @@ def inversion(folder, case, solver, length, strength, **options):
         "_".join(map(str, [*case, solver, length, strength, *options.values()])) + ".npz"
     )
     if not COMM.bcast(path.exists()):
-        problem = Inversion(COMM, *experiment(*case), strength * case[2] / length, length)
-        outcome, records = invert(problem, BUDGET, solver=solver, **options)
+        weight = strength * case[2] / length
+        problem = Inversion(COMM, *experiment(*case), weight, length, solver == QUASI_NEWTON)
+        outcome, records = invert(problem, BUDGET, solver=solver.split()[0], **options)
         if COMM.rank == 0:
             np.savez(folder / "draft.npz", model=outcome.evaluation.model, records=records)
             (folder / "draft.npz").replace(path)
@@ -82,12 +87,31 @@ def say(text):
         print(text, flush=True)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, metavar="DIR")
-    args = parser.parse_args()
-    folder = args.folder
-    folder.mkdir(parents=True, exist_ok=True)
+def shared_table(folder, solvers):
+    say("Each cell: model error after 30 PDE solves, and at the end; objective over the least\n")
+    say(f"| layout | strength, ℓ | {' | '.join(solvers)} |\n" + "| --- " * (len(solvers) + 2) + "|")
+    for name, sources in LAYOUTS[:2]:
+        for strength, length in SHARED:
+            case, models, records = (name, sources, 0.1, 0), {}, {}
+            for solver in solvers:
+                own = {key: values[0] for key, values in OWN[solver.split()[0]].items()}
+                models[solver], curve = inversion(folder, case, solver, length, strength, **own)
+                records[solver] = [record for record in curve if record.pde_solves <= BUDGET]
+            least = min(curve[-1].objective for curve in records.values())
+            cells = (
+                f"{[r for r in curve if r.pde_solves <= 30][-1].model_error:.2f},"
+                f" {curve[-1].model_error:.3f}; {curve[-1].objective / least:.3f}"
+                for curve in records.values()
+            )
+            say(f"| {name}, {sources} | {strength}, {length} | {' | '.join(cells)} |")
+            survey = experiment(*case)[0].survey
+            if COMM.rank == 0:
+                shown = [{s: runs[s] for s in solvers if s in OWN} for runs in (models, records)]
+                picture = folder / f"shared-{name}-{strength}.png"
+                draw(survey, TRUTH, *shown).savefig(picture, dpi=75)
+
+
+def tuned_table(folder):
     tuned = {solver: tune(folder, solver) for solver in OWN}
 
     say("\nEach cell: relative model error at the budget (and after 30 PDE solves)\n")
@@ -110,4 +134,13 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument("--tuned", action="store_true", help="give each driver its own objective")
+    parser.add_argument("--solvers", nargs="+", default=[*OWN, QUASI_NEWTON], help="when shared")
+    args = parser.parse_args()
+    args.folder.mkdir(parents=True, exist_ok=True)
+    if args.tuned:
+        tuned_table(args.folder)
+    else:
+        shared_table(args.folder, args.solvers)

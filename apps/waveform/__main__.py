@@ -34,6 +34,7 @@ def arguments() -> argparse.ArgumentParser:
     solvers = [name for name in SOLVERS if name != "newton"]
     add("--solver", nargs="+", choices=solvers, default=["gogn"], metavar="NAME",
         help=f"one or more of {', '.join(solvers)} (gogn)")  # fmt: skip
+    add("--quasi-newton", action="store_true", help="precondition Gauss-Newton as the paper does")
     add("--budget", type=count, default=100, help="PDE solves for each solver (100)")
     add("--model", metavar="FILE.npy", help="true speeds in km/s, rows along y (a face)")
     add("--layout", default="clustered", help="uniform, clustered (default) or a kind,x,y CSV file")
@@ -90,7 +91,7 @@ def run(comm: MPI.Comm, args: argparse.Namespace) -> None:
         if comm.rank == 0:
             _claim(args.output, args.overwrite)
     observations = observe(comm, propagator, truth, args.noise, args.seed)
-    problem = Inversion(comm, propagator, observations, args.weight, args.length)
+    problem = Inversion(comm, propagator, observations, args.weight, args.length, args.quasi_newton)
 
     def say(text: str) -> None:
         if comm.rank == 0:

@@ -14,8 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
 from scipy.fft import dctn, idctn
+from scipy.sparse.linalg import splu
 
+from apps.waveform.preconditioner import Operator, QuasiNewton
 from apps.waveform.survey import Array, Survey
 from apps.waveform.wave import Propagator
 from claire_mpi.optimize import Iterate, Outcome, minimize
@@ -68,7 +71,10 @@ def receiver_weights(survey: Survey, traces: Array) -> Array:
 
 
 class Inversion:
-    """The problem. `weight` is λ and `length` is ℓ, in km."""
+    """The problem. `weight` is λ and `length` is ℓ, in km.
+
+    With `quasi_newton`, Gauss-Newton has the paper's preconditioner rather than DᵀD alone.
+    """
 
     def __init__(
         self,
@@ -77,12 +83,16 @@ class Inversion:
         observations: Observations,
         weight: float,
         length: float,
+        quasi_newton: bool = False,
     ) -> None:
         self.comm, self.propagator, self.observations = comm, propagator, observations
         survey = propagator.survey
         # Eigenvalues of the five-point -Δ with reflecting ends, along each axis.
         y, x = (2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in survey.shape)
-        self._symbol = weight * (1 + (length / survey.spacing) ** 2 * (y[:, None] + x))
+        self._weight, self._stiffness = weight, (length / survey.spacing) ** 2
+        self._symbol = weight * (1 + self._stiffness * (y[:, None] + x))
+        self.quasi_newton = quasi_newton
+        self.memory: QuasiNewton | None = None
         self.spare_snapshots: list[Array] = []
         self.pde_solves = 0  # one solve covers all sources
 
@@ -95,14 +105,38 @@ class Inversion:
 
     def model(self, x: Array) -> Array:
         """The whole of m = D⁻¹x. Collective."""
-        whole = np.concatenate(self.comm.allgather(x)).reshape(self._symbol.shape)
-        return idctn(whole / self._symbol, norm="ortho")
+        return idctn(self._whole(x) / self._symbol, norm="ortho")
+
+    def unknown(self, model: Array) -> Array:
+        """This rank's part of x = Dm."""
+        return self._slices(self._symbol * dctn(model, norm="ortho"))[self.comm.rank]
+
+    def lumped_inverse(self, at: "Misfit") -> Operator:
+        """The inverse of diag(H 1) + DᵀD, as it acts on x. Collective, as are its calls.
+
+        Every rank factorises the matrix, where the paper takes 300 Richardson steps.
+        """
+        shape = self._symbol.shape
+
+        def by_model(gradient: Array) -> Array:
+            return np.ravel(idctn(self._symbol * self._whole(gradient), norm="ortho"))
+
+        ones = self.unknown(np.ones(shape))
+        curvature = by_model(at.hessian_product(ones, False) - ones).clip(0)
+        y, x = (sparse.diags([-1.0, 1.0], [0, 1], (n - 1, n)) for n in shape)
+        laplacian = sparse.kronsum(x.T @ x, y.T @ y)
+        d = self._weight * (sparse.identity(curvature.size) + self._stiffness * laplacian)
+        factors = splu((sparse.diags(curvature) + d @ d).tocsc())
+        return lambda gradient: self.unknown(factors.solve(by_model(gradient)).reshape(shape))
 
     def pull_back(self, images: dict[int, Array]) -> list[Array]:
         """From gradients in m of our sources to our part of those in x of all. Collective."""
         parts = {i: self._slices(dctn(g, norm="ortho") / self._symbol) for i, g in images.items()}
         outgoing = [{i: part[rank] for i, part in parts.items()} for rank in range(self.comm.size)]
         return _by_source(self.comm.alltoall(outgoing))
+
+    def _whole(self, x: Array) -> Array:
+        return np.concatenate(self.comm.allgather(x)).reshape(self._symbol.shape)
 
     def _slices(self, whole: Array) -> list[Array]:
         return np.array_split(whole.ravel(), self.comm.size)
@@ -150,7 +184,16 @@ class Misfit:
             * problem.propagator.derivative(self.model, kept, change)
             for i, kept in self._snapshots.items()
         }
-        return sum(self._adjoint(residuals), direction)
+        product = sum(self._adjoint(residuals), direction)
+        if problem.memory is not None:
+            problem.memory.learn(direction, product)
+        return product
+
+    def preconditioner(self, tolerance: float) -> Operator | None:
+        problem = self.problem
+        if problem.quasi_newton and problem.memory is None:
+            problem.memory = QuasiNewton(problem.comm, problem.lumped_inverse(self))
+        return None if problem.memory is None else problem.memory.frozen()
 
     @cached_property
     def _gradients(self) -> list[Array]:
@@ -174,6 +217,7 @@ def invert(
     `show`, if given, is called with each record. `options` are those of `minimize`.
     """
     truth, records, before = problem.observations.truth, [], problem.pde_solves
+    problem.memory = None  # No run profits from another's products.
 
     def note(iterate: Iterate) -> str | None:
         error = np.linalg.norm(iterate.evaluation.model - truth) / (np.linalg.norm(truth) or 1)

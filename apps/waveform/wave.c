@@ -1,10 +1,14 @@
-/* Leapfrog steps of (d/dt + damping)^2 u = c^2 Laplace(u), of fourth order in space:
+/* Leapfrog steps of d2u/dt2 = c^2 Laplace(u), of fourth order in space:
  *
- *     u+ = d (2 u + a L u - d u-),    a = (c dt / h)^2,    d = exp(-damping dt).
+ *     u+ = 2 u + a L u - u-,    a = (c dt / h)^2.
  *
- * Divided by a d, the scheme is symmetric, so the adjoint is the same scheme in reversed time.
- * Fields cover the model and its absorbing layers, in rows of `pitch` entries. Two guard rows at
- * each end and two guard columns, where a = 0, stay zero. Compile with REAL as float or double.
+ * Along each axis L = -G'G, for a three-point difference G. The perfectly matched layer makes that
+ * -(1/s) G' (1/s) G, where 1/s is a recursive filter in time, and 1 on the model. Times both axes'
+ * s, and divided by a, the scheme is symmetric. So between points of the model, the adjoint is the
+ * same scheme in reversed time.
+ *
+ * Fields cover the model and its layers, in rows of `pitch` entries. Two guard rows at each end and
+ * two guard columns, where a = 0, stay zero. Compile with REAL as float or double.
  */
 #include <stdint.h>
 #include <string.h>
@@ -26,9 +30,14 @@ typedef struct {
     INT top, left, height, width; /* of the model within it */
     INT samples, substeps, receivers;
     const INT *receiver; /* offsets into a field */
-    const REAL *a, *row_decay, *column_decay;
+    const REAL *a;
+    const REAL *filters[2]; /* for each row or column: decay and gain at G's place, and at its own */
     REAL *u, *old;
+    REAL *memory; /* of the filters: two fields for each axis */
 } Medium;
+
+/* G u = P (u[1] - u[0]) + Q (u[0] - u[-1]), with P + Q = 1 and P Q = -1/12. */
+static const REAL P = 1.0773502691896257, Q = -0.0773502691896257;
 
 static inline REAL laplacian(const REAL *u, INT pitch) {
     REAL near = (u[-1] + u[1]) + (u[-pitch] + u[pitch]);
@@ -36,19 +45,40 @@ static inline REAL laplacian(const REAL *u, INT pitch) {
     return (REAL)(4.0 / 3) * near - (REAL)(1.0 / 12) * far - 5 * u[0];
 }
 
+/* Add what the layers across `axis` change in a step, on the rows and columns of a strip. */
+static inline __attribute__((always_inline)) void absorb(const Medium *m, const int axis, INT top,
+                                                         INT bottom, INT left, INT right) {
+    const INT pitch = m->pitch, s = axis ? 1 : pitch, n = axis ? pitch : m->rows;
+    const REAL *restrict u = m->u, *restrict a = m->a, *restrict filter = m->filters[axis];
+    REAL *restrict inner = m->memory + 2 * axis * m->rows * pitch, *restrict next = m->old;
+    REAL *restrict outer = inner + m->rows * pitch;
+    for (INT i = top; i < bottom; i++)
+#pragma omp simd
+        for (INT j = left; j < right; j++) {
+            const INT at = i * pitch + j, k = axis ? j : i;
+            const REAL slope = P * (u[at + s] - u[at]) + Q * (u[at] - u[at - s]);
+            inner[at] = filter[k] * inner[at] + filter[n + k] * slope;
+        }
+    for (INT i = top; i < bottom; i++)
+#pragma omp simd
+        for (INT j = left; j < right; j++) {
+            const INT at = i * pitch + j, k = axis ? j : i;
+            const REAL change = P * (inner[at] - inner[at - s]) + Q * (inner[at + s] - inner[at]);
+            const REAL bend = (REAL)(4.0 / 3) * (u[at - s] + u[at + s]) - (REAL)2.5 * u[at] -
+                              (REAL)(1.0 / 12) * (u[at - 2 * s] + u[at + 2 * s]);
+            outer[at] = filter[2 * n + k] * outer[at] + filter[3 * n + k] * (bend + change);
+            next[at] += a[at] * (change + outer[at]);
+        }
+}
+
 /* Advance m->u by one step. If `snapshot` is given, it receives L u on the model, before the step. */
 static void step(Medium *m, REAL *restrict snapshot) {
     const INT pitch = m->pitch, width = m->width;
-    const REAL *restrict columns = m->column_decay;
     for (INT i = 2; i < m->rows - 2; i++) {
         const REAL *restrict u = m->u + i * pitch, *restrict a = m->a + i * pitch;
         REAL *restrict next = m->old + i * pitch;
-        const REAL row = m->row_decay[i];
 #pragma omp simd
-        for (INT j = 0; j < pitch; j++) {
-            REAL d = row * columns[j];
-            next[j] = d * (2 * u[j] + a[j] * laplacian(u + j, pitch) - d * next[j]);
-        }
+        for (INT j = 0; j < pitch; j++) next[j] = 2 * u[j] + a[j] * laplacian(u + j, pitch) - next[j];
         if (snapshot && i >= m->top && i < m->top + m->height) {
             REAL *restrict out = snapshot + (i - m->top) * width;
             const REAL *restrict inside = u + m->left;
@@ -56,6 +86,10 @@ static void step(Medium *m, REAL *restrict snapshot) {
             for (INT j = 0; j < width; j++) out[j] = laplacian(inside + j, pitch);
         }
     }
+    absorb(m, 0, 2, m->top, 0, pitch);
+    absorb(m, 0, m->top + m->height, m->rows - 2, 0, pitch);
+    absorb(m, 1, 2, m->rows - 2, 0, m->left);
+    absorb(m, 1, 2, m->rows - 2, m->left + width, 2 * m->left + width);
     REAL *next = m->old;
     m->old = m->u;
     m->u = next;
@@ -64,6 +98,7 @@ static void step(Medium *m, REAL *restrict snapshot) {
 static Medium at_rest(const Medium *m) {
     memset(m->u, 0, m->rows * m->pitch * sizeof(REAL));
     memset(m->old, 0, m->rows * m->pitch * sizeof(REAL));
+    memset(m->memory, 0, 4 * m->rows * m->pitch * sizeof(REAL));
     return *m;
 }
 

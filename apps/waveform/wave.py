@@ -19,14 +19,17 @@ from numpy.typing import DTypeLike
 from apps.waveform.survey import Array, Survey
 from claire_mpi import ClaireError
 
-LAYER = 19  # cells; with the guards, a row of the 200-cell model is a whole number of vectors
+LAYER = 11  # cells; with the guards, a row of the 200-cell model is a whole number of vectors
 _STABLE = math.sqrt(3 / 8)  # the largest c dt / h of the scheme
+_ECHO = 1e-6  # of a wave that meets the layer head-on, were the grid infinitely fine
+_SHIFT = 0.3  # the layer spares rates below this times the wavelet's frequency, lest they grow
+_OFFSET = 1 / math.sqrt(3)  # cells from a node to the centre of its difference G
 
 
 class _Medium(ctypes.Structure):
     """The struct of wave.c."""
 
-    _fields_ = [("sizes", ctypes.c_int64 * 9), ("arrays", ctypes.c_void_p * 6)]
+    _fields_ = [("sizes", ctypes.c_int64 * 9), ("arrays", ctypes.c_void_p * 7)]
 
 
 class Propagator:
@@ -45,9 +48,9 @@ class Propagator:
         height, width = survey.shape
         self._shape = height + 2 * LAYER + 4, 16 * math.ceil((width + 2 * LAYER + 2) / 16)
         self._inside = np.s_[LAYER + 2 : LAYER + 2 + height, LAYER : LAYER + width]
-        self._decay = self._absorption(0), self._absorption(1)
+        self._filters = self._layers(0), self._layers(1)
         self._sources, self._receivers = map(self._offsets, (survey.sources, survey.receivers))
-        self._fields = self._zeros(self._shape), self._zeros(self._shape)
+        self._fields = [self._zeros((count, *self._shape)) for count in (1, 1, 4)]
         times = np.arange(survey.samples * self._substeps) * survey.interval / self._substeps
         self._wavelet = (self._courant**2 * ricker(times, survey.frequency)).astype(dtype)
 
@@ -83,16 +86,26 @@ class Propagator:
         a[2:-2, : model.shape[1] + 2 * LAYER] = self._courant**2
         a[self._inside] *= (1 + model) ** 2
         sizes = (*self._shape, LAYER + 2, LAYER, *model.shape, self.survey.samples, self._substeps)
-        arrays = (self._receivers, a, *self._decay, *self._fields)
+        arrays = (self._receivers, a, *self._filters, *self._fields)
         medium = _Medium((*sizes, len(self._receivers)), tuple(x.ctypes.data for x in arrays))
         pointers = (x.ctypes if isinstance(x, np.ndarray) else x for x in arguments)
         self._kernels[kernel](ctypes.byref(medium), *pointers)
 
-    def _absorption(self, axis: int) -> Array:
-        """The decay per step, whose rate grows with the square of the depth into a layer."""
+    def _layers(self, axis: int) -> Array:
+        """The filters 1/s = 1 − σ / (σ + shift + ∂/∂t), with σ growing as the depth cubed.
+
+        They begin so far out that they add nothing to the equations of the model's own cells.
+        """
         inside, index = self._inside[axis], np.arange(self._shape[axis])
-        depth = np.maximum(0, np.maximum(inside.start - index, index - inside.stop + 1)) / LAYER
-        return np.exp(-5 * self._courant / LAYER * depth**2).astype(self.dtype)
+        shift = _SHIFT * self.survey.frequency * self.survey.interval / self._substeps
+        thickness, rows = LAYER - 1, []
+        for x in (index + _OFFSET, index):
+            depth = np.maximum(inside.start - 1 - x, x - inside.stop).clip(0) / thickness
+            depth[inside.start - 1 : inside.stop + 1] = 0
+            sigma = -2 * math.log(_ECHO) * self._courant / thickness * depth**3
+            decay = np.exp(-sigma - shift)
+            rows += [decay, sigma / (sigma + shift) * (decay - 1)]
+        return np.array(rows, self.dtype)
 
     def _offsets(self, positions: Array) -> Array:
         row, column = self.survey.cells(positions)
@@ -101,7 +114,7 @@ class Propagator:
     def _traces(self) -> Array:
         return np.empty((self.survey.samples, len(self._receivers)), self.dtype)
 
-    def _zeros(self, shape: tuple[int, int]) -> Array:
+    def _zeros(self, shape: tuple[int, ...]) -> Array:
         """An array that starts on a cache line, as vector loads like."""
         size = math.prod(shape) * self.dtype.itemsize
         raw = np.zeros(size + 64, np.uint8)
