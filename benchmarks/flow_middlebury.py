@@ -26,19 +26,26 @@ from claire_mpi.optical_flow.solve import iterates
 from claire_mpi.options import build
 from claire_mpi.parallel.grid import Grid
 
+LUMA = np.float32([0.299, 0.587, 0.114])
+NOT_IN_PAPER = "Urban2"  # as the folders of its authors' code show
 MARGIN = 1.01  # the race ends at this multiple of the highest of the solvers' lowest energies
 
 
 def load(folder):
     """Both frames as grey in [0, 1], and the true flow."""
     frames = [np.asarray(Image.open(folder / f"frame{n}.png"), np.float32) for n in (10, 11)]
-    return np.stack(frames) @ np.float32([0.299, 0.587, 0.114]) / 255, read_flo(
-        folder / "flow10.flo"
-    )
+    return np.stack(frames) @ LUMA / 255, read_flo(folder / "flow10.flo")
 
 
 def end_point_error(vectors, truth):
     return np.nanmean(np.linalg.norm(vectors - truth, axis=-1))
+
+
+def angular_error(vectors, truth):
+    """The mean angle between the vectors (u, v, 1), in degrees, as Baker et al. define it."""
+    ours, true = (np.dstack([v, np.ones(v.shape[:2])]) for v in (vectors, truth))
+    sine = np.linalg.norm(np.cross(ours, true), axis=-1)
+    return np.degrees(np.nanmean(np.arctan2(sine, np.sum(ours * true, axis=-1))))
 
 
 def methods():
@@ -65,21 +72,26 @@ def methods():
     return found
 
 
-def accuracy(pairs, picture):
-    print(
-        f"| method | {' | '.join(pairs)} | mean | seconds a pair |\n|{' --- |' * (len(pairs) + 3)}"
-    )
+def accuracy(pairs, wanted=None, picture=None):
+    columns = [*pairs, "mean", "seconds a pair"]
+    papers = [name != NOT_IN_PAPER for name in pairs]
+    if not all(papers):
+        columns += ["the paper's pairs", "their angular error"]
+    print(f"| method | {' | '.join(columns)} |\n|{' --- |' * (len(columns) + 1)}")
     flows = {}
     for name, method in methods().items():
+        if wanted and not any(word in name for word in wanted):
+            continue
         method(np.ascontiguousarray(next(iter(pairs.values()))[0][:, :64, :64]))  # lazy imports
         started = perf_counter()
         flows[name] = [method(images) for images, _ in pairs.values()]
         seconds = (perf_counter() - started) / len(pairs)
-        errors = [
-            end_point_error(f, t) for f, (_, t) in zip(flows[name], pairs.values(), strict=True)
-        ]
-        cells = " | ".join(f"{error:.2f}" for error in errors)
-        print(f"| {name} | {cells} | {np.mean(errors):.3f} | {seconds:.3f} |", flush=True)
+        both = [(f, truth) for f, (_, truth) in zip(flows[name], pairs.values(), strict=True)]
+        errors, angles = np.array([[end_point_error(*b), angular_error(*b)] for b in both]).T
+        cells = [*(f"{error:.2f}" for error in errors), f"{errors.mean():.3f}", f"{seconds:.3f}"]
+        if not all(papers):
+            cells += [f"{errors[papers].mean():.3f}", f"{angles[papers].mean():.2f}°"]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
     if picture:
         draw([np.nan_to_num(truth) for _, truth in pairs.values()], flows.values(), picture)
 
@@ -141,6 +153,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=("accuracy", "race"))
     parser.add_argument("--pairs", nargs="+", help="the folders to use (default: all)")
+    parser.add_argument("--methods", nargs="+", help="words from their names (default: all)")
     parser.add_argument("--literal", action="store_true", help="race Algorithm 6.2 as printed, too")
     parser.add_argument("--picture", help="draw all flows by the colour wheel to this file")
     args = parser.parse_args()
@@ -148,6 +161,6 @@ if __name__ == "__main__":
     names = args.pairs or sorted(path.parent.name for path in root.glob("*/flow10.flo"))
     loaded = {name: load(root / name) for name in names}
     if args.part == "accuracy":
-        accuracy(loaded, args.picture)
+        accuracy(loaded, args.methods, args.picture)
     else:
         race(loaded, args.literal)

@@ -1,6 +1,6 @@
 """The square experiments of section 4.1 of the optical-flow paper, in steps rather than seconds.
 
-    python -m benchmarks.flow_squares [convergence] [alpha] [size] [noise] [--picture FILE.png]
+    python -m benchmarks.flow_squares [convergence|alpha|size|noise|literal ...] [--picture FILE]
 
 All use the paper's energy on one periodic grid, without a pyramid.
 """
@@ -31,8 +31,12 @@ def boxes(size, first, second, shift):
 
 
 def solve(images, solver, alpha, tolerance=1e-9, most=10**7):
+    """A solver's name may be followed by its flag --literal."""
+    solver, *literal = solver.split()
     options = {"solver": solver, "alpha": alpha, "tolerance": tolerance, "max_iterations": most}
-    settings = build(FlowSettings, PRESETS, preset="paper", levels=1, **options)
+    settings = build(
+        FlowSettings, PRESETS, preset="paper", levels=1, literal=bool(literal), **options
+    )
     grid = Grid(MPI.COMM_SELF, images.shape[1:], lengths=images.shape[1:])
     return iterates(Level(grid, "periodic"), images, settings)
 
@@ -112,26 +116,40 @@ def size():
 
 
 def noise(shares=(0.02, 0.05, 0.1, 0.2, 0.4)):
-    """Salt and pepper in a share of both images' pixels; the mean over three draws."""
+    """Salt and pepper in a share of both images' pixels; the mean over three draws.
 
-    def mean_error(clean, error, share, solver):
+    Every solver takes the same steps, and descent runs once more with twenty times as many.
+    """
+
+    def mean_error(clean, error, share, solver, most):
         errors = []
         for seed in range(3):
             hit, salt = np.random.default_rng(seed).random((2, *clean.shape))
             images = np.where(hit < share, salt < 0.5, clean).astype(np.float32)
-            most = 30_000 if solver == "gradient-descent" else 1500
-            *_, last = solve(images, solver, 1, 0.002, most)
+            *_, last = solve(images, solver, 1, most=most)
             errors.append(error(last.flow))
         return f"{np.mean(errors):.2f}"
 
     moved, stretched = boxes(50, (16, 16), (16, 16), 4), boxes(50, (15, 15), (10, 20), 5)
+    runs = [*((solver, 1500) for solver in SOLVERS), ("gradient-descent", 30_000)]
     for title, clean, error in (
         ("noise: end-point error", moved, lambda flow: end_point_error(flow, 4)),
         ("noise: mismatch of the clean images", stretched, lambda flow: mismatch(stretched, flow)),
     ):
-        table(
-            title, SOLVERS, ((p, [mean_error(clean, error, p, s) for s in SOLVERS]) for p in shares)
-        )
+        rows = ((p, [mean_error(clean, error, p, *run) for run in runs]) for p in shares)
+        table(title, [f"{solver}, {most:,} steps" for solver, most in runs], rows)
+
+
+def literal():
+    """The energy under Algorithm 6.1 as printed, on the first case of `convergence`."""
+    images, marks = boxes(50, (20, 20), (20, 20), 10), (20, 200, 1000, 3000)
+
+    def energies(solver):
+        run = solve(images, solver, 5, most=marks[-1])
+        return [f"{now.energy.value(now.flow):.3g}" for now in run if now.steps in marks]
+
+    solvers = [name + flag for name in SOLVERS[1:3] for flag in ("", " --literal")]
+    table("energy at step", [f"{mark:,}" for mark in marks], ((s, energies(s)) for s in solvers))
 
 
 if __name__ == "__main__":
@@ -139,7 +157,7 @@ if __name__ == "__main__":
     parser.add_argument("experiments", nargs="*", default=["convergence", "alpha", "size", "noise"])
     parser.add_argument("--picture", help="draw the convergence curves to this file")
     args = parser.parse_args()
-    experiments = {"alpha": alpha, "size": size, "noise": noise}
+    experiments = {"alpha": alpha, "size": size, "noise": noise, "literal": literal}
     experiments["convergence"] = lambda: convergence(args.picture)
     for experiment in args.experiments:
         experiments[experiment]()

@@ -69,6 +69,53 @@ KERNEL void NAME(wave_step)(INT ndim, const INT *shape, const REAL *u, const REA
                 moved);
 }
 
+/* The weighted vector median of TAPS nodes on a line, which lie `step` entries apart. Each of the
+ * `lines` has `length` entries in `out`, and (TAPS − 1) · step more in the other fields. */
+INLINE void NAME(vote)(const int n, INT lines, INT length, INT step, const REAL *u,
+                       const REAL *guide, const REAL *trust, REAL *out) {
+    enum { TAPS = 11, RUN = 64 };
+    const INT padded = length + (TAPS - 1) * step;
+    for (INT line = 0; line < lines; line++)
+        for (INT first = 0; first < length; first += RUN) {
+            const INT count = MIN(RUN, length - first), p = line * padded + first;
+            REAL weight[TAPS][RUN];
+            for (int k = 0; k < TAPS; k++)
+                SIMD for (INT i = 0; i < count; i++) {
+                    const REAL gap = guide[p + i + k * step] - guide[p + i + TAPS / 2 * step];
+                    weight[k][i] = trust[p + i + k * step] / (1 + gap * gap);
+                }
+            REAL least[RUN], best[3][RUN];
+            for (int i = 0; i < RUN; i++) {
+                least[i] = INFINITY;
+                FOR_AXES(a, n) best[a][i] = NAN;
+            }
+            for (int j = 0; j < TAPS; j++)
+                SIMD for (INT i = 0; i < count; i++) {
+                    const REAL *line_of = u + p + i;
+                    REAL cost = 0;
+                    UNROLL for (int k = 0; k < TAPS; k++) {
+                        REAL distance = 0;
+                        FOR_AXES(a, n) distance += fabs(line_of[a * lines * padded + j * step] -
+                                                        line_of[a * lines * padded + k * step]);
+                        cost += weight[k][i] * distance;
+                    }
+                    const int wins = cost < least[i];
+                    least[i] = wins ? cost : least[i];
+                    FOR_AXES(a, n) {
+                        const REAL candidate = line_of[a * lines * padded + j * step];
+                        best[a][i] = wins ? candidate : best[a][i];
+                    }
+                }
+            FOR_AXES(a, n)
+                memcpy(out + (a * lines + line) * length + first, best[a], count * sizeof(REAL));
+        }
+}
+
+KERNEL void NAME(weighted_median)(INT ndim, INT lines, INT length, INT step, const REAL *u,
+                                  const REAL *guide, const REAL *trust, REAL *out) {
+    IN_2D_OR_3D(ndim, vote, lines, length, step, u, guide, trust, out);
+}
+
 /* The Engquist–Osher flux of v²/2 through the face between two nodes (equation 6.21). */
 INLINE REAL NAME(entropy_flux)(REAL before, REAL after) {
     const REAL forward = MAX(before, 0), backward = MIN(after, 0);
@@ -89,7 +136,7 @@ INLINE REAL NAME(outflow)(const REAL *v, const REAL *f, INT step) {
 
 INLINE void NAME(fluid)(const int n, const INT *shape, const REAL *spacing, const REAL *state,
                         const REAL *force, REAL dt, REAL keep, REAL viscosity, const int constant,
-                        REAL *out) {
+                        int lagging, REAL *out) {
     REAL per[3];
     FOR_AXES(a, n) per[a] = 1 / spacing[a];
     FOR_NODES(n, shape)
@@ -115,6 +162,7 @@ INLINE void NAME(fluid)(const int n, const INT *shape, const REAL *spacing, cons
             out[a * size + at] = next[a];
             loss += per[a] * NAME(outflow)(own, density, s);
         }
+        FOR_AXES(a, n) next[a] = lagging ? v[a * padded] : next[a];
         FOR_AXES(a, n) {
             REAL change = next[a];
             const REAL *own = inverse + a * padded;
@@ -128,11 +176,13 @@ INLINE void NAME(fluid)(const int n, const INT *shape, const REAL *spacing, cons
 /* The body of Algorithm 6.1. `state` stacks v, ψ − x and ρ. */
 KERNEL void NAME(fluid_step)(INT ndim, const INT *shape, const REAL *spacing, const REAL *state,
                              const REAL *force, double dt, double keep, double viscosity,
-                             INT constant, REAL *out) {
+                             INT constant, INT lagging, REAL *out) {
     if (constant)
-        IN_2D_OR_3D(ndim, fluid, shape, spacing, state, force, dt, keep, viscosity, 1, out);
+        IN_2D_OR_3D(ndim, fluid, shape, spacing, state, force, dt, keep, viscosity, 1, lagging,
+                    out);
     else
-        IN_2D_OR_3D(ndim, fluid, shape, spacing, state, force, dt, keep, viscosity, 0, out);
+        IN_2D_OR_3D(ndim, fluid, shape, spacing, state, force, dt, keep, viscosity, 0, lagging,
+                    out);
 }
 
 #endif

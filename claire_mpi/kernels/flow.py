@@ -1,10 +1,13 @@
 """The time steps of optical flow. Arrays called padded, and the links, have one ghost layer."""
 
+from math import prod
+
 import numpy as np
 
 from claire_mpi.kernels.library import Array, Library, as_3d
 
 _library = Library("flow")
+VOTERS = 5  # on either side of a node, in `weighted_median`
 
 
 def gradient(padded: Array, slope: Array, offset: Array | None, links: Array) -> Array:
@@ -35,6 +38,20 @@ def wave_step(
     return out
 
 
+def weighted_median(padded: Array, axis: int, stride: int) -> Array:
+    """Of the vectors at every `stride`-th node along an axis, the nearest to the others in L¹.
+
+    `padded` stacks the vector field, a guide g and a trust t, with VOTERS · stride ghost layers on
+    that axis alone. At the node x, the vector at y has the weight t(y) / (1 + (g(y) − g(x))²).
+    """
+    *shape, ndim = *padded.shape[1:], len(padded) - 2
+    shape[axis] = max(shape[axis] - 2 * VOTERS * stride, 0)
+    out = np.empty((ndim, *shape), padded.dtype)
+    sizes = prod(shape[:axis]), prod(shape[axis:]), stride * prod(shape[axis + 1 :])
+    _library("weighted_median", out.dtype, ndim, *sizes, padded, padded[-2], padded[-1], out)
+    return out
+
+
 def fluid_step(
     padded: Array,
     force: Array,
@@ -43,17 +60,17 @@ def fluid_step(
     keep: float,
     viscosity: float,
     constant_density: bool,
+    lagging: bool = False,
 ) -> Array:
     """The stack of velocity v, ψ − x and density ρ, one step later.
 
     v ← keep · (v + viscosity Δv − dt (inertia + force / ρ)), with Δ in cells. The inertia is
-    (Dv)v, or with constant density (Dv)v + (∇v)v + v div v. ψ is carried by the new velocity,
-    and ρ by the old.
+    (Dv)v, or with constant density (Dv)v + (∇v)v + v div v. ψ is carried by the new velocity
+    unless `lagging`, and ρ by the old.
     """
     shape = force.shape[1:]
     out = np.empty((len(padded), *shape), force.dtype)
-    arguments = (padded, force, float(dt), float(keep), float(viscosity), constant_density, out)
-    _library(
-        "fluid_step", out.dtype, len(force), as_3d(shape), spacing.astype(out.dtype), *arguments
-    )
+    arguments = (padded, force, float(dt), float(keep), float(viscosity), constant_density, lagging)
+    sizes = len(force), as_3d(shape), spacing.astype(out.dtype)
+    _library("fluid_step", out.dtype, *sizes, *arguments, out)
     return out

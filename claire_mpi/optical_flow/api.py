@@ -11,7 +11,7 @@ from claire_mpi.io.images import open_image
 from claire_mpi.io.sources import Source
 from claire_mpi.optical_flow.inputs import common_level, read_pair
 from claire_mpi.optical_flow.result import Flow
-from claire_mpi.optical_flow.settings import PRESETS, FlowSettings
+from claire_mpi.optical_flow.settings import FLUIDS, PRESETS, FlowSettings
 from claire_mpi.optical_flow.solve import iterates
 from claire_mpi.options import build
 from claire_mpi.parallel.communicator import communicator
@@ -44,6 +44,9 @@ def flow(
     images = read_pair(one, two, grid, settings.lighting)
     for notice in one.notices + two.notices:
         progress.warn(notice)
+
+    if settings.literal and settings.solver in FLUIDS:
+        progress.warn("Algorithm 6.1 as printed is unstable: use this flow for comparisons only")
 
     steps = []
     for last in iterates(level, images, settings):

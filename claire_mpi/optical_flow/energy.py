@@ -18,10 +18,10 @@ from claire_mpi.operators.filters import gaussian
 from claire_mpi.optical_flow.pyramid import Level
 from claire_mpi.optical_flow.settings import FlowSettings
 
-_DATA_SCALE = 0.01  # ε for intensities
-_JUMP_SCALE = 0.02  # ε for derivatives of the flow
+_DATA_SCALE = 0.03  # ε for intensities
+_JUMP_SCALE = 0.05  # ε for derivatives of the flow: a smooth bend stays below it
 _WINDOW = 2.0  # σ of the neighbourhood whose lighting is taken as even, in pixels
-_FAINT = 0.01  # contrast below this is mostly noise, and is not amplified
+_FAINT = 0.001  # contrast below this is the rounding of 8 bits, and is not amplified
 _CONTRAST = 0.1  # what is left is scaled to that of an ordinary picture, so that α suits both
 _EDGE = 0.1  # the step in intensity across which smoothness weakens by a factor of e
 _WEAKEST = 0.05  # the share of it that is left across the sharpest edge
@@ -59,6 +59,7 @@ class Energy:
 
     def __init__(self, level: Level, images: Array, settings: FlowSettings) -> None:
         self.level, self.alpha = level, settings.alpha
+        self.first_image = images[0]
         self._robust = settings.penalty == "robust"
         # α on each link. The robust energy lowers it where the first image has an edge.
         self._weights = np.full(
@@ -77,21 +78,39 @@ class Energy:
         smoothness = self.level.grid.interior(self._weights * self._penalty(jumps, _JUMP_SCALE))
         return self.level.grid.sum(data) + self.level.grid.sum(smoothness)
 
+    def residual(self, flow: Array) -> Array:
+        """I₁∘φ − I₀, of the images as they are compared."""
+        return np.asarray(self.level.sampler(flow, 3).of_padded(self._second[0]) - self._first)
+
     def model(self, flow: Array) -> Model:
         """Linearise the second image about `flow`, and freeze the robust weights there."""
-        level = self.level
         residual, slope, weight = self._warp(flow)
-        links = self._weights / level.per_axis(level.spacing**2)
         if self._robust:
             weight *= _robust_weight(residual**2, _DATA_SCALE)
-            links *= _robust_weight(_squared_derivatives(level, flow), _JUMP_SCALE)
         root = np.sqrt(weight)
-        return Model(level, root * slope, root * (residual - _dot(slope, flow)), links)
+        offset = root * (residual - _dot(slope, flow))
+        return Model(self.level, root * slope, offset, self._links(flow))
+
+    def eulerian_gradient(self, flow: Array, inverse: Array) -> Array:
+        """(I₁ − I₀∘ψ) ∇I₁ − α (Δφ)∘ψ of equation 3.33, for the `inverse` ψ − x."""
+        level = self.level
+        bending = kernels.gradient(level.pad(flow), 0 * flow, None, self._links(flow))
+        pulled = level.sampler(inverse)(np.stack([self._first, *bending]))
+        residual = level.grid.interior(self._second[0]) - pulled[0]
+        if self._robust:
+            residual *= _robust_weight(residual**2, _DATA_SCALE)
+        return np.asarray(residual * level.slopes(self._second[0]) + pulled[1:])
 
     def bound(self, model: Model) -> float:
         """Z of equation 6.34, 1 + 4 n α on cubic cells, unless the model is stiffer still."""
         nominal = 1 + 4 * self.alpha * float(np.sum(self.level.spacing**-2))
         return max(nominal, self.level.grid.max(model.stiffness()))
+
+    def _links(self, flow: Array) -> Array:
+        links = self._weights / self.level.per_axis(self.level.spacing**2)
+        if self._robust:
+            links *= _robust_weight(_squared_derivatives(self.level, flow), _JUMP_SCALE)
+        return links
 
     def _warp(self, flow: Array) -> tuple[Array, Array, Array]:
         """I₁∘φ − I₀, ∇I₁∘φ, and a weight that falls to 0 within a pixel outside the image."""

@@ -85,9 +85,12 @@ class MassFlow:
 
     def _compression(self) -> Array:
         """det ∇ψ, kept within bounds where the map is about to fold."""
+        return np.clip(self._determinant(), 0.1, 10)
+
+    def _determinant(self) -> Array:
         level = self.level
         padded = level.pad(self.inverse / level.per_axis(level.spacing))
-        return np.clip(stencil.determinant(level.grid.local_shape, padded), 0.1, 10)
+        return stencil.determinant(level.grid.local_shape, padded)
 
     def _crossing_rate(self, padded: Array) -> float:
         """The CFL condition's max(|v|, |Dv|), in cells per unit of time."""
@@ -97,3 +100,36 @@ class MassFlow:
             shear = np.abs(level.shifted(padded, axis, 1) - self.velocity).max(axis=0)
             np.maximum(speed, shear / float(h), out=speed)
         return level.grid.max(speed) * (3 if self.constant_density else 1)
+
+
+class LiteralMassFlow(MassFlow):
+    """Algorithm 6.1 as printed, for comparisons: forward Euler, without the safeguards above."""
+
+    def _start(self, flow: Array) -> None:
+        super()._start(flow)
+        self.density[...] = 1 / self.level.grid.size
+
+    def _step(self, flow: Array) -> Array:
+        level, v = self.level, self.velocity
+        force = self.energy.eulerian_gradient(flow, self.inverse) * self._determinant()
+        # With a small α the printed step would break the paper's own CFL condition. A cell can
+        # empty through all its faces at once, and equation 3.20 triples the speeds.
+        caution = max(4 * self.energy.alpha, 2 * len(v) * (3 if self.constant_density else 1))
+        if speed := self._speed(v):
+            dt = 1 / (caution * speed)
+            force += 3 / self.time * self.density * v
+        elif rate := self._speed(force / self.density):
+            dt = 1 / sqrt(caution * rate)  # Infinite at rest, the rule is met after the step.
+        else:
+            return flow
+        flow = flow + dt * level.sampler(flow)(v)
+        self.state = kernels.fluid_step(
+            level.pad(self.state), force, level.spacing, dt, 1, 0, self.constant_density, True
+        )
+        self.time += dt
+        return flow
+
+    def _speed(self, v: Array) -> float:
+        """max(|v|, |Dv|), over all components."""
+        slopes = self.level.slopes(self.level.pad(v))
+        return max(self.level.grid.max(np.abs(field)) for field in (v, slopes))

@@ -11,7 +11,7 @@ from claire_mpi.io.placement import place_pair
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.statistics import quantiles
 from claire_mpi.optical_flow.pyramid import Level
-from claire_mpi.optical_flow.settings import FlowSettings
+from claire_mpi.optical_flow.settings import FLUIDS, FlowSettings
 from claire_mpi.options import PRECISIONS
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.parallel.resources import available_memory, require_memory
@@ -30,8 +30,7 @@ def common_level(images: Sequence[Image], comm: MPI.Intracomm, settings: FlowSet
     shape = first.geometry.shape
     dtype = PRECISIONS[settings.precision]
     grid = Grid(comm, shape, dtype, np.multiply(shape, first.geometry.spacing).tolist())
-    fluid = settings.solver in ("mass-flow", "constant-density")
-    fields = (_FLUID_FIELDS if fluid else _WAVE_FIELDS) * grid.ndim
+    fields = (_FLUID_FIELDS if settings.solver in FLUIDS else _WAVE_FIELDS) * grid.ndim
     needed = fields * grid.dtype.itemsize * grid.size / comm.size
     require_memory(first.name, needed, available_memory(comm), comm.size)
     return Level(grid, "periodic" if settings.boundary == "periodic" else "edge")

@@ -47,6 +47,13 @@ class Level:
             window.append(slice(start, start + n))
         return padded[(..., *window)]
 
+    def slopes(self, padded: Array) -> Array:
+        """The central differences of a padded field, stacked by axis."""
+        axes = range(self.grid.ndim)
+        pairs = [(self.shifted(padded, a, -1), self.shifted(padded, a, 1)) for a in axes]
+        spacing = zip(pairs, self.spacing.tolist(), strict=True)
+        return np.stack([(after - before) / (2 * h) for (before, after), h in spacing])
+
     def sampler(self, displacement: Array, order: int = 1) -> Interpolator:
         """What turns a field f into f(x + displacement). Collective."""
         grid = self.grid

@@ -9,8 +9,9 @@ from scipy import ndimage
 
 from claire_mpi.kernels import flow as kernels
 from claire_mpi.optical_flow.energy import Energy
+from claire_mpi.optical_flow.eulerian import LiteralMassFlow
 from claire_mpi.optical_flow.lagrangian import GradientDescent, Wave
-from claire_mpi.optical_flow.median import median_filter
+from claire_mpi.optical_flow.median import guided_median, median_filter
 from claire_mpi.optical_flow.pyramid import prolong, pyramid, restrict
 
 shapes = st.lists(st.integers(2, 7), min_size=2, max_size=3).map(tuple)
@@ -132,6 +133,69 @@ def test_literal_steps_are_algorithms_6_2_and_6_3(comm, solver):
         flow = flow + (increment if solver is Wave else -2 / (1 + 8 * 0.04) * gradient)
     found, _ = solver(energy, options).advance(level.grid.zeros(2), 7)
     np.testing.assert_allclose(found, flow, atol=1e-12)
+
+
+def test_literal_fluid_steps_are_algorithm_6_1(comm):
+    shape, alpha = (12, 15), 2
+    images, x = shifted(shape, (1, 0.5)), np.indices(shape)
+
+    def d(f, axis, side=0):
+        """The forward (1), backward (-1) or central (0) difference."""
+        ahead, behind = np.roll(f, -1, axis - 2) - f, f - np.roll(f, 1, axis - 2)
+        return {1: ahead, -1: behind, 0: (ahead + behind) / 2}[side]
+
+    def at(f, u):
+        return ndimage.map_coordinates(f, x + u, order=1, mode="grid-wrap")
+
+    def upwind(f, a):
+        return v[a] * np.where(v[a] > 0, d(f, a, -1), d(f, a, 1))
+
+    def speed(v):
+        return np.abs([v, d(v, 0), d(v, 1)]).max()
+
+    (u, w, v), rho, t = np.zeros((3, 2, *shape)), np.full(shape, 1 / 180), 0
+    for _ in range(6):
+        det = (1 + d(w[0], 0)) * (1 + d(w[1], 1)) - d(w[0], 1) * d(w[1], 0)
+        dv = -(3 / t if t else 0) * v
+        for i in (0, 1):
+            laplacian = sum(d(d(u[i], a, 1), a, -1) for a in (0, 1))
+            force = (images[1] - at(images[0], w)) * d(images[1], i) - alpha * at(laplacian, w)
+            burgers = d(v[i].clip(0) ** 2, i, -1) + d(v[i].clip(None, 0) ** 2, i, 1)
+            dv[i] -= burgers / 2 + upwind(v[i], 1 - i) + force * det / rho
+        faces = enumerate(v[a] + d(v[a], a, 1) / 2 for a in (0, 1))
+        drho = -sum(d(f * np.where(f > 0, rho, np.roll(rho, -1, a)), a, -1) for a, f in faces)
+        dt = 1 / (4 * alpha * speed(v)) if t else (4 * alpha * speed(dv)) ** -0.5
+        u, w = u + dt * np.array([at(c, u) for c in v]), w - dt * (v + upwind(w, 0) + upwind(w, 1))
+        v, rho, t = v + dt * dv, rho + dt * drho, t + dt
+
+    options = settings(preset="paper", solver="mass-flow", alpha=alpha, literal=True)
+    energy = Energy(level_for(comm, shape, "periodic"), images, options)
+    solver = LiteralMassFlow(energy, options)
+    np.testing.assert_allclose(solver.advance(0 * u, 6)[0], u, atol=1e-10)
+    np.testing.assert_allclose(solver.state, [*v, *w, rho], atol=1e-9)
+
+
+@given(shapes, st.integers(1, 2), st.integers(0, 99))
+def test_the_weighted_median_has_the_least_weighted_distance(shape, stride, seed):
+    axis, reach = seed % len(shape), kernels.VOTERS * stride
+    padded = [n + 2 * reach * (a == axis) for a, n in enumerate((*shape[:-1], 13 * shape[-1]))]
+    fields = np.random.default_rng(seed).random((len(shape) + 2, *padded))
+    windows = np.lib.stride_tricks.sliding_window_view(fields, 2 * reach + 1, axis + 1)
+    vectors, guide, trust = np.split(windows[..., ::stride], [-2, -1])
+    weights = trust / (1 + (guide - guide[..., [kernels.VOTERS]]) ** 2)
+    costs = np.sum(
+        weights[..., None, :] * np.abs(vectors[..., None] - vectors[..., None, :]), (0, -1)
+    )
+    expected = np.take_along_axis(vectors, costs.argmin(-1)[None, ..., None], -1)[..., 0]
+    assert np.array_equal(kernels.weighted_median(fields, axis, stride), expected)
+
+
+@pytest.mark.mpi
+def test_the_guided_median_moves_a_jump_to_the_edge_in_the_picture(comm):
+    level, rows = level_for(comm, (24, 6)), np.indices((24, 6))[0]
+    energy = Energy(level, block(level, np.stack([rows >= 12] * 2)), settings())
+    flow, mended = (block(level, np.stack([0 * rows, rows >= edge])) for edge in (14, 12))
+    assert np.array_equal(guided_median(energy, flow), mended)
 
 
 def test_the_paper_energy_is_equation_3_32(comm):

@@ -12,7 +12,7 @@ import claire_mpi
 from claire_mpi.io.formats.flo import read_flo
 from claire_mpi.optical_flow.energy import Energy
 from claire_mpi.optical_flow.eulerian import MassFlow
-from claire_mpi.optical_flow.settings import SOLVERS
+from claire_mpi.optical_flow.settings import FLUIDS, SOLVERS
 from claire_mpi.optical_flow.solve import iterates
 
 
@@ -30,12 +30,14 @@ def test_each_solver_finds_a_translation(solver, shape, shift):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    "how", [*({"solver": s} for s in SOLVERS), {"solver": "mass-flow", "literal": True}], ids=str
+)
 @pytest.mark.parametrize("shape", [(27, 22), (2, 9, 24)])
-def test_the_rank_count_changes_nothing(comm, solver, shape):
+def test_the_rank_count_changes_nothing(comm, how, shape):
     images = shifted(shape, (0.3, 2, -1)[-len(shape) :])
     spread, alone = (
-        claire_mpi.flow(*images, comm=c, solver=solver, max_iterations=25).array()
+        claire_mpi.flow(*images, comm=c, max_iterations=25, **how).array()
         for c in (comm, MPI.COMM_SELF)
     )
     assert alone.std() > 1e-3
@@ -73,6 +75,28 @@ def test_the_fluid_stays_calm_when_its_friction_has_faded(comm):
     for _ in range(100):
         flow, _ = solver.advance(flow, 20)
     assert np.abs(np.diff(solver.velocity)).max() < 0.01
+
+
+@pytest.mark.parametrize("solver", FLUIDS)
+def test_the_fluid_as_printed_is_another_solver_and_says_that_it_is_unstable(solver, capsys):
+    how = {"preset": "paper", "alpha": 1, "solver": solver, "levels": 1, "max_iterations": 100}
+    ours, printed = (claire_mpi.flow(*squares(16, 6, 2), literal=on, **how) for on in (False, True))
+    assert printed.summary["objective"] > 2 * ours.summary["objective"]
+    assert capsys.readouterr().err.count("as printed is unstable") == 1
+
+
+def test_the_default_follows_a_smooth_bend_through_a_flat_area():
+    x = np.indices((96, 96), float)
+    truth = 3 * np.stack([np.sin(x[1] / 20 + x[0] / 35), np.cos(x[0] / 18)])
+
+    def photograph(points):
+        """Its sky spans three grey levels."""
+        contrast = 0.012 + 0.988 * (1 + np.tanh(points[0] - 60)) / 2
+        return np.rint(128 + 255 * contrast * (texture(points) - 0.5))
+
+    assert (
+        error(claire_mpi.flow(photograph(x + truth), photograph(x)), truth.transpose(1, 2, 0)) < 0.3
+    )
 
 
 def test_acceleration_beats_descent_and_neither_stops_early():
