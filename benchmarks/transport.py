@@ -1,10 +1,12 @@
 """Iteration counts and accuracy of optimal transport. Prints Markdown tables.
 
-    python -m benchmarks.transport p2|p1 [--sizes 8 16 32 64] [--betas ...] [--unscaled]
+    python -m benchmarks.transport p2 [--sizes 8 16 32] [--betas ...] [--cell-volume]
+    python -m benchmarks.transport p1 [--deltas ...] [--preconditioner p1-triangular]
     python -m benchmarks.transport meshless [--time-steps 10] [--betas ...]
     python -m benchmarks.transport defaults
+    python -m benchmarks.transport volume [--sizes 128] [--resolution 24]
 
-The meshless table and the real pictures of the last need CLAIRE_DATA.
+Only the last two use several ranks. p1, meshless and the real pictures need CLAIRE_DATA.
 """
 
 import argparse
@@ -14,18 +16,16 @@ from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 from PIL import Image
-from scipy import sparse
 
 import claire_mpi
 from claire_mpi import options
-from claire_mpi.optimal_transport import newton, preconditioners
-from claire_mpi.optimal_transport.blocks import Block
+from claire_mpi.optimal_transport import all_at_once, newton, preconditioners
 from claire_mpi.optimal_transport.plan import Plan
 from claire_mpi.optimal_transport.problem import Iterate
 from claire_mpi.optimal_transport.settings import PRESETS, Settings
 from claire_mpi.optimal_transport.solve import discretize, spaces
+from claire_mpi.parallel.grid import Grid
 
 PAIRS = {
     "hands": ("fair/hands-T.jpg", "fair/hands-R.jpg"),
@@ -44,28 +44,16 @@ def blob(size, position, width=0.1, ndim=2):
 def problem_of(pictures, **given):
     settings = options.build(Settings, PRESETS, preset="paper", **given)
     plan = Plan(pictures[0].shape, (1, 1), len(pictures), settings)
-    (space,) = spaces(plan, pictures[0])
-    return discretize(MPI.COMM_WORLD, plan, space, pictures), settings
+    grid = Grid(MPI.COMM_SELF, plan.shape, float, plan.lengths)
+    (space,) = spaces(plan, grid, pictures[0])
+    return discretize(plan, space, grid, pictures), settings
 
 
-def blob_problem(size, steps, tracking=False, **given):
-    """A Gaussian that moves by a fifth of the box; when tracking, it is seen at every step."""
-    positions = np.linspace(0.4, 0.6, steps + 1 if tracking else 2)
+def blob_problem(size, steps, **given):
+    """A Gaussian that moves by a fifth of the box."""
     return problem_of(
-        [blob(size, x) for x in positions], time_steps=steps, resolution=size, **given
+        [blob(size, x) for x in (0.4, 0.6)], time_steps=steps, resolution=size, **given
     )
-
-
-def p1_with_exact_root(system):
-    """P1 for tracking with the dense M₁ = (H C)^½ of Lemma 1, for small grids."""
-    problem, roots = system.iterate.problem, []
-    for weight, step in zip(problem.observed, system.iterate.jacobian.steps, strict=True):
-        block = problem.space.coupling(*step)
-        values, vectors = np.linalg.eigh(np.array([block @ e for e in np.eye(problem.space.size)]))
-        values *= weight / ((1 + system.damping) * problem.beta * problem.timeline.tau)
-        roots.append(Block.of(sparse.csr_matrix((vectors * values.clip(0) ** 0.5) @ vectors.T)))
-    schur = preconditioners.matched_schur(system, problem.observed, roots)
-    return lambda y, m, p: (y / problem.observed, system.smooth(m), schur(p))
 
 
 def p2_with_gramian(system):
@@ -74,9 +62,9 @@ def p2_with_gramian(system):
     At rest and with y constant, that block is C Σ Dₜ²ᵏ, which C (I + τ I − Dₜ²)⁻¹ is close to.
     """
     problem, evolution = system.iterate.problem, system.iterate.evolution
-    space = problem.space
+    space, size = problem.space.matrices, problem.space.size
     loss = space.identity.plus([space.averaging.times(space.averaging)], -1)
-    loss = loss.plus([np.full(space.size, problem.timeline.tau)])
+    loss = loss.plus([np.full(size, problem.equation.tau)])
     steps = enumerate(zip(problem.observed[:, 0], preconditioners.couplings(system), strict=True))
     factors = {k: loss.plus([coupling], weight) for k, (weight, coupling) in steps if weight}
 
@@ -93,7 +81,7 @@ class Unsolved(Exception):
 
 
 def counts(problem, settings):
-    """The Krylov iterations of each step, and why the steps ended."""
+    """The Krylov iterations of each step, why the steps ended, and the misfit left."""
     found = []
 
     def note(step):
@@ -101,22 +89,21 @@ def counts(problem, settings):
         if found[-1] >= settings.max_krylov_iterations:
             raise Unsolved
 
+    minimize = all_at_once.minimize if settings.all_at_once else newton.minimize
+    start = Iterate(problem, problem.rest())
     try:
-        _, reason = newton.minimize(Iterate(problem, problem.rest()), settings, note)
+        last, reason = minimize(start, settings, note)
     except Unsolved:
-        reason = "unsolved"
-    return found, reason
+        return found, "unsolved", None
+    return found, reason, (last.misfit / start.misfit) ** 0.5
 
 
-def cell(found, reason):
-    """The first step's iterations, their mean, and the steps, with + if these were cut off."""
+def cell(found, reason, left):
+    """The first step's iterations, their mean, the steps, and the rms misfit against rest's."""
     if reason == "unsolved":
-        return (
-            f"> {found[0]}"
-            if len(found) == 1
-            else f"{found[0]}, > {found[-1]} in step {len(found)}"
-        )
-    return f"{found[0]}, {np.mean(found):.0f} ({len(found)}{'' if reason == 'tolerance' else '+'})"
+        return f"{found[0]}, > {found[-1]} in step {len(found)}" if found[1:] else f"> {found[0]}"
+    ending = {"tolerance": "", "max-iterations": "+", "no-decrease": ", diverged"}[reason]
+    return f"{found[0]}, {np.mean(found):.0f} ({len(found)}{ending}); {left:.0%}"
 
 
 def row(*cells):
@@ -129,27 +116,46 @@ def head(*cells):
     row(*["---"] * len(cells))
 
 
-def grids(args):
-    """The two experiments of the paper's section 6.1, with its weights and inner tolerances."""
-    given = {"max_iterations": args.max_iterations, "tolerance": 1e-2, "krylov": args.krylov}
-    if args.table == "p1":
-        given |= {"tracking": True, "preconditioner": "p1", "delta": 1e-3, "gamma": 10}
-        given |= {"krylov_tolerance": 1e-3}
-    if args.preconditioner:
-        given["preconditioner"] = args.preconditioner
-    if args.regularizer:
-        given["regularizer"] = args.regularizer
-    if args.exact_root:
-        PETSc.Options()["mat_no_inode"] = True  # PETSc 3.18 crashes on full sparse blocks.
-        preconditioners.PRECONDITIONERS["p1"] = p1_with_exact_root
+def chosen(args, preconditioner):
+    """The options that the two experiments of the paper's section 6.1 share."""
+    return {
+        "preconditioner": args.preconditioner or preconditioner,
+        "krylov": args.krylov,
+        "max_iterations": args.max_iterations,
+        "unit_weights": not args.cell_volume,
+        "all_at_once": not args.controlled,
+    }
+
+
+def p2(args):
+    """The paper's Figure 4: a final-time term, on n × n points in n steps."""
     if args.gramian:
         preconditioners.PRECONDITIONERS["p2"] = p2_with_gramian
     betas = args.betas or [1e-1, 1e-2, 1e-3, 1e-4]
-    head("grid", *(f"β = {beta:g}" for beta in betas))
-    for n in args.sizes:
-        scale = n**2 if args.unscaled else 1
-        runs = (counts(*blob_problem(n, n, beta=scale * b, **given)) for b in betas)
-        row(f"{n}³", *(cell(*run) for run in runs))
+    head("n", *(f"β = {beta:g}" for beta in betas))
+    for n in args.sizes or [8, 16, 32]:
+        row(n, *(cell(*counts(*blob_problem(n, n, beta=b, **chosen(args, "p2")))) for b in betas))
+
+
+def p1(args):
+    """The paper's Figure 5: a picture at each of 10 steps, here a blend of two radiographs."""
+    folder = Path(os.environ["CLAIRE_DATA"])
+    given = chosen(args, "p1") | {"gamma": 10, "krylov_tolerance": 1e-3, "tolerance": 1e-2}
+    deltas = args.deltas or [1e-3, 1e-2, 1e-1, 1, 10]
+    head("n", *(f"δ = {delta:g}" for delta in deltas))
+    for n in args.sizes or [100]:
+        pair = [Image.open(folder / name).convert("L").resize((n, n)) for name in PAIRS["hands"]]
+        frames, given["resolution"] = blend(*np.array(pair, float), 10), n
+        row(
+            n,
+            *(cell(*counts(*problem_of(frames, time_steps=10, delta=d, **given))) for d in deltas),
+        )
+
+
+def blend(first, last, steps):
+    """Pictures of one mass that fade from the first to the last."""
+    last = last * first.sum() / last.sum()
+    return [first + t * (last - first) for t in np.linspace(0, 1, steps + 1)]
 
 
 def meshless(args):
@@ -159,15 +165,14 @@ def meshless(args):
         np.asarray(Image.open(folder / name).convert("L").reduce(2), float)
         for name in ("frame10.png", "frame11.png")
     )
-    last = last * first.sum() / last.sum()
-    blend = [first + t * (last - first) for t in np.linspace(0, 1, args.time_steps + 1)]
+    frames = blend(first, last, args.time_steps)
     betas = args.betas or [1, 1e-1, 1e-2, 1e-3]
     given = {"centres": 500, "regularizer": "h1", "time_steps": args.time_steps}
     given |= {"preconditioner": args.preconditioner or "p1"}
-    given |= {"krylov": "gmres", "krylov_tolerance": 1e-4}
+    given |= {"krylov": "gmres", "krylov_tolerance": 1e-4, "all_at_once": False}
     head("δ", "centres", *(f"β = {beta:g}" for beta in betas))
-    for delta in args.deltas:
-        pictures = blend if delta else [first, last]
+    for delta in args.deltas or [0, 0.1, 1, 10]:
+        pictures = frames if delta else [frames[0], frames[-1]]
         problem, settings = problem_of(pictures, delta=delta or None, max_iterations=3, **given)
         runs = (counts(replace(problem, beta=beta), settings) for beta in betas)
         cells = (cell(*run) if run[1] == "unsolved" else f"{np.mean(run[0]):.1f}" for run in runs)
@@ -198,21 +203,39 @@ def defaults(args):
         )
 
 
+def volume(args):
+    """A blob in a cube, for comparing numbers of ranks."""
+    head("side", "ranks", "mismatch left", "steps", "seconds", "MB a rank")
+    for n in args.sizes or [128]:
+        pair = (np.float32(blob(n, x, 0.12, 3)) for x in (0.4, 0.6))
+        how = {"resolution": args.resolution, "max_iterations": args.max_iterations}
+        summary = claire_mpi.transport(*pair, quiet=True, **how).summary
+        figures = f"{summary['seconds']:.1f}", f"{summary['peak_mb_per_rank']:.0f}"
+        row(
+            n,
+            summary["ranks"],
+            f"{summary['relative_mismatch']:.1%}",
+            summary["iterations"],
+            *figures,
+        )
+
+
 def main():
-    tables = {"p2": grids, "p1": grids, "meshless": meshless, "defaults": defaults}
+    tables = {table.__name__: table for table in (p2, p1, meshless, defaults, volume)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=tables)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[8, 16, 32, 64])
-    parser.add_argument("--betas", type=float, nargs="+")
-    parser.add_argument("--unscaled", action="store_true", help="W = I, in place of W = h² I")
-    parser.add_argument("--max-iterations", type=int, default=30)
-    parser.add_argument("--time-steps", type=int, default=10)
-    parser.add_argument("--deltas", type=float, nargs="+", default=[0, 0.1, 1, 10])
-    parser.add_argument("--preconditioner", help="in place of the table's own")
-    parser.add_argument("--regularizer", help="for the tables p1 and p2")
-    parser.add_argument("--krylov", default="gmres", help="for the tables p1 and p2")
-    parser.add_argument("--exact-root", action="store_true", help="equation (16) in P1")
-    parser.add_argument("--gramian", action="store_true", help="another Schur complement in P2")
+    add = parser.add_argument
+    add("table", choices=tables)
+    add("--sizes", type=int, nargs="+")
+    add("--betas", type=float, nargs="+")
+    add("--deltas", type=float, nargs="+")
+    add("--max-iterations", type=int, default=30)
+    add("--time-steps", type=int, default=10, help="for meshless")
+    add("--resolution", type=int, help="for volume")
+    add("--preconditioner", help="in place of the table's own")
+    add("--krylov", default="cgs", help="for p1 and p2")
+    add("--cell-volume", action="store_true", help="W = h² I, in place of W = I")
+    add("--controlled", action="store_true", help="our outer iteration, in place of the paper's")
+    add("--gramian", action="store_true", help="another Schur complement in P2")
     args = parser.parse_args()
     tables[args.table](args)
 

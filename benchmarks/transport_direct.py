@@ -25,32 +25,47 @@ SOLVERS = {
 def assemble(system):
     """The saddle-point matrix of one rank's system in SciPy, ordered y, m, p."""
     iterate = system.iterate
-    problem, evolution = iterate.problem, iterate.evolution
-    steps, ndim, nodes = iterate.velocity.shape
+    problem, matrices = iterate.problem, iterate.problem.space.matrices
+    (steps, ndim, nodes), tau = iterate.velocity.shape, problem.equation.tau
 
     def csr(block):
         if block.dense:
             return sparse.csr_matrix(block.array)
         return sparse.csr_matrix(block.mat.getValuesCSR()[::-1], shape=block.mat.size)
 
-    def both(derivative):
-        forward = [sparse.hstack([csr(b) for b in blocks]) for blocks, _ in derivative.steps]
-        adjoint = [sparse.vstack([csr(b) for b in blocks]) for _, blocks in derivative.steps]
-        return sparse.block_diag(forward), sparse.block_diag(adjoint)
+    def flux(axis, factor, inside):
+        """u ↦ ∂(factor u), or factor ∂u."""
+        if inside:
+            return csr(matrices.product_derivative(axis, factor))
+        return sparse.diags(factor) @ csr(matrices.derivatives[axis])
 
-    def bidiagonal(blocks, offset):
-        carry = sparse.kron(sparse.eye(steps, k=offset), csr(evolution.averaging))
-        return sparse.block_diag([csr(block) for block in blocks]) - carry
+    def both(fields, inside):
+        """The derivative of the flux of `fields` in the velocity, and its adjoint."""
+        if inside:
+            forward = [[flux(a, f, True) for a in range(ndim)] for f in fields]
+            adjoint = [[flux(a, -f, False) for a in range(ndim)] for f in fields]
+        else:
+            forward = adjoint = [
+                [sparse.diags(d @ f) for d in matrices.derivatives] for f in fields
+            ]
+        forward, adjoint = map(sparse.hstack, forward), map(sparse.vstack, adjoint)
+        return sparse.block_diag(list(forward)), sparse.block_diag(list(adjoint))
 
+    def bidiagonal(inside, sign):
+        fluxes = [sum(flux(a, m[a], inside) for a in range(ndim)) for m in iterate.velocity]
+        carry = sparse.kron(sparse.eye(steps, k=-sign), csr(matrices.averaging))
+        return sparse.eye(steps * nodes) + sign * tau * sparse.block_diag(fluxes) - carry
+
+    inside = problem.equation.conservative
     h = sparse.diags(np.repeat(problem.observed, nodes))
-    weight = (1 + system.damping) * problem.beta / steps
-    r = weight * sparse.kron(sparse.eye(steps * ndim), csr(problem.space.regularizer))
-    j, j_adjoint = both(iterate.jacobian)
-    g, g_adjoint = both(iterate.curvature) if system.newton else (None, None)
+    w = sparse.csr_matrix(problem.space.regularize(np.eye(nodes)).T)
+    r = (1 + system.damping) * problem.beta * tau * sparse.kron(sparse.eye(steps * ndim), w)
+    j, j_adjoint = both(tau * iterate.state, inside)
+    g, g_adjoint = both(-tau * iterate.adjoint, not inside) if system.newton else (None, None)
     rows = [
-        [h, g, bidiagonal(evolution.adjoints, 1)],
+        [h, g, bidiagonal(not inside, -1)],
         [g_adjoint, r, j_adjoint],
-        [bidiagonal(evolution.blocks, -1), j, None],
+        [bidiagonal(inside, 1), j, None],
     ]
     matrix = sparse.bmat(rows, format="csr", dtype=np.float64)
     matrix.eliminate_zeros()
@@ -86,9 +101,8 @@ def measure(size, solver):
     from claire_mpi.optimal_transport.saddle_point import SaddlePoint
     from claire_mpi.parallel.resources import peak_mb
 
-    problem, settings = blob_problem(size, size, beta=0.1, **SOLVERS[solver])
+    problem, settings = blob_problem(size, size, beta=0.1, unit_weights=False, **SOLVERS[solver])
     before = peak_mb(MPI.COMM_SELF)
-    # The factors of the state solve serve the Krylov methods too, so they count.
     began = time.perf_counter()
     system = SaddlePoint(Iterate(problem, problem.rest() + 0.1))
     if solver == "direct":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from math import prod
 from typing import TYPE_CHECKING
 
 from claire_mpi.cli.flags import add_flags, from_flags
@@ -10,6 +11,8 @@ from claire_mpi.optimal_transport.settings import PRESETS, Settings
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+
+_VOXELS_PER_RANK = 100_000  # with fewer, starting a rank costs more than it saves
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,8 +34,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def useful_ranks(args: argparse.Namespace) -> int:
-    """Ranks share the time steps, but the sweeps through them stay serial."""
-    return 4
+    from claire_mpi.io.headers import read_header
+
+    return prod(read_header(args.source).geometry.shape) // _VOXELS_PER_RANK
 
 
 def run(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
@@ -42,12 +46,12 @@ def run(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
     from claire_mpi.progress import Progress
 
     inputs = [args.source, *args.frames, args.target]
-    ResultFolder(args.output, comm, FILES, inputs, args.overwrite)  # Refuses before the solve.
     given = from_flags(args, Settings)
-    result = transport(
-        args.source, args.target, frames=args.frames, comm=comm, quiet=args.quiet, **given
-    )
-    result.save(args.output, overwrite=args.overwrite)
+    with ResultFolder(args.output, comm, FILES, inputs, args.overwrite):
+        result = transport(
+            args.source, args.target, frames=args.frames, comm=comm, quiet=args.quiet, **given
+        )
+        result.save(args.output, overwrite=args.overwrite)
     mismatch = result.summary["relative_mismatch"]
     left = "the images are the same" if mismatch is None else f"{mismatch:.1%} of the mismatch left"
     Progress(comm, args.quiet).line(f"{left}, {result.summary['seconds']:.1f} s: {args.output}")

@@ -10,6 +10,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from claire_mpi.kernels.library import Array
+from claire_mpi.parallel.exchange import gather
+from claire_mpi.parallel.layout import Layout
 
 _SIDE = 288  # pixels along a panel's longer side
 _CAPTION = 18
@@ -20,11 +22,13 @@ _SECONDS = 2.0
 
 @dataclass(frozen=True)
 class View:
-    """Flattens fields of a box with sides `lengths` to panels. Volumes are summed along axis 0.
+    """Flattens fields of a box with sides `lengths` to panels. Volumes are averaged along axis 0.
 
-    With `upward`, rows count from the bottom, as in a medical viewer.
+    With `upward`, rows count from the bottom, as in a medical viewer. Fields are blocks of
+    `layout`, in slabs. Making a panel is collective, and only rank 0's is of use.
     """
 
+    layout: Layout
     lengths: Array
     upward: bool
 
@@ -35,18 +39,25 @@ class View:
         return max(round(width * scale), _SIDE // 4), max(round(height * scale), _SIDE // 16)
 
     def panel(self, field: Array) -> Array:
-        plane = field if field.ndim == 2 else field.mean(axis=0)
+        layout = self.layout
+        if layout.ndim == 2:
+            plane = gather(layout, field)
+        else:
+            share = np.zeros(layout.shape[1:]) if layout.place is None else field.sum(axis=0)
+            plane = layout.total(share) / layout.shape[0]
+        if layout.comm.rank:
+            return np.ones(self.size[::-1], np.float32)
         plane = np.ascontiguousarray(plane[::-1] if self.upward else plane, np.float32)
         return np.asarray(Image.fromarray(plane).resize(self.size, Image.Resampling.BILINEAR))
 
     def motion(self, density: Array, velocity: Array) -> Array:
         """The mass-weighted velocity (right, down), in panel pixels per unit time."""
-        mass = np.abs(density) / np.abs(density).max()
+        mass = np.abs(density) / self.layout.max(np.abs(density))
         weight = self.panel(mass)
         # Where there is hardly any mass the velocity means little: let the arrows fade.
         weight = weight + 0.02 * weight.max()
-        right = self.panel(mass * velocity[-1]) * self.size[0] / density.shape[-1]
-        down = self.panel(mass * velocity[-2]) * self.size[1] / density.shape[-2]
+        right = self.panel(mass * velocity[-1]) * self.size[0] / self.layout.shape[-1]
+        down = self.panel(mass * velocity[-2]) * self.size[1] / self.layout.shape[-2]
         return np.array([right, -down if self.upward else down]) / weight
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -18,13 +18,14 @@ from claire_mpi.optimal_transport.inputs import open_sequence, read_densities
 from claire_mpi.optimal_transport.plan import Plan
 from claire_mpi.optimal_transport.result import Transport
 from claire_mpi.optimal_transport.settings import PRESETS, Settings
+from claire_mpi.optimal_transport.slabs import slab_grid
+from claire_mpi.optimal_transport.solve import find_velocity, follow
 from claire_mpi.optimize import petsc
 from claire_mpi.parallel.communicator import communicator
+from claire_mpi.parallel.grid import Grid
 from claire_mpi.parallel.resources import available_memory, peak_mb
+from claire_mpi.parallel.stack import need_petsc
 from claire_mpi.progress import Progress
-
-if TYPE_CHECKING:
-    from claire_mpi.optimal_transport.timeline import Timeline
 
 
 def transport(
@@ -49,34 +50,31 @@ def transport(
         raise InputError("delta weighs the intermediate frames, but none were given with --frames")
     comm = communicator(comm)
     progress = Progress(comm, quiet)
+    if settings.krylov_method != "cg":
+        need_petsc("transport with --centres, --preconditioner, --krylov or --preset paper")
+        petsc.library(comm)  # On this communicator, before the modules that use it are imported.
 
     images = open_sequence(comm, source, frames, target, progress)
     geometry = images[0].geometry
     plan = Plan(geometry.shape, geometry.spacing, sum(image.frames for image in images), settings)
     plan.check_memory(images[0].name, comm.size, available_memory(comm))
-    pictures = read_densities(comm, images, settings.model == "continuity", progress)
+    grid = slab_grid(comm, plan.shape, plan.lengths)
+    pictures = read_densities(grid, images, settings.model == "continuity", progress)
 
-    # PETSc must start on this communicator before the modules that use it are imported.
-    petsc.library(comm)
-    from claire_mpi.optimal_transport.solve import follow, solve
-
-    peak = pictures[0].max()
-    solution = solve(comm, plan, pictures, progress)
+    velocities, record = find_velocity(plan, grid, pictures, progress)
     progress.stage("frames on the images' own grid")
-    states, velocity = follow(solution, plan, pictures[0] / peak)
-    states *= peak
+    density, velocity = follow(plan, grid, pictures[0], velocities)
 
-    timeline = solution.problem.timeline
-    figures = _judge(timeline, states, pictures[0], pictures[-1])
-    _advise(figures, solution.stop_reason, progress)
+    figures = _judge(grid, density[1:], pictures[0], pictures[-1])
+    _advise(figures, record.stop_reason, settings, progress)
     summary = {
         "format_version": 1,
-        "converged": solution.stop_reason == "tolerance",
-        "stop_reason": solution.stop_reason,
-        "objective": solution.objective,
+        "converged": record.stop_reason == "tolerance",
+        "stop_reason": record.stop_reason,
+        "objective": record.objective,
         **figures,
-        "iterations": len(solution.steps),
-        "krylov_iterations": sum(step.krylov_iterations for step in solution.steps),
+        "iterations": len(record.steps),
+        "krylov_iterations": sum(step.krylov_iterations for step in record.steps),
         "time_steps": plan.steps,
         "seconds": comm.bcast(time.perf_counter() - began),
         "ranks": comm.size,
@@ -84,28 +82,30 @@ def transport(
         "warnings": progress.warnings,
         "settings": asdict(settings),
     }
-    ends, inputs = (pictures[0], pictures[-1]), [source, *frames, target]
-    return Transport(timeline, geometry, ends, (states, velocity), summary, inputs)
+    inputs = [source, *frames, target]
+    return Transport(grid, geometry, pictures[-1], (density, velocity), summary, inputs)
 
 
-def _judge(timeline: Timeline, states: Array, source: Array, target: Array) -> dict[str, Any]:
+def _judge(grid: Grid, states: Array, source: Array, target: Array) -> dict[str, Any]:
     """The figures of the frames as they are written. Collective."""
-    comm = timeline.comm
-    is_last = timeline.steps - 1 in timeline.owned
-    before = float(np.linalg.norm(source - target))
-    after = timeline.sum(float(np.linalg.norm(states[-1] - target)) if is_last else 0)
-    drift = [abs(state.sum(dtype=np.float64) / source.sum() - 1) for state in states]
-    negative = [np.maximum(-state, 0).sum(dtype=np.float64) / source.sum() for state in states]
+    size, before, after = (
+        grid.sum(field**2) ** 0.5 for field in (source, source - target, states[-1] - target)
+    )
+    mass = grid.sum(source)
     return {
         # Normalising leaves rounding between an image and itself.
-        "relative_mismatch": after / before if before > 1e-6 * np.linalg.norm(source) else None,
-        "mass_error": float(comm.allreduce(max(drift, default=0), MPI.MAX)),
-        "negative_mass": float(comm.allreduce(max(negative, default=0), MPI.MAX)),
+        "relative_mismatch": after / before if before > 1e-6 * size else None,
+        "mass_error": max(abs(grid.sum(state) / mass - 1) for state in states),
+        "negative_mass": max(grid.sum(np.maximum(-state, 0)) / mass for state in states),
     }
 
 
-def _advise(figures: dict[str, Any], stop_reason: str, progress: Progress) -> None:
-    if stop_reason == "max-iterations":
+def _advise(
+    figures: dict[str, Any], stop_reason: str, settings: Settings, progress: Progress
+) -> None:
+    if stop_reason != "tolerance" and settings.all_at_once:
+        progress.warn("the whole steps did not settle; pass --no-all-at-once, or raise --beta")
+    elif stop_reason == "max-iterations":
         progress.warn("the solver had not converged; raise --max-iterations or --beta")
     elif stop_reason != "tolerance":
         progress.warn("the solver found no better step; raise --beta or --max-krylov-iterations")

@@ -1,4 +1,4 @@
-"""The matrices of one time step, held and solved by PETSc on the rank that owns the step.
+"""The matrices of one time step, held and solved by PETSc on one rank.
 
 Importing this module starts PETSc on all ranks, unless `optimize.petsc.library` came first.
 """
@@ -106,7 +106,7 @@ class Block:
         return self._solver
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        """The solution, or NaN where there is none, so that a sweep over the ranks still ends."""
+        """The solution, or NaN where there is none, so that a trial step is refused."""
         ksp = self.prepare()
         if np.isfinite(rhs).all():
             solution = _through(ksp.solveTranspose if transposed else ksp.solve, rhs)

@@ -2,118 +2,134 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import fft, ndimage, sparse
+from scipy import fft
 
-from claire_mpi.optimal_transport.blocks import Array, Block
-from claire_mpi.optimal_transport.plan import factors_pay
+from claire_mpi.kernels import transport as kernels
+from claire_mpi.kernels.library import Array
+from claire_mpi.optimal_transport.slabs import SlabSolver, resample
+from claire_mpi.parallel.exchange import Exchange
+from claire_mpi.parallel.grid import Grid
+from claire_mpi.parallel.layout import Layout
 from claire_mpi.text import sides
+
+if TYPE_CHECKING:
+    from claire_mpi.optimal_transport.matrices import Matrices
+
+_BATCH = 2**15  # nodes
 
 
 class FiniteDifferences:
-    """A `Space` whose nodes are the cell centres of a grid over a box with sides `lengths`.
+    """A `Space` whose nodes are the cell centres of a grid in slabs.
 
     Dₜ = (1 − θ) I + θ · (mean of the neighbours), and θ = 1 is the Lax-Friedrichs scheme.
     `diffusion` is θ on the grid `pixels`; coarser grids average less, so that they blur over
-    the same distance. W is I for the regularizer "l2", and I − Δ for "h1".
+    the same distance. W is I for the regularizer "l2", and I − Δ for "h1". Time steps are solved
+    to a relative residual of `accuracy`.
     """
 
     symmetric = True
+    rounding = 10 * float(np.finfo(np.float64).eps)
 
     def __init__(
         self,
-        shape: tuple[int, ...],
-        lengths: Sequence[float],
+        grid: Grid,
         regularizer: str,
         diffusion: float,
-        pixels: tuple[int, ...] | None = None,
-        direct: bool | None = None,
+        pixels: tuple[int, ...],
+        accuracy: float,
     ) -> None:
-        self.shape = shape
-        self.size = math.prod(shape)
-        self.weights = np.ones(self.size)
-        self._spacing = [length / n for length, n in zip(lengths, shape, strict=True)]
+        self.grid, self.comm, self.ndim = grid, grid.comm, grid.ndim
+        self.size = int(np.prod(grid.local_shape))
         self._h1 = regularizer == "h1"
-        self._direct = factors_pay(shape) if direct is None else direct
-        self.derivatives = [
-            Block.of(self._stencil(axis, -0.5 / h, 0, 0.5 / h), self._direct)
-            for axis, h in enumerate(self._spacing)
-        ]
-        coarsening = [n / full for n, full in zip(shape, pixels or shape, strict=True)]
-        self.averaging = self._diffusion([diffusion * c**2 / (2 * len(shape)) for c in coarsening])
-        # Cancelling the stencil, rather than leaving it out, keeps room for its entries.
-        stencil = self._diffusion([-1.0] * len(shape))
-        self.identity = stencil.scaled(np.zeros(self.size)).plus([self.weights])
+        self._averaging = diffusion * np.divide(grid.shape, pixels) ** 2 / (2 * grid.ndim)
+        self.step = SlabSolver(grid, self._averaging, accuracy).step
 
     def __str__(self) -> str:
-        return f"grid of {sides(self.shape[::-1])}"
+        return f"grid of {sides(self.grid.shape[::-1])}"
 
     @cached_property
-    def regularizer(self) -> Block:
-        if self._h1:
-            return self._diffusion([-1 / h**2 for h in self._spacing])
-        return Block.of(sparse.identity(self.size))
+    def matrices(self) -> Matrices:
+        from claire_mpi.optimal_transport.matrices import GridMatrices
 
-    def product_derivative(self, axis: int, factor: Array) -> Block:
-        return self.derivatives[axis].scaled(columns=factor)
+        return GridMatrices(self.grid.shape, self.grid.spacing, self._h1, self._averaging)
+
+    def dot(self, first: Array, second: Array) -> float:
+        return self.grid.sum(np.vdot(first, second)) / self.grid.size
+
+    def flux(self, velocity: Array, fields: Array, inside: bool, factor: float) -> Array:
+        shape, weights = self.grid.local_shape, factor / (2 * self.grid.spacing)
+        return kernels.flux(shape, weights, self._padded(velocity), self._padded(fields), inside)
+
+    def gradient(self, fields: Array, weights: Array, factor: float) -> Array:
+        scales = factor / (2 * self.grid.spacing)
+        return kernels.gradient(self.grid.local_shape, scales, self._padded(fields), weights)
+
+    def average(self, fields: Array) -> Array:
+        return kernels.diffuse(self.grid.local_shape, self._averaging, self._padded(fields))
+
+    def regularize(self, fields: Array) -> Array:
+        if not self._h1:
+            return fields
+        return kernels.diffuse(
+            self.grid.local_shape, -(self.grid.spacing**-2), self._padded(fields)
+        )
 
     def smooth(self, fields: Array) -> Array:
-        if not self._h1 or not fields.size:
-            return fields
-        axes = range(-len(self.shape), 0)
-        spectrum = fft.rfftn(fields.reshape(-1, *self.shape), axes=axes) / self._symbol
-        return np.reshape(fft.irfftn(spectrum, self.shape, axes=axes), fields.shape)
-
-    def coupling(self, jacobians: Sequence[Block], adjoints: Sequence[Block]) -> Block | Array:
         if not self._h1:
-            first, *others = (j.times(a) for j, a in zip(jacobians, adjoints, strict=True))
-            return first.plus(others)
-        # The derivatives in J and J* cancel the Laplacian in W, which leaves a multiplication.
-        # The diagonal of J diag(W)⁻¹ J* is a quarter of it.
-        squares = sum(j.times(a).diagonal() for j, a in zip(jacobians, adjoints, strict=True))
-        return 4 * squares / self.regularizer.diagonal()
+            return fields
+        result = np.empty(fields.shape)
+        # A few time steps at once: enough to hide the cost of a call, and no more than a cache.
+        count = max(_BATCH * self.grid.mesh[0] // self.grid.size, 1)
+        for start in range(0, len(fields), count):
+            part = result[start : start + count]
+            part[...] = self._inverse(self._blocks(fields[start : start + count])).reshape(
+                part.shape
+            )
+        return result
 
-    def sample(self, picture: Array) -> Array:
-        if picture.shape == self.shape:
-            return picture.ravel()
-        ratios = np.divide(picture.shape, self.shape)
-        blurred = ndimage.gaussian_filter(picture, 0.6 * np.sqrt(ratios**2 - 1), mode="wrap")
-        return _resized(blurred, self.shape, order=1).ravel()
+    def sample(self, grid: Grid, picture: Array) -> Array:
+        return resample(grid, picture, self.grid).ravel()
 
-    def evaluate(self, values: Array, shape: tuple[int, ...]) -> Array:
-        return _resized(values.reshape(self.shape), shape, order=3 if len(shape) == 2 else 1)
+    def evaluate(self, values: Array, grid: Grid) -> Array:
+        return resample(self.grid, self._blocks(values), grid)
 
     @cached_property
-    def _symbol(self) -> Array:
-        """The eigenvalues of I − Δ, in the order of `rfftn`."""
-        waves = np.meshgrid(
-            *(fft.fftfreq(n) for n in self.shape[:-1]), fft.rfftfreq(self.shape[-1]), indexing="ij"
+    def _inverse(self) -> _Helmholtz:
+        return _Helmholtz(self.grid)
+
+    def _blocks(self, fields: Array) -> Array:
+        return fields.reshape(*fields.shape[:-1], *self.grid.local_shape)
+
+    def _padded(self, fields: Array) -> Array:
+        return self.grid.pad(self._blocks(fields), 1)
+
+
+class _Helmholtz:
+    """(I − Δ)⁻¹ for the three-point Δ, by FFT. `Fourier` would drop the Nyquist modes."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        shape = (*grid.shape[:-1], grid.shape[-1] // 2 + 1)
+        self._slabs = Layout(grid.comm, shape, grid.mesh)
+        columns = Layout(grid.comm, shape, np.roll(grid.mesh, 1).tolist())
+        self._there, self._back = Exchange(self._slabs, columns), Exchange(columns, self._slabs)
+        axes = zip(columns.slices, grid.shape, grid.spacing, strict=True)
+        rates = [2 / h * np.sin(np.pi * np.arange(n)[part] / n) for part, n, h in axes]
+        self._symbol = 1 / (1 + sum(rate**2 for rate in np.ix_(*rates)))
+
+    def __call__(self, fields: Array) -> Array:
+        """Collective."""
+        grid = self._grid
+        first, others = -grid.ndim, range(1 - grid.ndim, 0)
+        if grid.place is None:
+            return fields  # Both layouts leave out the same ranks.
+        spectrum = fft.fft(
+            self._there(fft.rfftn(fields, axes=others)), axis=first, overwrite_x=True
         )
-        pairs = zip(waves, self._spacing, strict=True)
-        return np.asarray(1 + sum((2 * np.sin(np.pi * wave) / h) ** 2 for wave, h in pairs))
-
-    def _diffusion(self, weights: Sequence[float]) -> Block:
-        """I plus the weighted second differences along the axes."""
-        parts = [self._stencil(axis, w, -2 * w, w) for axis, w in enumerate(weights)]
-        return Block.of(sum(parts, sparse.identity(self.size)), self._direct)
-
-    def _stencil(self, axis: int, before: float, centre: float, after: float) -> Any:
-        """The periodic three-point stencil along `axis`, as a SciPy matrix."""
-        nodes = np.arange(self.size).reshape(self.shape)
-        taps = [(before, 1), (after, -1)] + ([(centre, 0)] if centre else [])
-        values = np.repeat([weight for weight, _ in taps], self.size)
-        columns = np.ravel([np.roll(nodes, shift, axis) for _, shift in taps])
-        rows = np.tile(nodes.ravel(), len(taps))
-        return sparse.csr_matrix((values, (rows, columns)), shape=(self.size, self.size))
-
-
-def _resized(picture: Array, shape: tuple[int, ...], order: int) -> Array:
-    if picture.shape == shape:
-        return picture
-    zoom = np.divide(shape, picture.shape)
-    return np.asarray(ndimage.zoom(picture, zoom, order=order, mode="grid-wrap", grid_mode=True))
+        spectrum *= self._symbol
+        spectrum = self._back(fft.ifft(spectrum, axis=first, overwrite_x=True))
+        return np.asarray(fft.irfftn(spectrum, grid.shape[1:], others, overwrite_x=True))

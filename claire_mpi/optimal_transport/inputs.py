@@ -52,9 +52,9 @@ def open_sequence(
 
 
 def read_densities(
-    comm: MPI.Comm, images: Sequence[Image], same_mass: bool, progress: Progress
+    grid: Layout, images: Sequence[Image], same_mass: bool, progress: Progress
 ) -> list[Array]:
-    """Every frame of every image, whole and on every rank. Collective.
+    """This rank's block of every frame of every image. Collective.
 
     With `same_mass` each is scaled to the mass of the first.
     """
@@ -62,11 +62,11 @@ def read_densities(
     for image in images:
         for frame in range(image.frames):
             name = image.name if image.frames == 1 else f"{image.name}, frame {frame + 1}"
-            density = _checked(_whole(comm, image, frame), name)
+            density = _checked(grid, image.read(grid, np.float64, frame), name)
             for notice in image.notices:
                 progress.warn(notice)
             if same_mass and densities:
-                ratio = density.sum() / densities[0].sum()
+                ratio = grid.sum(density) / grid.sum(densities[0])
                 density /= ratio
                 if abs(ratio - 1) > _ROUNDING:
                     progress.warn(
@@ -77,16 +77,8 @@ def read_densities(
     return densities
 
 
-def _whole(comm: MPI.Comm, image: Image, frame: int) -> Array:
-    shape = image.geometry.shape
-    block = image.read(Layout(comm, shape, (1,) * len(shape)), np.float64, frame)
-    whole = np.array(block) if comm.rank == 0 else np.empty(shape)
-    comm.Bcast(whole)
-    return whole
-
-
-def _checked(density: Array, name: str) -> Array:
-    low, high = density.min(), density.max()
+def _checked(grid: Layout, density: Array, name: str) -> Array:
+    low, high = grid.min(density), grid.max(density)
     if low < -_ROUNDING * max(high, 0):
         raise InputError(
             f"{name}: has negative values, down to {low:.4g}, so it is no density;"

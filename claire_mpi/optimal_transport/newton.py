@@ -6,9 +6,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from claire_mpi.optimal_transport.blocks import EPSILON, Array
+from claire_mpi.kernels.library import Array
 from claire_mpi.optimal_transport.preconditioners import PRECONDITIONERS
-from claire_mpi.optimal_transport.problem import Iterate
+from claire_mpi.optimal_transport.problem import Iterate, Parts
 from claire_mpi.optimal_transport.saddle_point import SaddlePoint
 from claire_mpi.optimal_transport.settings import Settings
 
@@ -39,9 +39,8 @@ def minimize(
     Levenberg's method. Full steps undo it.
     """
     problem = iterate.problem
-    size = problem.dot(problem.observed * iterate.state, iterate.state)
-    if iterate.objective <= (10 * EPSILON) ** 2 * size:
-        return iterate, "tolerance"  # Only rounding is left, which no step can lower.
+    if iterate.is_exact:
+        return iterate, "tolerance"
     damping, gain = 0.0, 1.0
     for _ in range(settings.max_iterations):
         # Exact Newton steps pay near the minimum only. Elsewhere their matrix may be indefinite.
@@ -52,8 +51,7 @@ def minimize(
             direction, last = solve_step(SaddlePoint(iterate), settings)
             slope, count = problem.dot(iterate.gradient, direction), count + last
 
-        # CG may be cut off anywhere. The others then give a short step even far from the minimum.
-        solved = settings.krylov_method == "cg" or last < settings.max_krylov_iterations
+        solved = settings.is_solved(last)
         # −slope is the step's squared length in the Hessian's norm; damping shrinks it.
         small = solved and abs(slope) * (1 + damping) <= settings.tolerance**2 * iterate.objective
         trial, length = _search(iterate, direction, slope, 1 if small else _HALVINGS)
@@ -70,11 +68,22 @@ def minimize(
 
 
 def solve_step(system: SaddlePoint, settings: Settings) -> tuple[Array, int]:
-    """The step in the velocity, and the Krylov iterations that it took. Collective."""
-    method = settings.krylov_method
-    tolerance = settings.krylov_tolerance or (0.1 if method == "cg" else 1e-4)
-    preconditioner = PRECONDITIONERS[settings.preconditioner](system)
-    return system.solve(preconditioner, method, tolerance, settings.max_krylov_iterations)
+    """The step in the velocity and its Krylov iterations, where (4a) and (4c) hold. Collective."""
+    if settings.krylov_method == "cg":
+        return system.solve_reduced(-system.iterate.gradient, *settings.krylov_limits)
+    (_, step, _), count = solve_whole(system, settings)
+    return step, count
+
+
+def solve_whole(system: SaddlePoint, settings: Settings) -> tuple[Parts, int]:
+    """The step in y, m and p from any iterate, and its Krylov iterations. Collective."""
+    if settings.krylov_method != "cg":
+        preconditioner = PRECONDITIONERS[settings.preconditioner](system)
+        return system.solve(preconditioner, settings.krylov_method, *settings.krylov_limits)
+    first, second, third = (-part for part in system.iterate.conditions())
+    second -= system.middle_row(*system.completed(system.iterate.problem.rest(), first, third))
+    step, count = system.solve_reduced(second, *settings.krylov_limits)
+    return system.completed(step, first, third), count
 
 
 def _search(iterate: Iterate, direction: Array, slope: float, tries: int) -> tuple[Iterate, float]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from claire_mpi.optimal_transport.settings import Settings
+from claire_mpi.parallel.mesh import choose_mesh
 from claire_mpi.parallel.resources import require_memory
 from claire_mpi.text import sides
 
@@ -18,6 +19,12 @@ RESTART = 100
 _RESOLUTION = {2: 64, 3: 24}
 _COARSEST = 8
 _FEWEST = 4
+NODES_PER_RANK = 4096  # With fewer, a pass over them takes less than its messages.
+
+
+def slabs(shape: Sequence[int], ranks: int) -> tuple[int, ...]:
+    """The process mesh for a grid."""
+    return choose_mesh(shape, ranks, [min(max(math.prod(shape) // NODES_PER_RANK, 1), ranks)])
 
 
 def factors_pay(shape: Sequence[int]) -> bool:
@@ -49,6 +56,17 @@ class Plan:
     def resolution(self) -> int:
         return min(self.settings.resolution or _RESOLUTION[len(self.shape)], self._finest)
 
+    @property
+    def beta(self) -> float:
+        """The regularizer's weight, where W has the cell's volume as a factor.
+
+        Collocated equations hold no volume, so for them the two readings of W are one.
+        """
+        settings = self.settings
+        if not settings.unit_weights or settings.centres:
+            return settings.beta
+        return settings.beta * math.prod(self.grids()[-1]) / math.prod(self.lengths)
+
     def grids(self) -> list[Shape]:
         """The grids to solve on, coarsest first. Their cells are as near square as they can be."""
         counts = [self.resolution]
@@ -61,20 +79,23 @@ class Plan:
     def memory(self, ranks: int) -> float:
         """The bytes that the busiest rank needs, from the sizes of its arrays and matrices."""
         settings, ndim = self.settings, len(self.shape)
-        pixels, owned = math.prod(self.shape), math.ceil(self.steps / ranks)
-        # Results are gathered on a rank once more to be written; one step's matrices are alive.
-        images = pixels * (16 * self.pictures + 8 * (ndim + 1) * owned + 400 + 200 * ndim)
+        pixels, steps = math.prod(self.shape), self.steps
+        # Writing the results takes a second copy of them, and more for one step's solve.
+        images = _share(self.shape, ranks) * (16 * self.pictures + 8 * (ndim + 1) * steps + 100)
         if settings.centres:
             nodes = min(settings.centres, pixels)
-            return images + 8 * nodes * (nodes * (owned * (14 + 2 * ndim) + 30) + pixels ** (2 / 3))
-        grid = self.grids()[-1]
+            images += pixels * (8 * self.pictures + 100 + 40 * ndim)
+            return images + 8 * nodes * (nodes * (steps * 10 + 30) + ndim * pixels ** (2 / 3))
+        grid, method = self.grids()[-1], settings.krylov_method
+        vectors = 13 + {"cg": 0, "cgs": 12}.get(method, 2 * min(RESTART, settings.krylov_limits[1]))
+        fields = 8 * (ndim + (0.5 if method == "cg" else 2)) * vectors
+        if not settings.assembled:
+            return images + _share(grid, ranks) * steps * fields
         nodes = math.prod(grid)
         fill = 80 * math.log2(nodes) if factors_pay(grid) else 320
-        # A search holds two iterates. P2 adds a factor with a wider stencil.
-        matrices = 250 * ndim + (5 if settings.preconditioner == "p2" else 2) * (fill + 100 * ndim)
-        method = settings.krylov_method
-        vectors = 16 + 2 * min(RESTART, settings.max_krylov_iterations) * (method == "gmres")
-        return images + nodes * owned * (matrices + 8 * (ndim + 2) * vectors)
+        # P2 has a second factor, with a wider stencil.
+        matrices = (4 if settings.preconditioner == "p2" else 1) * (fill + 100 * ndim)
+        return images + nodes * steps * (matrices + fields)
 
     def check_memory(self, name: str, ranks: int, available: float) -> None:
         """Refuse a run that needs more than `available` bytes a rank, and say what would fit."""
@@ -110,3 +131,8 @@ class Plan:
     def _shrunk(self, longest: int) -> Plan:
         shape = tuple(max(n * longest // max(self.shape), min(n, _FEWEST)) for n in self.shape)
         return replace(self, shape=shape)
+
+
+def _share(shape: Shape, ranks: int) -> float:
+    """The nodes of the thickest slab, with its ghost planes."""
+    return (math.ceil(shape[0] / slabs(shape, ranks)[0]) + 2) * math.prod(shape[1:])

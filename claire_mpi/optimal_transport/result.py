@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +14,9 @@ from claire_mpi.io.storage import hdf5
 from claire_mpi.io.storage.folder import SUMMARY, ResultFolder
 from claire_mpi.io.storage.output import PathLike, to_json, write_json
 from claire_mpi.kernels.library import Array
-from claire_mpi.parallel.exchange import Exchange
+from claire_mpi.parallel.exchange import Exchange, gather
 from claire_mpi.parallel.failure import on_root
-
-if TYPE_CHECKING:
-    from claire_mpi.optimal_transport.timeline import Timeline
+from claire_mpi.parallel.layout import Layout
 
 FORMAT_VERSION = 1
 FILES = ("transport.h5", "transport.gif")
@@ -36,17 +34,17 @@ class Transport:
 
     def __init__(
         self,
-        timeline: Timeline,
+        layout: Layout,
         geometry: Geometry,
-        ends: tuple[Array, Array],
+        target: Array,
         fields: tuple[Array, Array],
         summary: dict[str, Any],
         inputs: list[Source],
     ) -> None:
         self.summary = summary
-        self._timeline, self._geometry, self._inputs = timeline, geometry, inputs
-        self._source, self._target = ends
-        self._states, self._velocity = fields
+        self._layout, self._geometry, self._inputs = layout, geometry, inputs
+        self._target = target
+        self._density, self._velocity = fields
         self._fastest_last = geometry.kind == "picture" or any(
             file.lower().endswith(_FASTEST_LAST) for file in files_of(inputs[0])
         )
@@ -54,47 +52,55 @@ class Transport:
     @cached_property
     def density(self) -> Array:
         """(time steps + 1, *shape), in the source's units. The first frame is the source."""
-        first = self._turned(self._source[None].astype(np.float32))
-        return np.concatenate([first, *self._timeline.comm.allgather(self._turned(self._states))])
+        return self._whole(self._density)
 
     @cached_property
     def velocity(self) -> Array:
         """(time steps, ndim, *shape), in voxels per unit time. Entry k takes frame k to k + 1."""
-        return np.concatenate(self._timeline.comm.allgather(self._turned(self._velocity)))
+        return self._whole(self._velocity)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write transport.h5, transport.gif and summary.json into `folder`."""
-        comm = self._timeline.comm
+        comm = self._layout.comm
         with ResultFolder(folder, comm, FILES, self._inputs, overwrite).staging() as stage:
             self._write_fields(stage / FILES[0])
             self._write_animation(stage / FILES[1])
             on_root(comm, lambda: write_json(stage / SUMMARY, self.summary))
 
-    def _turned(self, fields: Array) -> Array:
-        """Frames or velocities, time first, with their axes and components in the user's order."""
+    def _turned(self, fields: Array) -> tuple[Layout, Array]:
+        """Frames or velocities, time first, with their axes and components in the user's order.
+
+        They are in slabs again, each of which is one piece of a frame in the file.
+        """
+        layout = self._layout
         if self._fastest_last:
-            return fields
-        lead = fields.ndim - self._geometry.ndim
+            return layout, fields
+        lead = fields.ndim - layout.ndim
         fields = fields.transpose(*range(lead), *reversed(range(lead, fields.ndim)))
-        return np.ascontiguousarray(fields[:, ::-1] if lead == 2 else fields)
+        fields = fields[:, ::-1] if lead == 2 else fields
+        shape = layout.shape[::-1]
+        slabs = Layout(layout.comm, shape, (min(layout.mesh[0], shape[0]), *layout.mesh[1:]))
+        exchange = Exchange(Layout(layout.comm, shape, layout.mesh[::-1]), slabs)
+        result = np.empty(fields.shape[:lead] + slabs.local_shape, fields.dtype)
+        for index in np.ndindex(fields.shape[:lead]):
+            exchange(np.ascontiguousarray(fields[index]), out=result[index])
+        return slabs, result
+
+    def _whole(self, fields: Array) -> Array:
+        layout, blocks = self._turned(fields)
+        whole = np.empty(blocks.shape[: -layout.ndim] + layout.shape, blocks.dtype)
+        for index in np.ndindex(blocks.shape[: -layout.ndim]):
+            frame = gather(layout, blocks[index])
+            if layout.comm.rank == 0:
+                whole[index] = frame
+            layout.comm.Bcast(whole[index])
+        return whole
 
     def _write_fields(self, path: Path) -> None:
-        timeline, steps = self._timeline, self._timeline.steps
-        source = self._turned(self._source[None])[0]
-        frames = timeline.layout(steps + 1, *source.shape)
-        maps = [lambda k: np.maximum(k - 1, 0), *[None] * source.ndim]
-        states = timeline.layout(steps, *source.shape)
-        # A rank without steps holds a block that is empty along every axis.
-        owned = self._turned(self._states).reshape(states.local_shape)
-        density = Exchange(states, frames, maps)(owned)
-        if timeline.comm.rank == 0:
-            density[0] = source
-        layout = timeline.layout(steps, source.ndim, *source.shape)
-        velocity = self._turned(self._velocity).reshape(layout.local_shape)
         datasets = {
-            "density": (frames, density),
-            "velocity": (layout, velocity),
-            "time": np.linspace(0, 1, steps + 1),
+            "density": self._turned(self._density),
+            "velocity": self._turned(self._velocity),
+            "time": np.linspace(0, 1, len(self._density)),
         }
         attributes = {
             "format": "claire_mpi transport",
@@ -103,18 +109,15 @@ class Transport:
             "geometry": to_json(self._geometry.to_dict()),
             "settings": to_json(self.summary["settings"]),
         }
-        hdf5.write_file(path, timeline.comm, datasets, attributes)
+        hdf5.write_file(path, self._layout.comm, datasets, attributes)
 
     def _write_animation(self, path: Path) -> None:
         from claire_mpi.optimal_transport.animation import View, write_gif
 
-        comm, geometry = self._timeline.comm, self._geometry
-        view = View(np.multiply(geometry.shape, geometry.spacing), not self._fastest_last)
-        pairs = zip(self._states, self._velocity, strict=True)
-        parts = comm.gather([(view.panel(y), view.motion(y, m)) for y, m in pairs])
-
-        def write() -> None:
-            panels, motions = zip(*(step for part in parts or [] for step in part), strict=True)
-            write_gif(path, [view.panel(self._source), *panels], motions, view.panel(self._target))
-
-        on_root(comm, write)
+        layout, geometry = self._layout, self._geometry
+        view = View(layout, np.multiply(geometry.shape, geometry.spacing), not self._fastest_last)
+        *panels, goal = (view.panel(field) for field in (*self._density, self._target))
+        motions = [
+            view.motion(y, m) for y, m in zip(self._density[1:], self._velocity, strict=True)
+        ]
+        on_root(layout.comm, lambda: write_gif(path, panels, motions, goal))

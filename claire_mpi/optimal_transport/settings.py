@@ -20,6 +20,9 @@ class Settings:
         "h1", "penalise the velocity (l2), or its gradient too (h1)", choices=("h1", "l2")
     )
     beta: float = option(1e-3, "weight of the regularizer", minimum=1e-12, maximum=1e12)
+    unit_weights: bool = option(
+        False, "weigh the velocity at a grid's node by 1, not by the cell's volume (W = I)"
+    )
     gamma: float = option(
         1.0, "the mismatch with the target has weight 1/gamma", minimum=1e-12, maximum=1e12
     )
@@ -50,8 +53,11 @@ class Settings:
     )
     continuation: bool = option(True, "solve on coarser grids first")
     solver: str = option("gauss-newton", "the outer iteration", choices=("gauss-newton", "newton"))
+    all_at_once: bool = option(
+        False, "take whole steps in density, velocity and adjoint together, as the paper does"
+    )
     preconditioner: str = option(
-        "reduced", "of the saddle-point systems", choices=("reduced", "p1", "p2")
+        "reduced", "of the saddle-point systems", choices=("reduced", "p1", "p1-triangular", "p2")
     )
     krylov: str | None = option(
         None,
@@ -73,17 +79,32 @@ class Settings:
     )
 
     def __post_init__(self) -> None:
-        if self.krylov == "cg" and not self._definite:
+        if self.krylov == "cg" and self.assembled:
             raise InputError("krylov cg needs the preconditioner reduced, and no centres")
 
     @property
     def krylov_method(self) -> str:
-        return self.krylov or ("cg" if self._definite else "gmres")
+        return self.krylov or ("gmres" if self.assembled else "cg")
 
     @property
-    def _definite(self) -> bool:
-        """Whether the Krylov method stays where the system is symmetric and positive."""
-        return self.preconditioner == "reduced" and self.centres is None
+    def krylov_limits(self) -> tuple[float, int]:
+        """The relative residual and the most iterations."""
+        default = 0.1 if self.krylov_method == "cg" else 1e-4
+        return self.krylov_tolerance or default, self.max_krylov_iterations
+
+    def is_solved(self, krylov_iterations: int) -> bool:
+        """CG may be cut off anywhere. The others then give a short step far from the minimum."""
+        return self.krylov_method == "cg" or krylov_iterations < self.max_krylov_iterations
+
+    @property
+    def step_accuracy(self) -> float:
+        """The residual of a time step: rounding, unless nothing else is solved closely."""
+        return 1e-6 if min(self.tolerance, self.krylov_limits[0]) >= 0.01 else 1e-15
+
+    @property
+    def assembled(self) -> bool:
+        """Whether the solve needs matrices. Without them the system is fit for CG."""
+        return self.preconditioner != "reduced" or self.centres is not None
 
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -92,7 +113,9 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper": {
         "regularizer": "l2",
         "beta": 1e-2,
+        "unit_weights": True,
         "diffusion": 1.0,
+        "all_at_once": True,
         "continuation": False,
         "preconditioner": "p2",
         "krylov": "cgs",

@@ -2,55 +2,84 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from claire_mpi.errors import ClaireError
-from claire_mpi.optimal_transport import newton
-from claire_mpi.optimal_transport.blocks import Array
+from claire_mpi.kernels.library import Array
+from claire_mpi.optimal_transport import all_at_once, newton
 from claire_mpi.optimal_transport.equations import Equation
 from claire_mpi.optimal_transport.finite_differences import FiniteDifferences
-from claire_mpi.optimal_transport.meshless import Collocation
 from claire_mpi.optimal_transport.plan import Plan
 from claire_mpi.optimal_transport.problem import Iterate, Problem
+from claire_mpi.optimal_transport.slabs import resample, slab_grid
 from claire_mpi.optimal_transport.space import Space
-from claire_mpi.optimal_transport.timeline import Timeline
+from claire_mpi.parallel.exchange import gather, scatter
+from claire_mpi.parallel.failure import on_root
+from claire_mpi.parallel.grid import Grid
 from claire_mpi.progress import Progress
+
+_FRAME_ACCURACY = 1e-7  # Frames are stored in single precision.
 
 
 @dataclass(frozen=True)
-class Solution:
-    """The velocity at the nodes of `problem`, and how the steps on all grids found it."""
+class Record:
+    """How the steps on all grids went."""
 
-    problem: Problem
-    velocity: Array
     objective: float
     stop_reason: str
     steps: list[newton.Step]
 
 
-def spaces(plan: Plan, source: Array) -> Iterator[Space]:
-    """The discretisations of a run, coarsest first."""
+def find_velocity(
+    plan: Plan, pixels: Grid, pictures: Sequence[Array], progress: Progress
+) -> tuple[Iterator[Array], Record]:
+    """The velocity on `pixels`, a step at a time. Collective, as is taking the steps."""
+    comm = pixels.comm
+    # Shrunk while they are still spread, so that no rank needs a whole picture.
+    grid = pixels if plan.settings.centres else pixels.resized(plan.grids()[-1])
+    pictures = [resample(pixels, picture, grid) for picture in pictures]
+    if not plan.settings.assembled:
+        space, velocity, record = solve(plan, grid, pictures, progress)
+        return (resample(grid, space.evaluate(m, grid), pixels) for m in velocity), record
+
+    # Matrices and their factors are held by one rank.
+    alone = Grid(MPI.COMM_SELF, grid.shape, grid.dtype, grid.lengths)
+    pictures = [gather(grid, picture) for picture in pictures]
+    fields: Iterator[Array | None] = iter([None] * plan.steps)
+
+    def solve_alone() -> Record:
+        nonlocal fields
+        space, velocity, record = solve(plan, alone, pictures, progress)
+        fields = (space.evaluate(m, alone) for m in velocity)
+        return record
+
+    record = on_root(comm, solve_alone)
+    return (resample(grid, scatter(grid, field), pixels) for field in fields), record
+
+
+def spaces(plan: Plan, grid: Grid, source: Array) -> Iterator[Space]:
+    """The discretisations of a run, coarsest first, given the source on `grid`."""
     settings = plan.settings
     if settings.centres:
+        from claire_mpi.optimal_transport.meshless import Collocation
+
         yield Collocation(source, plan.lengths, settings.regularizer, settings.centres)
         return
-    for grid in plan.grids():
-        yield FiniteDifferences(
-            grid, plan.lengths, settings.regularizer, settings.diffusion, plan.shape
-        )
+    how = settings.regularizer, settings.diffusion, plan.shape, settings.step_accuracy
+    for shape in plan.grids():
+        yield FiniteDifferences(slab_grid(grid.comm, shape, plan.lengths), *how)
 
 
-def discretize(comm: MPI.Comm, plan: Plan, space: Space, pictures: Sequence[Array]) -> Problem:
-    """The problem of passing through `pictures`, which are evenly spaced in time."""
-    settings, timeline = plan.settings, Timeline(comm, plan.steps)
-    values = np.array([space.sample(picture) for picture in pictures])
+def discretize(plan: Plan, space: Space, grid: Grid, pictures: Sequence[Array]) -> Problem:
+    """The problem of passing through `pictures`, which are evenly spaced in time. Collective."""
+    settings = plan.settings
+    values = np.array([space.sample(grid, picture) for picture in pictures])
     # Scaling after sampling keeps the weights' meaning where a coarse grid flattens the peaks.
-    source, *frames = values / values.max()
+    source, *frames = values / grid.max(values)
     stride = plan.steps // len(frames)
     observed = range(stride - 1, plan.steps, stride)
     if settings.delta is None:
@@ -58,14 +87,17 @@ def discretize(comm: MPI.Comm, plan: Plan, space: Space, pictures: Sequence[Arra
     else:
         weights = dict.fromkeys(observed, settings.delta / len(frames))
         weights[observed[-1]] += 1 / settings.gamma
-    equation = Equation(space, timeline.tau, settings.model == "continuity")
+    equation = Equation(space, 1 / plan.steps, settings.model == "continuity")
     desired = dict(zip(observed, frames, strict=True))
-    return Problem(timeline, equation, source, desired, weights, settings.beta)
+    return Problem(plan.steps, equation, source, desired, weights, plan.beta)
 
 
-def solve(comm: MPI.Comm, plan: Plan, pictures: Sequence[Array], progress: Progress) -> Solution:
-    """Minimise from zero velocity. Every rank gives the same pictures. Collective."""
+def solve(
+    plan: Plan, grid: Grid, pictures: Sequence[Array], progress: Progress
+) -> tuple[Space, Array, Record]:
+    """Minimise from rest. Returns the last space, and the velocity at its nodes. Collective."""
     steps: list[newton.Step] = []
+    minimize = all_at_once.minimize if plan.settings.all_at_once else newton.minimize
 
     def report(step: newton.Step) -> None:
         steps.append(step)
@@ -74,27 +106,25 @@ def solve(comm: MPI.Comm, plan: Plan, pictures: Sequence[Array], progress: Progr
             f"  Krylov iterations {step.krylov_iterations:3d}  length {step.length:g}"
         )
 
-    solution = None
-    for space in spaces(plan, pictures[0]):
+    iterate = None
+    for space in spaces(plan, grid, pictures[0]):
         progress.stage(f"{space}, {plan.steps} time steps")
-        problem = discretize(comm, plan, space, pictures)
-        iterate, reason = newton.minimize(_start(problem, solution), plan.settings, report)
-        solution = Solution(problem, iterate.velocity, iterate.objective, reason, steps)
-        del iterate
-    assert solution is not None
-    return solution
+        problem = discretize(plan, space, grid, pictures)
+        iterate, reason = minimize(_start(problem, iterate), plan.settings, report)
+    assert iterate is not None
+    return space, iterate.velocity, Record(iterate.objective, reason, steps)
 
 
-def _start(problem: Problem, coarse: Solution | None) -> Iterate:
+def _start(problem: Problem, coarse: Iterate | None) -> Iterate:
     """The coarser grid's velocity, or as much of it as this grid can follow."""
     velocity = problem.rest()
-    if coarse is not None:
-        assert isinstance(problem.space, FiniteDifferences)
-        for index in np.ndindex(velocity.shape[:2]):
-            field = coarse.problem.space.evaluate(coarse.velocity[index], problem.space.shape)
-            velocity[index] = field.ravel()
+    if coarse is None:
+        return Iterate(problem, velocity)
+    assert isinstance(problem.space, FiniteDifferences)
+    for fine, m in zip(velocity, coarse.velocity, strict=True):
+        fine[...] = coarse.problem.space.evaluate(m, problem.space.grid).reshape(fine.shape)
     # With no motion each observed value is off by at most 1. Worse means an unstable step.
-    bound = sum(problem.weights.values()) + (0 if coarse is None else coarse.objective)
+    bound = sum(problem.weights.values()) + coarse.objective
     for share in (1.0, 0.5):
         if (iterate := Iterate(problem, share * velocity)).objective <= bound:
             return iterate
@@ -102,35 +132,27 @@ def _start(problem: Problem, coarse: Solution | None) -> Iterate:
 
 
 def follow(
-    solution: Solution, plan: Plan, source: Array
-) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    plan: Plan, pixels: Grid, source: Array, velocities: Iterable[Array]
+) -> tuple[Array, Array]:
     """Carry the source along the velocity, on its own grid. Collective.
 
-    Returns, for the owned steps, the states (steps, *shape) and the velocities
-    (steps, ndim, *shape) in voxels per unit time.
+    Returns this rank's blocks, in single precision, of the frames (steps + 1, *shape) and of the
+    velocities (steps, ndim, *shape) in voxels per unit time.
     """
-    problem, shape = solution.problem, plan.shape
-    timeline = problem.timeline
-    velocity = np.empty((*solution.velocity.shape[:2], *shape), np.float32)
-    for index in np.ndindex(velocity.shape[:2]):
-        velocity[index] = problem.space.evaluate(solution.velocity[index], shape)
-
-    # Each matrix serves one solve, which factors would not repay.
-    pixels = FiniteDifferences(shape, plan.lengths, "l2", plan.settings.diffusion, direct=False)
-    equation = Equation(pixels, timeline.tau, problem.equation.conservative)
-    states = np.empty((len(velocity), *shape), np.float32)
-    state = source.flatten()
-    earlier, later = timeline.neighbours(backward=False)
-    timeline.comm.Recv(state, earlier)
-    for k, field in enumerate(velocity):
-        step = equation.step(field.reshape(len(shape), -1))
-        state = step.solve(pixels.averaging @ state)
-        states[k] = state.reshape(shape)
-    timeline.comm.Send(state, later)
-    if timeline.sum(not np.isfinite(states).all()):
-        raise ClaireError(
-            f"the velocity is too fast for {plan.steps} time steps on the images' own grid;"
-            " raise --time-steps or --beta"
-        )
-    velocity *= np.divide(shape, plan.lengths).reshape(-1, *(1 for _ in shape))
-    return states, velocity
+    settings, shape = plan.settings, pixels.local_shape
+    space = FiniteDifferences(pixels, "l2", settings.diffusion, pixels.shape, _FRAME_ACCURACY)
+    equation = Equation(space, 1 / plan.steps, settings.model == "continuity")
+    frames = np.empty((plan.steps + 1, *shape), np.float32)
+    stored = np.empty((plan.steps, pixels.ndim, *shape), np.float32)
+    frames[0], state, nothing = source, source.ravel(), np.zeros(source.size)
+    for k, velocity in enumerate(velocities):
+        state = equation.step(velocity)(nothing, state, False)
+        if pixels.sum(not np.all(np.abs(state) < np.finfo(np.float32).max)):
+            raise ClaireError(
+                f"the velocity is too fast for {plan.steps} time steps on the images' own grid;"
+                " raise --time-steps or --beta"
+            )
+        frames[k + 1] = state.reshape(shape)
+        for out, component, h in zip(stored[k], velocity, pixels.spacing, strict=True):
+            np.divide(component, h, out=out)
+    return frames, stored

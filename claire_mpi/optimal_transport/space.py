@@ -2,45 +2,63 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Protocol
 
-from claire_mpi.optimal_transport.blocks import Array, Block
+from claire_mpi.kernels.library import Array
+from claire_mpi.parallel.grid import Grid
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from claire_mpi.optimal_transport.matrices import Matrices
+
+# (rhs, previous, adjoint) ↦ L⁻¹ (rhs + Dₜ previous), with L* if `adjoint`. NaN if there is none.
+Step = Callable[[Array, Array, bool], Array]
 
 
 class Space(Protocol):
-    """Functions on a periodic box, given by their values at `size` nodes. Nothing is collective.
+    """Functions on a periodic box, given by their values at nodes. Every method is collective.
 
-    Pictures are arrays over the same box, with cell-centred pixels.
+    The last axis of a field runs over this rank's `size` nodes. Pictures are blocks of a `Grid`
+    over the same box, with cell-centred pixels.
     """
 
+    comm: MPI.Comm
+    ndim: int
     size: int
     # Whether the discretised adjoint operators are the transposes of the forward ones.
     symmetric: bool
-    # The nodes' quadrature weights, which average 1.
-    weights: Array
-    # Dᵢ, one derivative an axis.
-    derivatives: list[Block]
-    # Dₜ, which carries a state into the next time step.
-    averaging: Block
-    # The identity, with room for every entry of the matrices of a time step.
-    identity: Block
+    # The relative error that rounding may leave in a state.
+    rounding: float
 
     @property
-    def regularizer(self) -> Block:
-        """W, the discrete Q*Q on one component of the velocity."""
+    def matrices(self) -> Matrices:
+        """The same operators, assembled. That needs PETSc, and all nodes on one rank."""
 
-    def product_derivative(self, axis: int, factor: Array) -> Block:
-        """The matrix of u ↦ ∂(factor · u) along `axis`."""
+    def dot(self, first: Array, second: Array) -> float:
+        """The mean of the product over the box, summed over the leading axes."""
+
+    def flux(self, velocity: Array, fields: Array, inside: bool, factor: float) -> Array:
+        """`factor` times ∇·(m u) if `inside`, else times m·∇u, for each time step."""
+
+    def gradient(self, fields: Array, weights: Array, factor: float) -> Array:
+        """factor · weights · ∇u, for each time step."""
+
+    def average(self, fields: Array) -> Array:
+        """Dₜ, which carries a state into the next time step."""
+
+    def regularize(self, fields: Array) -> Array:
+        """W, the discrete Q*Q, on each component of the velocity."""
 
     def smooth(self, fields: Array) -> Array:
-        """W⁻¹ applied along the last axis."""
+        """W⁻¹."""
 
-    def coupling(self, jacobians: Sequence[Block], adjoints: Sequence[Block]) -> Block | Array:
-        """Σᵢ Jᵢ W⁻¹ Jᵢ*, or a cheap likeness of it. A vector stands for a diagonal matrix."""
+    def step(self, velocity: Array, inside: bool, tau: float) -> Step:
+        """The solver for L = I + τ flux(m, ·) at one time."""
 
-    def sample(self, picture: Array) -> Array:
+    def sample(self, grid: Grid, picture: Array) -> Array:
         """The values of a picture at the nodes."""
 
-    def evaluate(self, values: Array, shape: tuple[int, ...]) -> Array:
-        """The picture of the given shape that nodal values stand for."""
+    def evaluate(self, values: Array, grid: Grid) -> Array:
+        """The pictures that a stack of nodal values stands for."""

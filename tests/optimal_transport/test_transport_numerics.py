@@ -7,12 +7,12 @@ from scipy import linalg, sparse
 from transport_cases import blob, dense, make, moving, noise
 
 from benchmarks.transport_direct import assemble, solve_directly
-from claire_mpi.optimal_transport import newton, preconditioners
+from claire_mpi.optimal_transport import all_at_once, newton, preconditioners
 from claire_mpi.optimal_transport.blocks import EPSILON, Block
-from claire_mpi.optimal_transport.finite_differences import FiniteDifferences
 from claire_mpi.optimal_transport.meshless import Collocation
 from claire_mpi.optimal_transport.problem import Iterate
 from claire_mpi.optimal_transport.saddle_point import SaddlePoint
+from claire_mpi.parallel.grid import Grid
 
 MODELS = pytest.mark.parametrize("model", ["continuity", "advection"])
 # The best step of a central difference, and the error that is left with it.
@@ -58,16 +58,24 @@ def test_every_step_conserves_mass(shape, steps, diffusion, seed):
     np.testing.assert_allclose(state.sum(axis=1), problem.source.sum(), rtol=ROUNDING)
 
 
-def test_iterative_blocks_agree_with_factors_and_conserve_mass():
-    state = blob((20, 24)).ravel()
-    velocity = np.sin(np.arange(state.size) / 40)
-    solutions = []
-    for direct in (True, False):
-        space = FiniteDifferences((20, 24), (1, 1), "l2", 1, direct=direct)
-        step = space.identity.plus([space.product_derivative(1, velocity)], 0.1)
-        solutions.append([step.solve(state), step.solve(state, transposed=True)])
-    assert error(np.array(solutions[1]), np.array(solutions[0])) < max(1e-7, ROUNDING)
-    assert solutions[1][0].sum() == pytest.approx(state.sum(), rel=ROUNDING)
+@MODELS
+@pytest.mark.parametrize("shape", [(20, 24), (15, 16, 17)])
+def test_the_compiled_steps_agree_with_petscs_however_fast_the_velocity(model, shape):
+    problem, _ = make(shape, model=model, time_steps=1, diffusion=0.3, resolution=24)
+    space, inside, state = problem.space, problem.equation.conservative, problem.source
+    velocity = 0.15 + noise(problem, 0, 0.01)[0]  # Some three cells a step.
+    ours, petscs = (maker.step(velocity, inside, 1.0) for maker in (space, space.matrices))
+    for adjoint in (False, True):
+        found = ours(state**2, state, adjoint)
+        assert error(found, petscs(state**2, state, adjoint)) < max(1e-6, ROUNDING)
+
+
+def test_a_roughly_solved_step_conserves_mass_and_a_hopeless_one_gives_nan():
+    problem, _ = make((20, 24), preset="default", resolution=24)
+    state = Iterate(problem, noise(problem, 0, 0.1)).state
+    np.testing.assert_allclose(state.sum(axis=1), problem.source.sum(), rtol=1e-13)
+    assert np.isnan(Iterate(problem, noise(problem, 0, 1e200)).objective)
+    assert np.array_equal(Iterate(problem, noise(problem, 0, 0.1)).state, state)
 
 
 @MODELS
@@ -79,15 +87,8 @@ def test_saddle_point_matrix_is_the_jacobian_of_the_optimality_conditions(model,
     dy, dp = np.random.default_rng(2).standard_normal((2, *base.state.shape))
 
     def conditions(t):
-        """(4a), (4b) and (4c), but for their constant terms, away from any solution."""
-        at = Iterate(problem, base.velocity + t * dm)
-        y = at.state = base.state + t * dy
-        p = base.adjoint + t * dp
-        return (
-            problem.observed * y + at.evolution.apply(p, adjoint=True),
-            problem.regularize(at.velocity) + at.jacobian.adjoint(p),
-            at.evolution.apply(y),
-        )
+        at = (base.velocity + t * dm, base.state + t * dy, base.adjoint + t * dp)
+        return Iterate(problem, *at).conditions()
 
     product = SaddlePoint(base, newton=True)(dy, dm, dp)
     for found, after, before in zip(product, conditions(STEP), conditions(-STEP), strict=True):
@@ -118,6 +119,8 @@ def test_optimising_first_gives_the_transposes(model):
         {"preconditioner": "p2", "krylov": "gmres", "solver": "newton", "gamma": 30},
         {"preconditioner": "p2", "krylov": "gmres", "model": "advection", "regularizer": "h1"},
         {"preconditioner": "p1", "krylov": "gmres"},
+        {"preconditioner": "p1-triangular", "krylov": "gmres", "frames": 3, "delta": 1.0},
+        {"preconditioner": "reduced", "krylov": "cg", "solver": "newton", "gamma": 30},
         {"preconditioner": "p1", "krylov": "cgs", "frames": 3, "delta": 1.0},
         {"preconditioner": "p1", "krylov": "gmres", "shape": (24, 24), "centres": 16, "beta": 1},
         {"preconditioner": "reduced", "krylov": "cg", "regularizer": "h1", "shape": (4, 3, 5)},
@@ -143,7 +146,9 @@ def test_lemma_1_bounds_the_eigenvalues_by_a_half(beta, request):
     system, shape = SaddlePoint(iterate), iterate.state.shape
     hessian = np.where(problem.observed > 0, problem.observed, 0.1)
     a = dense(iterate.evolution.apply, shape)
-    c = dense(lambda p: iterate.jacobian(system.smooth(iterate.jacobian.adjoint(p))), shape)
+    c = dense(
+        lambda p: iterate.jacobian(system.smooth(problem.equation.force(iterate.state, p))), shape
+    )
     schur = a @ np.diag(1 / np.repeat(hessian, 25)) @ a.T + c
 
     def root(k):
@@ -169,17 +174,57 @@ def test_both_outer_iterations_reach_one_minimum_from_rest(model):
     assert error(found["newton"].velocity, found["gauss-newton"].velocity) < 1e-2
 
 
+@pytest.mark.parametrize(
+    "how",
+    [
+        {},
+        {"model": "advection", "preconditioner": "reduced", "krylov": "cg"},
+        {"solver": "newton", "krylov": "gmres"},
+    ],
+    ids=str,
+)
+def test_whole_steps_leave_the_constraint_and_reach_the_same_minimum(how):
+    problem, settings = make(beta=1.0, time_steps=2, **how)
+    start, steps = Iterate(problem, problem.rest()), []
+    found, reason = all_at_once.minimize(start, settings, steps.append)
+    expected, _ = newton.minimize(start, settings)
+    assert reason == "tolerance" and error(found.velocity, expected.velocity) < 1e-3
+    first = Iterate(problem, newton.solve_step(SaddlePoint(start), settings)[0])
+    assert steps[0].objective != pytest.approx(first.objective, rel=1e-3)
+
+
+def test_a_whole_newton_step_squares_the_error():
+    problem, settings = make(beta=1.0, time_steps=2, preconditioner="reduced", krylov="cg")
+    best, _ = all_at_once.minimize(Iterate(problem, problem.rest()), settings)
+
+    def left(size):
+        velocity = best.velocity + noise(problem, 0, size)
+        now = Iterate(problem, velocity, (1 + size) * best.state, best.adjoint)
+        (dy, dm, dp), _ = newton.solve_whole(SaddlePoint(now, newton=True), settings)
+        after = Iterate(problem, now.velocity + dm, now.state + dy, now.adjoint + dp)
+        return np.linalg.norm(np.concatenate(after.conditions(), axis=None))
+
+    assert left(0.01) / left(0.005) == pytest.approx(4, rel=0.1)
+
+
+def test_whole_steps_that_diverge_give_back_the_start():
+    problem, settings = make(beta=1e-6, krylov="gmres", max_krylov_iterations=20, max_iterations=3)
+    start = Iterate(problem, problem.rest())
+    last, reason = all_at_once.minimize(start, settings)
+    assert reason != "tolerance" and last.objective <= start.objective
+
+
 def test_a_stalled_krylov_solve_is_not_taken_for_convergence():
     how = {"preconditioner": "p1", "krylov": "gmres", "max_krylov_iterations": 1}
     problem, settings = make(beta=1e-4, tolerance=0.1, max_iterations=3, **how)
     assert newton.minimize(Iterate(problem, problem.rest()), settings)[1] != "tolerance"
 
 
-def test_collocation_differentiates_and_interpolates_a_wave():
+def test_collocation_differentiates_and_interpolates_a_wave(comm):
     picture = blob((48, 64))
     space = Collocation(picture, (0.75, 1), "h1", 150)
     phase = 2 * np.pi * space.centres[1]
     assert error(space.derivatives[1] @ np.sin(phase), 2 * np.pi * np.cos(phase)) < 1e-2
     assert error(space.smooth(np.sin(phase)), np.sin(phase) / (1 + 4 * np.pi**2)) < 1e-2
     wave = np.tile(np.sin(2 * np.pi * (np.arange(64) + 0.5) / 64), (48, 1))
-    assert error(space.evaluate(np.sin(phase), picture.shape), wave) < 1e-2
+    assert error(space.evaluate(np.sin(phase), Grid(comm, picture.shape)), wave) < 1e-2

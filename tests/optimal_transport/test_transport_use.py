@@ -1,5 +1,6 @@
 import json
 import re
+import sys
 from dataclasses import replace
 
 import h5py
@@ -150,3 +151,17 @@ def test_the_command_on_one_and_three_ranks(claire, tmp_path):
     refused = claire("transport", paths[0], paths[2], "-o", out, "-j", 3, status=2)
     assert refused.stderr.count("negative.npy: has negative values") == 1
     assert "Traceback" not in refused.stderr and not out.exists()
+
+
+def test_the_paper_preset_weighs_nodes_and_not_cells():
+    how = {"preset": "paper", "time_steps": 4, "quiet": True}
+    nodes = claire_mpi.transport(*SMALL, **how)
+    cells = claire_mpi.transport(*SMALL, **how, unit_weights=False, beta=1e-2 * 12**2)
+    assert nodes.summary["converged"] and np.abs(nodes.velocity).max() > 0.05
+    np.testing.assert_allclose(nodes.velocity, cells.velocity, atol=1e-5)
+
+
+def test_the_default_needs_no_petsc(run):
+    hide = "import sys; sys.modules['petsc4py'] = None; import claire_mpi, numpy as np; "
+    solve = "a = 1 + np.eye(6); print(claire_mpi.transport(a, a[::-1], time_steps=2).density.shape)"
+    assert "(3, 6, 6)" in run(sys.executable, "-c", hide + solve).stdout
