@@ -123,6 +123,8 @@ class Inversion:
 
         ones = self.unknown(np.ones(shape))
         curvature = by_model(at.hessian_product(ones, False) - ones).clip(0)
+        # A third of H 1 may be negative. At zero there, steps grow wild where they are least sure.
+        curvature = np.maximum(curvature, 0.1 * curvature.mean())
         y, x = (sparse.diags([-1.0, 1.0], [0, 1], (n - 1, n)) for n in shape)
         laplacian = sparse.kronsum(x.T @ x, y.T @ y)
         d = self._weight * (sparse.identity(curvature.size) + self._stiffness * laplacian)

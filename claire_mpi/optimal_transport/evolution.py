@@ -28,7 +28,7 @@ class Evolution:
 
     def apply(self, field: Array, adjoint: bool = False) -> Array:
         """A · field, or A* · field."""
-        result = field + self.equation.flux(self.velocity, field, adjoint)
+        result: Array = field + self.equation.flux(self.velocity, field, adjoint)
         earlier, later = slice(None, -1), slice(1, None)
         giving, taking = (later, earlier) if adjoint else (earlier, later)
         result[taking] -= self.equation.space.average(field[giving])

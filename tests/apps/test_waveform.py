@@ -157,7 +157,7 @@ def test_each_source_is_a_term_of_its_own(comm):
 
 def test_the_lumped_inverse_is_exact_for_a_diagonal_hessian(comm):
     problem = lens_problem(comm)
-    curvature = np.random.default_rng(0).uniform(0, 1e4, (40, 48))
+    curvature = np.random.default_rng(0).uniform(1e3, 1e4, (40, 48))
 
     def product(x, exact):
         return x + problem.pull_back({0: curvature * problem.model(x)})[0]
