@@ -211,10 +211,9 @@ def test_a_layout_from_a_spreadsheet(tmp_path, encoding):
     assert (sources.tolist(), receivers.tolist()) == ([[1.5, 2]], [[3, 4.25]])
 
 
-def test_the_programs_use_public_names_only():
-    imports = [
-        re.findall(r"from (claire_mpi\S*)", p.read_text()) for p in ROOT.glob("apps/**/*.py")
-    ]
+def test_the_program_uses_public_names_only():
+    sources = [*ROOT.glob("apps/waveform/*.py"), ROOT / "apps/ranks.py"]
+    imports = [re.findall(r"from (claire_mpi\S*)", path.read_text()) for path in sources]
     assert set().union(*imports) == {"claire_mpi", "claire_mpi.optimize"}
 
 

@@ -31,7 +31,12 @@ def test_each_solver_finds_a_translation(solver, shape, shift):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(
-    "how", [*({"solver": s} for s in SOLVERS), {"solver": "mass-flow", "literal": True}], ids=str
+    "how",
+    [
+        *({"solver": s} for s in SOLVERS),
+        {"solver": "mass-flow", "literal": True, "precision": "double"},  # It amplifies rounding.
+    ],
+    ids=str,
 )
 @pytest.mark.parametrize("shape", [(27, 22), (2, 9, 24)])
 def test_the_rank_count_changes_nothing(comm, how, shape):
