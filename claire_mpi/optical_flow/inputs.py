@@ -18,7 +18,7 @@ from claire_mpi.parallel.resources import available_memory, require_memory
 from claire_mpi.text import sides
 
 # The memory of a solve at its peak, measured in vector fields.
-_WAVE_FIELDS, _FLUID_FIELDS = 17, 23
+_WAVE_FIELDS, _FLUID_FIELDS = 19, 25
 
 
 def common_level(images: Sequence[Image], comm: MPI.Intracomm, settings: FlowSettings) -> Level:
