@@ -19,7 +19,7 @@ from claire_mpi.options import PRECISIONS
 from claire_mpi.parallel.grid import Grid
 
 RESULT = "registration.h5"
-VERSIONS = {"registration": 2, "checkpoint": 1}
+VERSIONS = {"registration": 2, "checkpoint": 2}
 """The newest of each kind. All earlier ones are read too."""
 
 

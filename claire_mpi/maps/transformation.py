@@ -59,14 +59,6 @@ class Transformation:
     def notices(self) -> list[str]:
         return [notice for link in self.fields for notice in link.notices]
 
-    @property
-    def grid(self) -> Grid:
-        return self.flows[0].grid if self.flows else Grid(self.comm, (2, 2), self.dtype)
-
-    @property
-    def velocity(self) -> Array:
-        return self.flows[0].velocity
-
     def velocities_on(
         self, grid: Grid, geometry: Geometry, frame: Array | None = None
     ) -> Iterable[Array]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from claire_mpi.io.geometry import Geometry, transformed
+from claire_mpi.io.geometry import Geometry, corners, transformed
 from claire_mpi.io.storage.output import write_bytes
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
@@ -40,12 +40,14 @@ def foreground(grid: Grid, geometry: Geometry, values: Array) -> Array:
     return transformed(geometry.to_world, nodes.T)
 
 
-def table(frames: Sequence[Frame], points: Array, time_step: float) -> list[dict[str, Any]]:
+def table(
+    frames: Sequence[Frame], points: Array, reference: Geometry, time_step: float
+) -> list[dict[str, Any]]:
     """A row for each frame: how what the reference shows at `points` has moved in it."""
     from scipy.spatial.transform import Rotation
 
     frames = sorted(frames, key=lambda frame: frame.number)
-    centre, rows = points.mean(axis=1, keepdims=True), []
+    centre, rows = corners(reference).mean(axis=1, keepdims=True), []
     for before, frame in zip([frames[0], *frames], frames, strict=False):
         left, _, right = np.linalg.svd(frame.affine[:3, :3])
         left[:, -1] *= np.sign(np.linalg.det(left @ right))

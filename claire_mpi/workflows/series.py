@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from numbers import Integral
 from pathlib import Path
@@ -21,6 +22,7 @@ from claire_mpi.io.storage.output import PathLike
 from claire_mpi.io.writers import write_image
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps import stored
+from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.parts import Part, Space
 from claire_mpi.maps.placing import state_spacing
 from claire_mpi.maps.transformation import Transformation
@@ -76,7 +78,7 @@ def series(
         found = [
             frame for run in deal(world, len(runs), work, scratch, ranks_each) for frame in run
         ]
-        rows = motion.table(found, job.points, image.time_step)
+        rows = motion.table(found, job.points, target.geometry, image.time_step)
         grid, channels = Grid(world, target.geometry.shape), range(job.channels)
         moved = (job.path("moved", t, c) for c, t in product(channels, range(times)))
         blocks = (open_image(path, world).read(grid) for path in moved)
@@ -218,17 +220,23 @@ class _Job:
 
     def _registered(self, time: int, group: MPI.Comm, neighbour: Result | None) -> Result:
         pair = self.folder / "reference.nii", self.guide(time)
+        register = partial(register_quietly, *pair, comm=group, **self.options)
         if neighbour is None:
-            return register_quietly(*pair, comm=group, **self.options)
+            return register()
         if self.options["transform"] != "deformable":
-            start: dict[str, Any] = {"initial": neighbour.affine}
+            result = register(initial=neighbour.affine)
         else:
-            start = {"warm_start": neighbour} if neighbour._transformation.flows else {}
-        result = register_quietly(*pair, comm=group, **self.options | start)
-        if result.summary["trusted"] or not start:
+            # A warm start keeps its affine part, so that is brought up to date first.
+            kind, chain = self.options["initial"], neighbour._transformation
+            if isinstance(kind, str) and kind in ("rigid", "affine"):
+                matrix = register(transform=kind, initial=chain.affine).affine
+                chain = chain.then([Matrix(matrix @ np.linalg.inv(chain.affine))])
+            warm = {"warm_start": Result(chain, neighbour._notes)}
+            result = register(**warm if chain.flows else {"initial": chain.affine})
+        if result.summary["trusted"]:
             return result
         # After a jump, the neighbour's map may be the wrong place to start from.
-        fresh = register_quietly(*pair, comm=group, **self.options)
+        fresh = register()
         return fresh if fresh.summary["trusted"] else result
 
     def _still(self, time: int, group: MPI.Comm, verdict: str) -> Result:

@@ -1,0 +1,123 @@
+"""Series whose motion is known."""
+
+import csv
+
+import nibabel
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
+
+import claire_mpi
+from claire_mpi import InputError
+from claire_mpi.workflows import series as module
+from claire_mpi.workflows.series import series
+
+SPOTS = np.random.default_rng(3).uniform(-11, 11, (14, 3))
+
+
+def scene(points):
+    spots = SPOTS[:, : points.shape[-1]]
+    return np.exp(-((points[..., None, :] - spots) ** 2).sum(-1) / 14).sum(-1).astype(np.float32)
+
+
+def centred(shape, spacing):
+    affine = np.diag([spacing] * 3 + [1.0])
+    affine[: len(shape), 3] = -spacing * (np.array(shape) - 1) / 2
+    return affine, (np.moveaxis(np.indices(shape), 0, -1) - (np.array(shape) - 1) / 2) * spacing
+
+
+@pytest.mark.mpi
+def test_a_moving_head_is_brought_to_rest(comm, shared_tmp):
+    affine, points = centred((24, 25, 23), 1.8)
+    turns, shifts = np.outer([-1, 0, 0, 2], [1.5, -1, 3]), np.outer([1, 0, 0, -2], [0.8, 0.5, -0.3])
+    motions = [
+        (Rotation.from_rotvec(np.radians(t)).as_matrix(), s)
+        for t, s in zip(turns, shifts, strict=True)
+    ]
+    frames = [scene((points - shift) @ turn) for turn, shift in motions]
+    image = nibabel.Nifti1Image(np.stack(frames, -1), affine)
+    image.header.set_zooms((1.8, 1.8, 1.8, 2.5))
+    series(image, shared_tmp, reference=1, comm=comm, quiet=True)
+
+    corrected = nibabel.load(shared_tmp / "corrected.nii.gz")
+    assert corrected.shape == image.shape and corrected.header.get_zooms()[3] == 2.5
+    assert np.abs(frames[3] - frames[1]).max() > 0.5
+    assert np.abs(corrected.get_fdata() - frames[1][..., None]).max() < 0.06
+    rows = list(csv.DictReader((shared_tmp / "motion.csv").read_text().splitlines()))
+    assert [(row["time"], row["trusted"]) for row in rows] == [
+        (t, "true") for t in ("0", "2.5", "5", "7.5")
+    ]
+    assert_allclose([[float(row[f"turn_{a}"]) for a in "xyz"] for row in rows], turns, atol=0.2)
+    assert_allclose([[float(row[f"shift_{a}"]) for a in "xyz"] for row in rows], shifts, atol=0.05)
+    bright = points[frames[1] > frames[1].mean()]
+    far = np.linalg.norm(bright @ motions[3][0].T + shifts[3] - bright, axis=1).mean()
+    assert float(rows[3]["displacement"]) == pytest.approx(far, abs=0.03)
+    steps = [float(row["framewise_displacement"]) for row in rows[2:]]
+    assert steps == pytest.approx([0, far], abs=0.03)
+    found = claire_mpi.load(shared_tmp / "maps/003.h5", comm=comm).apply_points(SPOTS, inverse=True)
+    assert_allclose(found, SPOTS @ motions[3][0].T + shifts[3], atol=0.1)
+    assert (shared_tmp / "motion.png").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(InputError, match="overwrite"):
+        series(image, shared_tmp, comm=comm)
+
+
+def test_a_time_lapse_deforms_from_its_neighbours_and_a_blank_frame_is_doubted(
+    tmp_path, monkeypatch, capsys
+):
+    points = centred((44, 46), 1)[1]
+    frames = [scene(points + 0.5 * n * np.sin(points[..., ::-1] / 7) - (n, 0)) for n in range(4)]
+    frames.insert(2, 0 * frames[0])
+    tifffile.imwrite(tmp_path / "cells.tif", np.stack(frames), photometric="minisblack")
+    starts, register = [], module.register_quietly
+
+    def watched(*inputs, **options):
+        if options["transform"] == "deformable":
+            starts.append("warm_start" in options)
+        return register(*inputs, **options)
+
+    monkeypatch.setattr(module, "register_quietly", watched)
+    rows = series(tmp_path / "cells.tif", tmp_path / "out", transform="deformable", quiet=True)
+    assert [row["trusted"] for row in rows] == [True, True, False, True, True]
+    assert starts == [False, True, True] and "(2)" in capsys.readouterr().err
+    assert rows[4]["shift_y"] == pytest.approx(-3, abs=0.7)
+    corrected = nibabel.load(tmp_path / "out/corrected.nii.gz").get_fdata()[:, :, 0].T
+    assert np.std(corrected[4] - frames[0]) < 0.1 * np.std(frames[4] - frames[0])
+
+
+def test_channels_move_together_onto_another_image(tmp_path):
+    affine, points = centred((40, 42), 1)
+    frames = np.stack([scene(points - (shift, 0)) for shift in (1, 2.5)], -1)
+    image = nibabel.Nifti1Image(frames[:, :, None, :, None] * np.float32([1, 3]), affine)
+    rows = series(image, tmp_path, reference=nibabel.Nifti1Image(scene(points), affine), quiet=True)
+    assert [row["shift_x"] for row in rows] == pytest.approx([1, 2.5], abs=0.05)
+    found = nibabel.load(tmp_path / "corrected.nii.gz").get_fdata()
+    assert_allclose(
+        found / [1, 3],
+        np.broadcast_to(scene(points)[..., None, None, None], image.shape),
+        atol=0.05,
+    )
+
+
+@given(st.integers(2, 40), st.integers(0, 39), st.integers(1, 50))
+def test_runs_hold_each_frame_once_and_lead_away_from_the_reference(times, home, groups):
+    home %= times
+    runs = module._runs(times, home, min(groups, times))
+    assert sorted(sum(runs, [])) == list(range(times)) and len(runs) <= groups + 1
+    assert all((np.diff(np.abs(np.subtract(run, home))) == 1).all() for run in runs)
+
+
+def test_what_is_no_series_is_refused(tmp_path):
+    frames = np.random.default_rng(0).random((8, 8, 8, 3)) * [0, 1, 1]
+    for given_frames, reference, fault in [
+        (nibabel.Nifti1Image(frames[..., 1], np.eye(4)), 0, "not a series"),
+        (frames, 3, "frames 0 to 2"),
+        (frames, 0, "frame 0 is constant"),
+        (frames, frames[0, 0], "not 3D"),
+    ]:
+        with pytest.raises(InputError, match=fault):
+            series(given_frames, tmp_path / "out", reference=reference)
+    assert not (tmp_path / "out").exists()
