@@ -8,6 +8,7 @@ replace an older result. After each kill the folder is checked, and `--resume` m
 """
 
 import argparse
+import io
 import json
 import os
 import random
@@ -16,6 +17,7 @@ import signal
 import subprocess
 import sys
 from collections import Counter
+from contextlib import redirect_stderr
 from pathlib import Path
 
 import numpy as np
@@ -150,7 +152,8 @@ def main():
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    tally = measure(args.work, args.kills, args.ranks, args.seed)
+    with redirect_stderr(io.StringIO()):  # Each of the short runs warns that it was cut short.
+        tally = measure(args.work, args.kills, args.ranks, args.seed)
     print("| the folder held |", " | ".join(f"killed while {kind}" for kind in CALLS), "|")
     print("| --- | --- | --- |")
     for left in sorted({left for _, left in tally}):
