@@ -6,6 +6,7 @@ from math import ceil, prod
 
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry, corners
+from claire_mpi.io.sources import name_of
 from claire_mpi.parallel import indices
 from claire_mpi.parallel.mesh import choose_mesh
 from claire_mpi.parallel.resources import require_memory
@@ -51,7 +52,7 @@ class Plan:
         While the solver's grid is a guess, only what does not depend on it counts.
         """
         room = available + LOADED
-        if self._known:
+        if self._known and self._deforms:
             require_indices(name, self.stages[-1], self.settings)
         if self._footprint(ranks).peak(self.stages[-1] if self._known else None) > room:
             require_memory(name, self.memory(ranks), room, ranks, self._remedies(ranks, room))
@@ -61,19 +62,24 @@ class Plan:
         settings, stages, memory = self.settings, self.stages, self.memory(ranks)
         if prod(settings.process_grid) > ranks:
             raise InputError(f"process_grid {settings.process_grid} needs more than {ranks} ranks")
-        if self._known:
+        if self._known and self._deforms:
             require_indices("the fixed image", stages[-1], settings)
+        start = name_of(settings.initial, "given")
+        solver = settings.solver if self._deforms else f"{settings.transform} fit"
         lines = [
             f"fixed image    {sides(self.fixed.shape[::-1])} voxels",
             f"moving image   {sides(self.moving.shape[::-1])} voxels",
             f"decomposition  {counted(ranks, 'rank')}: {self._blocks(self.fixed.shape, ranks)}",
-            f"schedule       initial alignment: {settings.initial}; then {settings.solver}",
+            f"schedule       initial alignment: {start}; then {solver}",
         ]
+        peak = f"memory         about {memory / MB:.0f} MB per rank at the peak"
+        if not self._deforms:
+            return [*lines, peak]
         for number, stage in enumerate(stages, 1):
             lines.append(f"  stage {number:<7}{stage}; {self._blocks(stage.shape, ranks)}")
         if settings.search_beta != "none":
             lines.append("               the last stage is repeated in the search for beta")
-        lines.append(f"memory         about {memory / MB:.0f} MB per rank at the peak")
+        lines.append(peak)
         if settings.domain != "periodic":
             full = self._at_most()
             most = full.memory(ranks)
@@ -86,6 +92,10 @@ class Plan:
             if not _fits_indices(full.stages[-1], settings):
                 lines.append(f"A large foreground would be refused: it needs {indices.WIDER}.")
         return lines
+
+    @property
+    def _deforms(self) -> bool:
+        return self.settings.transform == "deformable"
 
     @property
     def _known(self) -> bool:

@@ -52,3 +52,9 @@ def test_32_bits_are_refused_with_remedies_that_fit(comm, monkeypatch):
     approve(plan((896,) * 3, preset="default"))
     monkeypatch.setattr(indices, "width", lambda: 64)
     approve(large)
+
+
+def test_a_linear_fit_has_no_stages_and_no_such_limit(monkeypatch):
+    monkeypatch.setattr(indices, "width", lambda: 32)
+    told = approve(plan((896,) * 3, transform="rigid"))
+    assert "rigid fit" in told and "stage" not in told and "MB per rank" in told

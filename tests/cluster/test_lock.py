@@ -5,6 +5,7 @@ import fcntl
 import os
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 from claire_mpi.errors import ClaireError, InputError
@@ -91,3 +92,28 @@ def test_the_second_run_is_refused_on_all_ranks_and_disturbs_nothing(comm, share
     comm.Barrier()
     assert os.listdir(shared_tmp) == ["summary.json"]
     assert (shared_tmp / "summary.json").read_text() == "first"
+
+
+def test_a_registration_holds_its_folder_from_the_start_to_the_end(tmp_path, monkeypatch):
+    from claire_mpi import register
+    from claire_mpi.progress import Progress
+
+    x, y = np.mgrid[-1:1:16j, -1:1:16j]
+    pair, refusals = [np.exp(-width * (x**2 + y**2)) for width in (6, 8)], []
+    options = {"initial": "none", "max_iterations": 1, "report": False}
+
+    def intrude(*_, **__):
+        with pytest.raises(InputError, match="another run") as refusal:
+            enter_as_another_run(tmp_path / "out")
+        refusals.append(refusal)
+
+    monkeypatch.setattr(Progress, "stage", intrude)
+    register(*pair, tmp_path / "out", quiet=True, **options)
+    assert refusals and lock.LOCK not in os.listdir(tmp_path / "out")
+
+
+def test_the_command_exits_2_in_a_held_folder(claire, tmp_path):
+    np.save(tmp_path / "a.npy", np.eye(16))
+    words = "register", tmp_path / "a.npy", tmp_path / "a.npy", "-o", tmp_path / "out", "-j", 1
+    with lock.locked(tmp_path / "out"):
+        assert "another run" in claire(*words, "--overwrite", "--resume", status=2).stderr

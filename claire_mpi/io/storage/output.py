@@ -192,7 +192,7 @@ def check_spares(outputs: list[Path], inputs: Iterable[Source]) -> None:
             given, written = (Path(os.path.realpath(path)) for path in (file, output))
             if written in given.parents:
                 raise InputError(f"{output}: holds the input {file}, and would be replaced")
-            if given in written.parents:
+            if given in written.parents and given.is_dir():
                 raise InputError(f"{output}: lies within the input {file}; write it elsewhere")
 
 
