@@ -7,7 +7,7 @@ from typing import Any
 
 KEY, VERSION = "claire_mpi", 1
 """The name of our note in a format that has no place of its own for some of this."""
-VECTOR = 1007
+LABEL, NAMED_LABEL, VECTOR = 1002, 1003, 1007
 
 
 @dataclass(frozen=True)

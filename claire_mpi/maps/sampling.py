@@ -17,7 +17,7 @@ from claire_mpi.io.boxes import Box, grown, in_step, shape_of, size_of, split, w
 from claire_mpi.io.content import SLAB_VOXELS, Content
 from claire_mpi.io.geometry import Geometry, transformed
 from claire_mpi.io.images import Image
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.meaning import LABEL, NAMED_LABEL, Meaning
 from claire_mpi.io.writers import writable
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
@@ -50,8 +50,11 @@ def carried(
     """The image on the grid `geometry`, to be made as it is written, and of the kind that it was.
 
     Unless an `interpolation` is named, an image is averaged over voxels that are larger than its
-    own. `turn(components, jacobian)` acts on all frames of a voxel.
+    own, and one whose header calls it a label map is taken as such. `turn(components, jacobian)`
+    acts on all frames of a voxel.
     """
+    if image.meaning.intent in (LABEL, NAMED_LABEL) and image.label_type is not None:
+        labels |= not (interpolation or modulate) and fill is None
     several = image.frames > 1 or bool(image.colour)
     warps = Warps(transformation, geometry, inverse, keep=SLAB_VOXELS * (several and turn is None))
     chosen = interpolation or ("nearest" if labels else "linear")
@@ -226,12 +229,13 @@ class Sampler:
         own, shape = np.ascontiguousarray(points[:, *where]), self.image.geometry.shape
         if not own.size or (outside := pointwise.outside(own, shape)).all():
             return
-        inside = own[:, ~outside] if outside.any() else own.reshape(len(own), -1)
-        ends = zip(inside.min(axis=1).tolist(), inside.max(axis=1).tolist(), strict=True)
+        ends = [
+            (np.fmax(axis.min(), -1), np.fmin(axis.max(), n))
+            for axis, n in zip(own, shape, strict=True)
+        ]
         crop = grown(
             tuple(slice(int(low), int(high) + 1) for low, high in ends), self._margin, shape
         )
-        del inside
         least = (4 * self._margin) ** len(shape)  # Below this, halving would only add margins.
         if size_of(crop) > max(CROP_VOXELS, least) and size_of(where) > 1:
             del own, outside

@@ -213,6 +213,17 @@ def test_nifti_states_a_stacks_true_voxel_sizes(comm, tmp_path):
     assert header.get_zooms() == pytest.approx((0.5, 0.6, 2)) and header["xyzt_units"] & 7 == 3
 
 
+def test_what_calls_itself_a_label_map_is_never_mixed(comm, tmp_path):
+    source = nifti(noise((8, 8, 8)) // 60 * 10)
+    source.header.set_intent("label")
+    image = open_image(source, comm)
+    shift = chain(comm, Matrix(oblique((1, 1, 1), (0, 0, 0), (0.4, 0, 0))))
+    writers.write(tmp_path / "a.zarr", carried(shift, image, image.geometry))
+    assert set(frames_of(comm, open_image(tmp_path / "a.zarr", comm)).flat) == {0, 10}
+    level = open_image(tmp_path / "a.zarr/1", comm).geometry
+    assert level.same_grid(image.geometry.resized((8, 4, 4)))
+
+
 def test_integers_give_way_to_a_fill_that_they_cannot_hold(comm, tmp_path):
     image = open_image(noise((5, 6), "u1"), comm)
     types = [carried(chain(comm), image, image.geometry, fill=f).dtype for f in (9, -1, np.nan)]

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from mpi4py import MPI
 from samples import nifti, noise, oblique
 
 from claire_mpi.errors import InputError
+from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import open_image
 from claire_mpi.io.points import read_points, write_points
 from claire_mpi.io.transforms import read_transform, write_transform
@@ -39,9 +41,16 @@ def use_points(path, comm):
     np.testing.assert_allclose(again.points, table.points, atol=1e-9)
 
 
+def written(path):
+    layout = Layout(MPI.COMM_SELF, (5, 4, 3))
+    write_image(path, layout, noise(layout.shape), Geometry((3, 4, 5), oblique()))
+
+
 SEEDS = {
     "one.nii": (nifti(noise((3, 4, 5))).to_filename, use_image),
     "two.nii": (nifti(noise((3, 4)), kind=nibabel.Nifti2Image).to_filename, use_image),
+    "a.nrrd": (written, use_image),
+    "a.mha": (written, use_image),
     "a.mat": (lambda path: write_transform(path, oblique(), 3), use_transform),
     "a.txt": (lambda path: write_transform(path, oblique(), 2), use_transform),
     "a.csv": (lambda path: path.write_text('t\nn;x;y;z\n"a";1,5;2;3\nb;4;5;6\n'), use_points),

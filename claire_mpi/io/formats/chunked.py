@@ -14,6 +14,7 @@ from claire_mpi.io.voxels import SlicedVoxels, Unusable, check_shape, library
 from claire_mpi.kernels.library import Array
 
 _MOST_UNWRITTEN = 2**27  # voxels
+_MOST_FRAMES = 2**20
 _MOST_CHUNK_BYTES = 2**31
 # The ranks are the parallelism, and no two of them write one chunk.
 _CONTEXT = {
@@ -97,6 +98,8 @@ class Stored:
     def check(self, voxels: SlicedVoxels) -> list[str]:
         """Notices. Chunks that hold the fill value alone need not be stored."""
         check_shape(voxels.file_shape, voxels.frames)
+        if voxels.frames > _MOST_FRAMES:
+            raise Unusable(f"claims {voxels.frames:,} times and channels; the limit is 2^20")
         if self.is_written:
             return []
         if prod(self.shape) > _MOST_UNWRITTEN:

@@ -74,7 +74,7 @@ def read_header(path: str, choice: str | None) -> Header:
 def _slices(path: str) -> list[Slice]:
     try:
         return slices_in(path)
-    except (Unusable, OSError, MemoryError):
+    except (Unusable, OSError):
         raise
     except Exception:  # pydicom's messages may quote the header.
         raise Unusable(f"the header of {os.path.basename(path)} is damaged") from None

@@ -12,7 +12,7 @@ import numpy as np
 from claire_mpi.io import units
 from claire_mpi.io.formats import simpleitk
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.meaning import KEY, VECTOR, Meaning
+from claire_mpi.io.meaning import KEY, LABEL, VECTOR, Meaning
 from claire_mpi.io.packed import stored_voxels
 from claire_mpi.io.voxels import (
     BEST_RATIOS,
@@ -69,6 +69,8 @@ def read_header(path: str) -> Header:
     )
     if times and "spacedirections" in fields and np.size(directions[times[0]]) > 3:
         meaning = replace(meaning, time_step=float(directions[times[0]][3]))
+    if "Segment0_ID" in fields:  # 3D Slicer's segmentations
+        meaning = replace(meaning, intent=LABEL)
     meaning = meaning.noted(fields.get(KEY), meaning.frames)
 
     voxels: Voxels

@@ -2,7 +2,6 @@
 
 import json
 import os
-from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from claire_mpi.io import units
 from claire_mpi.io.formats.chunked import Stored, only_image, read_json
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.meaning import KEY, VERSION, Meaning
+from claire_mpi.io.meaning import KEY, LABEL, VERSION, Meaning
 from claire_mpi.io.voxels import Header, Stated, Unusable, c_axes
 from claire_mpi.kernels.library import Array
 
@@ -82,7 +81,7 @@ def _image(path: str, first: int = 0) -> Header:
     in_mm = np.array([length or unit for length in lengths])
 
     levels = []
-    for level in scales["datasets"][first:]:
+    for level in scales["datasets"]:
         folder = os.path.join(path, level["path"])
         if not (driver := _driver(folder)):
             raise Unusable(f"is not valid OME-Zarr: its level {level['path']!r} is missing")
@@ -104,6 +103,7 @@ def _image(path: str, first: int = 0) -> Header:
         )
         levels.append((stored, geometry, voxels, scale))
 
+    full, levels = levels[0][1], levels[first:]
     stored, geometry, voxels, scale = levels[0]
     notices += stored.check(voxels)
     channels = prod(n for letter, n in zip(letters, stored.shape, strict=True) if letter == "h")
@@ -116,6 +116,7 @@ def _image(path: str, first: int = 0) -> Header:
         time_step=float(scale[time]) * tick if time >= 0 else 1.0,
         time_unit=tick,
         names=tuple(str(channel.get("label") or "") for channel in shown),
+        intent=LABEL * ("image-label" in attributes),
         native={"zarr": {"version": version, "axes": letters, "channels": shown}},
     )
     sized = any(lengths) or set(geometry.spacing) != {1}
@@ -132,7 +133,7 @@ def _image(path: str, first: int = 0) -> Header:
         and other.is_written
     ]
     _centre_levels(header)
-    return _with_note(header, attributes.get(KEY))
+    return _with_note(header, attributes.get(KEY), full)
 
 
 def _letters(axes: list[dict[str, Any]]) -> str:
@@ -206,15 +207,21 @@ def _centre_levels(header: Header) -> None:
         header.levels[at] = fine.regridded(grid.shape, steps, (steps - 1) / 2), voxels
 
 
-def _with_note(header: Header, note: Any) -> Header:
-    """A store that we wrote knows its orientation, unless its scale has been edited since."""
+def _with_note(header: Header, note: Any, full: Geometry) -> Header:
+    """A store that we wrote knows its orientation, unless its `full` grid has been edited since."""
     if not isinstance(note, dict) or note.get("version") != VERSION:
         return header
-    header.meaning, own = header.meaning.noted(note.get("meaning"), header.frames), header.geometry
-    if "geometry" in note and np.allclose(note["unturned"], own.affine, 1e-9, 1e-12):
-        header.geometry, header.stated = Geometry.from_dict(note["geometry"]), Stated.PLACE
-        turn = header.geometry.affine @ np.linalg.inv(own.affine)
-        header.levels = [(replace(g, affine=turn @ g.affine), v) for g, v in header.levels]
+    header.meaning = header.meaning.noted(note.get("meaning"), header.frames)
+    if "geometry" not in note or not np.allclose(note["unturned"], full.affine, 1e-9, 1e-12):
+        return header
+    known = Geometry.from_dict(note["geometry"])
+
+    def turned(level: Geometry) -> Geometry:
+        change = full.to_index @ level.to_world
+        return known.regridded(level.shape, np.diag(change)[:-1], change[:-1, -1])
+
+    header.geometry, header.stated = turned(header.geometry), Stated.PLACE
+    header.levels = [(turned(level), voxels) for level, voxels in header.levels]
     return header
 
 

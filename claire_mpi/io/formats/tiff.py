@@ -147,6 +147,8 @@ def read_header(path: str, choice: str | None = None, alone: bool = False) -> He
                 raise EOFError
             if file.is_ome and any(other is None for other in chosen):
                 raise Unusable("some of its planes are missing; are they in other files?")
+        elif page.dtype is not None:
+            check_room(path, prod(shape) * page.dtype.itemsize * chosen.is_truncated)
         if page.dtype is None:
             raise Unusable(f"its samples of {page.bitspersample} bits are of no known type")
         check_size(page.imagewidth, page.imagelength)

@@ -2,6 +2,7 @@
 
 import html
 import re
+import uuid
 from dataclasses import dataclass, field
 from math import inf, prod
 from pathlib import Path
@@ -180,6 +181,8 @@ def lay_out(
     sizes = [float(f"{size / unit:.12g}") for size in geometry.spacing[::-1]]
     sized = geometry.ndim == 3 or set(geometry.spacing) != {1}
     if style == "ome":
+        # tifffile's own would differ from run to run, and name this machine.
+        metadata["UUID"] = str(uuid.uuid5(uuid.NAMESPACE_URL, f"{name} {lengths} {sizes}"))
         for axis, size in zip("XYZ" * sized, sizes, strict=False):
             metadata[f"PhysicalSize{axis}"] = size
             metadata[f"PhysicalSize{axis}Unit"] = symbol.replace("u", "µ")
