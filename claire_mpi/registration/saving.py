@@ -1,36 +1,27 @@
 """The files of a registration's folder. All is collective."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from math import prod
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 from claire_mpi.io import writers
-from claire_mpi.io.boxes import Box
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
-from claire_mpi.io.reduction import reduced
 from claire_mpi.io.sources import Source
 from claire_mpi.io.storage.folder import SUMMARY, ResultFolder
 from claire_mpi.io.storage.output import write_json
-from claire_mpi.kernels.library import Array
 from claire_mpi.maps import stored
 from claire_mpi.maps.sampling import Sampler
 from claire_mpi.maps.transformation import Transformation
-from claire_mpi.maps.warping import Tile, Warp, Warps
+from claire_mpi.maps.warping import Warp, Warps
 from claire_mpi.parallel.failure import on_root
-from claire_mpi.parallel.layout import Layout
 from claire_mpi.parallel.resources import peak_mb
 from claire_mpi.report.page import write_report
-from claire_mpi.report.planes import Plane, centre_of, take_planes
+from claire_mpi.report.planes import Plane, take_planes
 
 WARP, REPORT = "warp.nii.gz", "report.html"
 FILES = (stored.RESULT, WARP, REPORT, "warped.nii.gz", "warped.png", "warped.tif")
-_OVERVIEW_VOXELS = 2**21
 
 
 @dataclass(frozen=True)
@@ -63,7 +54,8 @@ def write_folder(
             _write_warped(stage, Sampler(warps, inputs.moving), density)
             if report:
                 planes = report_planes(inputs, warps, density)
-                texts = summary, notes["history"], (inputs.fixed.name, inputs.moving.name)
+                names = inputs.fixed.name, inputs.moving.name
+                texts = summary, notes["history"], names, str(folder.path)
                 on_root(comm, lambda: write_report(stage / REPORT, planes, *texts))
             summary["seconds"] += perf_counter() - began
             summary["peak_mb_per_rank"] = peak_mb(comm)
@@ -87,28 +79,4 @@ def _write_warped(stage: Path, sampler: Sampler, modulate: bool) -> None:
 
 def report_planes(inputs: Inputs, warps: Warps | Warp, modulate: bool = False) -> list[Plane]:
     """What a report shows, on rank 0."""
-    warps, fixed, moving = _tiled(warps), inputs.fixed, inputs.moving
-    comm, geometry, sampler = warps.comm, warps.geometry, Sampler(warps, moving)
-    # The moving image as the headers alone place it.
-    unmoved = Warps(replace(warps.transformation, links=()), geometry, keep=0)
-    before = Sampler(unmoved, moving)
-
-    def grey(source: Sampler, tile: Tile) -> Array:
-        return np.asarray(np.mean([source(c, tile) for c in range(moving.colour or 1)], axis=0))
-
-    def fields(tile: Tile) -> Array:
-        warped, determinant = grey(sampler, tile), tile.determinant()
-        return np.stack(
-            [warped * determinant if modulate else warped, determinant, *tile.displacement]
-        )
-
-    def sample(box: Box) -> Array:
-        images = fixed.read_box(comm, box), unmoved.block(box, partial(grey, before))
-        return np.concatenate([images, warps.block(box, fields, 5)])
-
-    coarsening = (prod(geometry.shape) / _OVERVIEW_VOXELS) ** (1 / geometry.ndim)
-    overview = reduced(fixed, coarsening * min(geometry.spacing))
-    layout = Layout(comm, overview.geometry.shape)
-    centre = centre_of(layout, overview.read(layout))
-    centre = ((centre + 0.5) * geometry.shape / layout.shape).astype(int)
-    return take_planes(comm, geometry, centre, sample)
+    return take_planes(inputs.fixed, inputs.moving, _tiled(warps), modulate)

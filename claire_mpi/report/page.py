@@ -1,9 +1,11 @@
 """The report's page, filled in from small arrays and the run's summary."""
 
+import base64
+import hashlib
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import shlex
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
-from importlib.resources import files
 from itertools import groupby
 from numbers import Integral, Real
 from pathlib import PurePath
@@ -14,21 +16,24 @@ import numpy as np
 
 from claire_mpi import __version__
 from claire_mpi.io.storage.output import PathLike, write_text
-from claire_mpi.kernels.library import Array
-from claire_mpi.report import figures
+from claire_mpi.report.charts import chart
 from claire_mpi.report.planes import Plane
+from claire_mpi.report.viewer import resource, viewer
 
 Summary = Mapping[str, Any]
+History = Sequence[Mapping[str, Any]]
 
-_SHOWN_APART = ("settings", "warnings", "verdict", "time")
+_SHOWN_APART = ("settings", "options", "choices", "warnings", "verdict", "time")
+_COLUMNS = ("stage", "iteration", "objective", "mismatch", "gradient")
 
 
 def write_report(
     path: PathLike,
-    pictures: Sequence[Plane],
+    planes: Sequence[Plane],
     summary: Summary,
-    history: Sequence[Mapping[str, Any]],
+    history: History,
     names: Sequence[str],
+    folder: str = "DIR",
 ) -> None:
     """Write the page atomically, from the calling rank alone.
 
@@ -36,90 +41,82 @@ def write_report(
     objective, a mismatch and a relative gradient. `names` are the fixed and the moving image's.
     """
     fixed, moving = (str(name) for name in names)
-    warnings = summary.get("warnings", [])
-    mood = "good" if summary.get("converged") and not warnings else "doubtful"
-    stages = [str(entry.get("stage", "")) for entry in history]
-    charts = [
-        figures.chart(title, stages, [_finite(entry.get(key)) for entry in history])
-        for key, title in (("mismatch", "Relative mismatch"), ("gradient", "Relative gradient"))
-    ]
-    columns = ("stage", "iteration", "objective", "mismatch", "gradient")
-    page = Template(_resource("page.html")).substitute(
-        _picture_sections(pictures),
-        style=_resource("page.css"),
+    settings, options = summary.get("settings", {}), summary.get("options", {})
+    deforms = settings.get("transform", "deformable") == "deformable"
+    verdict = summary.get("verdict", summary.get("stop_reason", ""))
+    mood = "good" if summary.get("trusted", not verdict.startswith("Check")) else "doubtful"
+    (pictures, rules), script = viewer(planes, deforms), resource("viewer.js")
+    command = ["claire", "register", fixed, moving, "-o", folder, *_flags(options)]
+    page = Template(resource("page.html")).substitute(
+        style=resource("page.css") + resource("viewer.css"),
+        pictures=rules,
+        script=script,
+        digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        viewer=pictures,
         version=escape(__version__),
         title=escape(f"{PurePath(moving).name} → {PurePath(fixed).name}"),
         fixed=escape(fixed),
         moving=escape(moving),
-        layout="single" if len(pictures) == 1 else "triple",
         mood="bad" if summary.get("folded_voxels") else mood,
-        verdict=_text(summary.get("verdict", summary.get("stop_reason", ""))),
-        warnings="".join(f"<li>{_text(warning)}</li>" for warning in warnings),
-        cards=_cards(summary),
-        charts="".join(charts) or "<p>No steps were taken.</p>",
-        stages="".join(f"<li>{escape(stage)}</li>" for stage, _ in groupby(stages)),
-        steps=_rows([columns, *([entry.get(key) for key in columns] for entry in history)]),
-        time=_time_bars(summary.get("time", {})),
-        settings=_rows(_flat(summary.get("settings", {}))),
+        verdict=_text(verdict),
+        warnings="".join(f"<li>{_text(warning)}</li>" for warning in summary.get("warnings", [])),
+        cards=_cards(summary, deforms),
+        convergence=_convergence(history) if deforms else "",
+        command=escape(shlex.join(command)),
+        options=_rows(_flat(options)) or _rows([["None: all are the defaults."]]),
+        choices=_rows(_flat(summary.get("choices", {}))) or _rows([["Nothing."]]),
+        settings=_rows(_flat({k: v for k, v in settings.items() if k not in options})),
         figures=_rows(_flat({k: v for k, v in summary.items() if k not in _SHOWN_APART})),
+        time=_time_bars(summary.get("time", {})),
     )
     write_text(path, page)
 
 
-def _resource(name: str) -> str:
-    return files("claire_mpi.report").joinpath(name).read_text(encoding="utf-8")
+def _flags(options: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in options.items():
+        flag, items = name.replace("_", "-"), value if isinstance(value, list) else [value]
+        if isinstance(value, bool):
+            yield f"--{'no-' * (not value)}{flag}"
+        elif value is not None and items:
+            for words in items if isinstance(items[0], list) else [items]:
+                yield from (f"--{flag}", *map(str, words))
 
 
-def _picture_sections(planes: Sequence[Plane]) -> dict[str, str]:
-    fixed_window, moving_window = figures.windows(
-        np.concatenate([plane.fixed.ravel() for plane in planes]),
-        np.concatenate([plane.warped.ravel() for plane in planes]),
-    )
-    determinants = np.concatenate([plane.determinant.ravel() for plane in planes])
-    changes = np.abs(np.log2(np.append(determinants[determinants > 0], 1)))
-    limit = min(4.0, max(0.25, math.ceil(4 * np.percentile(changes, 99.5)) / 4))
-    rows = dict.fromkeys(("before", "after", "flip", "grid", "determinant"), "")
-    for plane in planes:
-        fixed = figures.grey(plane.fixed, *fixed_window)
-        before, warped = (figures.grey(i, *moving_window) for i in (plane.before, plane.warped))
-        layers = _image(fixed, "fixed") + _image(before, "moving") + _image(warped, "warped")
-        grid = _image(fixed, "fixed") + figures.deformed_grid(plane.shift, plane.aspect)
-        change = figures.volume_change(plane.determinant, limit, fixed)
-        rows["before"] += _panel(plane, _image(figures.overlay(fixed, before), "before"))
-        rows["after"] += _panel(plane, _image(figures.overlay(fixed, warped), "after"))
-        rows["flip"] += _panel(plane, layers)
-        rows["grid"] += _panel(plane, grid)
-        rows["determinant"] += _panel(plane, _image(change, "log-determinant"))
-    return rows | {
-        "ramp": ",".join(figures.SHRINK_TO_GROW),
-        "folded": figures.FOLDED,
-        "ticks": "".join(f"<span>×{2 ** (limit * t / 2):.3g}</span>" for t in range(-2, 3)),
-    }
-
-
-def _image(pixels: Array, role: str) -> str:
-    return f'<img alt="{role}" src="{figures.data_address(pixels)}">'
-
-
-def _panel(plane: Plane, content: str) -> str:
-    """Panels of a row grow by their aspect, and so are equally high."""
-    sides = "".join(f'<b class="side{at}">{side}</b>' for at, side in enumerate(plane.sides))
-    return (
-        f'<div class="panel" style="--aspect:{plane.aspect:.4f}">{content}{sides}'
-        f"<span>{escape(plane.title)}</span></div>"
-    )
-
-
-def _cards(summary: Summary) -> str:
+def _cards(summary: Summary, deforms: bool) -> str:
     mismatch, ranks = _finite(summary.get("relative_mismatch")), summary.get("ranks")
-    cards = {
-        "of the mismatch left": "–" if mismatch is None else f"{100 * mismatch:.3g}%",
-        "determinant": " to ".join(_text(summary.get(k), 3) for k in ("det_min", "det_max")),
-        "folded voxels": _text(summary.get("folded_voxels")),
-        "iterations": _text(summary.get("iterations")),
-        f"on {_text(ranks)} rank{'s' * (ranks != 1)}": f"{_text(summary.get('seconds'), 3)} s",
-    }
+    cards = {"of the first mismatch is left": "–" if mismatch is None else f"{100 * mismatch:.3g}%"}
+    if deforms:
+        ends = (_text(summary.get(name), 3) for name in ("det_min", "det_max"))
+        cards["change of volume"] = "×" + " to ×".join(ends)
+        cards["folded voxels"] = _text(summary.get("folded_voxels"))
+    if motion := summary.get("motion"):
+        turn, shift = motion["turn_degrees"], math.hypot(*motion["shift_mm"])
+        title = "turn, shift and scale" + " (mirrored)" * motion["mirrored"]
+        cards[title] = f"{turn:.1f}°, {shift:.3g} mm, ×{motion['scale']:.2f}"
+    cards[f"on {_text(ranks)} rank{'s' * (ranks != 1)}"] = f"{_text(summary.get('seconds'), 3)} s"
     return "".join(f"<div><b>{value}</b>{label}</div>" for label, value in cards.items())
+
+
+def _convergence(history: History) -> str:
+    stages = [str(entry.get("stage", "")) for entry in history]
+    charts = "".join(
+        chart(title, stages, [_finite(entry.get(key)) for entry in history])
+        for key, title in (("mismatch", "Mismatch in each stage"), ("gradient", "Gradient"))
+    )
+    groups = groupby(history, lambda entry: entry.get("stage"))
+    return Template(resource("convergence.html")).substitute(
+        charts=charts or "<p>No steps were taken.</p>",
+        stages="".join(f"<li>Stage {_text(n)}: {_stage([*own][-1])}</li>" for n, own in groups),
+        steps=_rows([_COLUMNS, *([entry.get(key) for key in _COLUMNS] for entry in history)]),
+    )
+
+
+def _stage(last: Mapping[str, Any]) -> str:
+    parts = [f"grid {' × '.join(map(_text, last['grid']))}"] if "grid" in last else []
+    parts += [f"beta {_text(last['beta'], 3)}"] if "beta" in last else []
+    count = last.get("iteration")
+    steps = f"{_text(count)} step{'s' * (count != 1)}"
+    return ", ".join([*parts, f"{steps} to a mismatch of {_text(last.get('mismatch'), 2)}"])
 
 
 def _time_bars(seconds: Mapping[str, float]) -> str:
@@ -128,6 +125,7 @@ def _time_bars(seconds: Mapping[str, float]) -> str:
         f"<tr><td>{_text(name)}</td><td>{value:.2f} s</td>"
         f'<td class="bar"><i style="width:{100 * value / longest:.1f}%"></i></td></tr>'
         for name, value in sorted(seconds.items(), key=lambda item: -item[1])
+        if value >= 0.005 * longest
     )
 
 

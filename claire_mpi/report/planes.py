@@ -1,92 +1,162 @@
-"""The planes that a report shows, for which no volume need be held."""
+"""The slices that a report shows, for which no volume need be held in full. All is collective."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from math import ceil, prod
 
 import numpy as np
 from mpi4py import MPI
 
-from claire_mpi.io.boxes import Box, dealt, split
+from claire_mpi.io.boxes import Box, size_of
 from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.images import Image
+from claire_mpi.io.reduction import reduced
+from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.warping import Warps
+from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.operators.statistics import profiles
-from claire_mpi.parallel.layout import Layout
+from claire_mpi.parallel.grid import Grid
 
-_MOST_PIXELS = {2: 800, 3: 400}  # along a side, by the image's dimension
-_BOX_PIXELS = 2**20
+# By the image's dimension: the pixels along a side, and the voxels that they are taken from.
+_MOST_PIXELS, _OVERVIEW_VOXELS = {2: 1024, 3: 256}, {2: 2**20, 3: 2**23}
+_STACK_PIXELS, _FEWEST_SLICES, _MOST_SLICES = 700_000, 15, 31
 _TITLES = ("Sagittal", "Coronal", "Axial")
 _ENDS = ("LR", "PA", "IS")
+
+Cut = list[Array]
+"""The nodes that are shown along each axis."""
 
 
 @dataclass(frozen=True)
 class Plane:
-    """Arrays (rows, columns), as they are to be seen.
+    """Parallel slices (slices, rows, columns), as they are to be seen.
 
     `aspect` is width over height in the world. `sides` names the left, right, top and bottom, if
-    the image has an orientation. `shift` (2, rows, columns) is the map without its affine part,
-    in rows and columns.
+    the image has an orientation. `numbers` are the slices' indices in the fixed image, and `start`
+    is the place among them of the foreground's centre.
+
+    The moving image is shown as its header places it (`before`), after the affine part (`aligned`)
+    and after the whole map (`warped`), and is NaN where it does not reach. `shift` has a first
+    axis of 2: the map without its affine part, in rows and columns.
     """
 
     title: str
     aspect: float
     sides: str
+    numbers: list[int]
+    start: int
     fixed: Array
     before: Array
+    aligned: Array
     warped: Array
     determinant: Array
     shift: Array
 
 
-def take_planes(
-    comm: MPI.Comm, geometry: Geometry, centre: Array, sample: Callable[[Box], Array]
-) -> list[Plane]:
-    """The grid's planes through the node `centre`, on rank 0; one in 2D. Collective.
-
-    `sample(box)` gives seven fields in each rank's own box: the fixed image, the unregistered and
-    the warped moving one, the determinant, and the displacement in RAS mm.
-    """
-    ndim, views = geometry.ndim, _views(geometry)
-    steps = [-(-n // _MOST_PIXELS[ndim]) for n in geometry.shape]
-    nodes = [np.arange(0, n, step) for n, step in zip(geometry.shape, steps, strict=True)]
-    cuts = [
-        [nodes[a] if a in (view.down, view.across) else centre[a : a + 1] for a in range(ndim)]
-        for view in views
-    ]
-    found = [_gathered(comm, cut, sample) for cut in cuts]
-    if comm.rank:
-        return []
-
-    points = np.hstack([np.reshape(np.meshgrid(*cut, indexing="ij"), (ndim, -1)) for cut in cuts])
-    samples = np.nan_to_num(np.hstack(found), posinf=0, neginf=0)
-    shift = _without_affine(geometry, points, samples[4:]) / np.reshape(steps, (ndim, 1))
-    planes, first = [], 0
-    for view, cut in zip(views, cuts, strict=True):
-        shape = [len(indices) for indices in cut]
-        part = slice(first, first := first + int(np.prod(shape)))
-        shifts = shift[[view.down, view.across], part] * np.reshape(view.signs, (2, 1))
-        fields = np.vstack([samples[:4, part], shifts]).reshape(-1, *shape)
-        fields = np.moveaxis(fields, (1 + view.down, 1 + view.across), (1, 2))
-        fields = fields.reshape(fields.shape[:3])[:, :: view.signs[0], :: view.signs[1]]
-        height, width = (geometry.shape[a] * geometry.spacing[a] for a in (view.down, view.across))
-        images = (fields[0], fields[1], fields[2], fields[3])
-        planes.append(Plane(view.title, width / height, view.sides, *images, fields[4:]))
+def take_planes(fixed: Image, moving: Image, warps: Warps, modulate: bool = False) -> list[Plane]:
+    """A stack along each axis, or the one picture, on rank 0. The others get none."""
+    comm, geometry, views = warps.comm, warps.geometry, _views(warps.geometry)
+    first, second = _Overview(fixed, comm), _Overview(moving, comm)
+    steps = [ceil(n / _MOST_PIXELS[geometry.ndim]) for n in geometry.shape]
+    spans, affine = first.foreground(geometry.shape), warps.transformation.affine
+    cuts = [_cut(view, geometry.shape, steps, spans) for view in views]
+    planes = []
+    for view, cut, parts in zip(views, cuts, _maps_at(cuts, warps), strict=True):
+        boxes, own = [box for box, _ in parts], [np.empty((4 + len(cut), 0), np.float32)]
+        determinant, moves, nodes = np.split(np.hstack(own + [part for _, part in parts]), [1, 4])
+        parts.clear()
+        world = _moved(geometry.to_world, nodes)
+        warped = second.at(world + moves) * (determinant[0] if modulate else 1)
+        images = first.at(world), second.at(world), second.at(_moved(affine, world)), warped
+        shift = _moved(geometry.to_index @ np.linalg.inv(affine), world + moves) - nodes
+        shown = zip((view.down, view.across), view.signs, strict=True)
+        own = [*images, determinant[0], *(shift[a] * (sign / steps[a]) for a, sign in shown)]
+        if (fields := _gathered(comm, cut, boxes, np.array(own, np.float32))) is not None:
+            planes.append(_plane(view, geometry, cut, spans, fields))
     return planes
 
 
-def _gathered(comm: MPI.Comm, cut: list[Array], sample: Callable[[Box], Array]) -> Array:
-    """The fields (7, n) at the nodes of a cut, on rank 0."""
-    plane, parts = tuple(slice(int(at[0]), int(at[-1]) + 1) for at in cut), []
-    for box in dealt(comm, split(plane, _BOX_PIXELS)):
-        ends = [
-            (at, np.searchsorted(at, [p.start, p.stop])) for at, p in zip(cut, box, strict=True)
-        ]
-        where = tuple(slice(*pair) for _, pair in ends)
-        local = np.ix_(*(at[w] - p.start for at, w, p in zip(cut, where, box, strict=True)))
-        parts.append((where, sample(box)[:, *local]))
-    fields = np.empty((7, *map(len, cut)))
-    for where, values in (part for parts in comm.gather(parts) or [] for part in parts):
-        fields[:, *where] = values
-    return fields.reshape(7, -1)
+class _Overview:
+    """An image in grey, in no more voxels than its slices can show."""
+
+    def __init__(self, image: Image, comm: MPI.Comm) -> None:
+        shape, spacing, ndim = image.geometry.shape, image.geometry.spacing, image.geometry.ndim
+        image = reduced(image, (prod(shape) * prod(spacing) / _OVERVIEW_VOXELS[ndim]) ** (1 / ndim))
+        self._geometry, self._grid = image.geometry, Grid(comm, image.geometry.shape, "float32")
+        self._values = image.read(self._grid, np.float32)
+
+    def at(self, world: Array) -> Array:
+        indices = _moved(self._geometry.to_index, world)
+        outside = pointwise.outside(indices, self._grid.shape)
+        return np.where(outside, np.nan, Interpolator(self._grid, indices, 1, "edge")(self._values))
+
+    def foreground(self, shape: tuple[int, ...]) -> Array:
+        """On each axis of that shape, the first, the middle and the last of the bright voxels."""
+        grid, spans = self._grid, []
+        counts = profiles(grid, self._values > grid.sum(self._values) / grid.size)
+        for count, n in zip(counts, shape, strict=True):
+            places = (np.arange(len(count)) + 0.5) * n / len(count) - 0.5
+            weights = count if count.any() else count + 1
+            shown = places[weights > 0]
+            spans.append([shown[0], np.average(places, weights=weights), shown[-1]])
+        return np.rint(spans).astype(int)
+
+
+def _cut(view: "_View", shape: tuple[int, ...], steps: list[int], spans: Array) -> Cut:
+    cut = [np.arange(0, n, step) for n, step in zip(shape, steps, strict=True)]
+    if len(shape) == 3:
+        pixels, normal = len(cut[view.down]) * len(cut[view.across]), 3 - view.down - view.across
+        count = min(max(_STACK_PIXELS // pixels, _FEWEST_SLICES), _MOST_SLICES)
+        low, middle, high = spans[normal]
+        step = ceil((high - low + 1) / count)
+        cut[normal] = np.arange(low + (middle - low) % step, high + 1, step)
+    return cut
+
+
+def _maps_at(cuts: list[Cut], warps: Warps) -> list[list[tuple[Box, Array]]]:
+    """This rank's boxes of each cut, with the determinant, displacement and indices in them."""
+    found: list[list[tuple[Box, Array]]] = [[] for _ in cuts]
+    for tile in (tile for tile in warps.tiles() if size_of(tile.box)):
+        fields = tile.determinant(), *tile.displacement
+        for cut, parts in zip(cuts, found, strict=True):
+            axes = list(zip(cut, tile.box, strict=True))
+            box = tuple(slice(*np.searchsorted(at, [own.start, own.stop])) for at, own in axes)
+            nodes = [at[part] for at, part in zip(cut, box, strict=True)]
+            local = np.ix_(*(at - own.start for at, own in zip(nodes, tile.box, strict=True)))
+            values = [*(field[local] for field in fields), *np.meshgrid(*nodes, indexing="ij")]
+            parts.append((box, np.array(values, np.float32).reshape(len(values), size_of(box))))
+    return found
+
+
+def _moved(matrix: Array, points: Array) -> Array:
+    matrix = matrix[:-1].astype(np.float32)
+    return np.asarray(np.einsum("ij,jn->in", matrix[:, :-1], points) + matrix[:, -1:])
+
+
+def _gathered(comm: MPI.Comm, cut: Cut, boxes: list[Box], values: Array) -> Array | None:
+    """Fields on the whole cut, on rank 0, from their values in one box after another."""
+    if (parts := comm.gather((boxes, values))) is None:
+        return None
+    fields = np.empty((len(values), *map(len, cut)), np.float32)
+    for boxes, values in parts:
+        ends = np.cumsum([size_of(box) for box in boxes], dtype=int)
+        for box, own in zip(boxes, np.split(values, ends, axis=1), strict=False):
+            fields[:, *box] = own.reshape(fields[:, *box].shape)
+    return fields
+
+
+def _plane(view: "_View", geometry: Geometry, cut: Cut, spans: Array, fields: Array) -> Plane:
+    numbers, start = [0], 0
+    if geometry.ndim == 3:
+        numbers = cut[3 - view.down - view.across].tolist()
+        start = numbers.index(spans[3 - view.down - view.across][1])
+    else:
+        fields = fields[..., None]
+    fields = np.moveaxis(fields, (1 + view.down, 1 + view.across), (2, 3))
+    fields = fields[:, :, :: view.signs[0], :: view.signs[1]]
+    height, width = (geometry.shape[a] * geometry.spacing[a] for a in (view.down, view.across))
+    images = fields[0], fields[1], fields[2], fields[3], fields[4], fields[5:]
+    return Plane(view.title, width / height, view.sides, numbers, start, *images)
 
 
 @dataclass(frozen=True)
@@ -118,20 +188,3 @@ def _views(geometry: Geometry) -> list[_View]:
             sides = (_ENDS[right] + _ENDS[up][::-1]) * oriented
             views.append(_View(title, down, across, signs, sides))
     return views
-
-
-def centre_of(layout: Layout, image: Array) -> Array:
-    """The node nearest to the centroid of the voxels brighter than the mean. Collective."""
-    bright = image > layout.sum(image) / layout.size
-    counts = profiles(layout, bright)
-    if not counts[0].any():
-        return np.array(layout.shape) // 2
-    return np.array([round(np.average(np.arange(len(c)), weights=c)) for c in counts])
-
-
-def _without_affine(geometry: Geometry, points: Array, displacement: Array) -> Array:
-    """In indices: A⁻¹(y(x)) - x, where A is the affine map nearest to y on these points."""
-    homogeneous = np.vstack([points, np.ones(points.shape[1])])
-    targets = geometry.to_world[:3] @ homogeneous + displacement
-    affine = targets @ homogeneous.T @ np.linalg.pinv(homogeneous @ homogeneous.T)
-    return np.asarray(np.linalg.pinv(affine[:, :-1]) @ (targets - affine @ homogeneous))

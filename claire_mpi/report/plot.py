@@ -24,21 +24,19 @@ def plot(planes: Sequence[Plane], title: str) -> Any:
         squeeze=False,
         layout="constrained",
     )
-    fixed_window, moving_window = figures.windows(
-        np.concatenate([plane.fixed.ravel() for plane in planes]),
-        np.concatenate([plane.warped.ravel() for plane in planes]),
-    )
-    determinants = np.concatenate([plane.determinant.ravel() for plane in planes])
-    changes = np.abs(np.log2(np.append(determinants[determinants > 0], 1)))
-    limit = max(0.25, float(np.percentile(changes, 99.5)))
+    fixed_window, moving_window, limit = figures.Scales.of(planes)
     ramp = colors.LinearSegmentedColormap.from_list("volume", figures.SHRINK_TO_GROW).with_extremes(
         bad=figures.FOLDED
     )
     for plane, row in zip(planes, rows, strict=True):
-        fixed, extent = figures.grey(plane.fixed, *fixed_window), (0, plane.aspect, 0, 1)
+        fixed, extent = (
+            figures.grey(plane.fixed[plane.start], *fixed_window),
+            (0, plane.aspect, 0, 1),
+        )
         for axes, image in zip(row, (plane.before, plane.warped), strict=False):
-            axes.imshow(figures.overlay(fixed, figures.grey(image, *moving_window)), extent=extent)
-        change = np.ma.log(plane.determinant) / np.log(2)
+            moving = figures.beside(fixed, image[plane.start], moving_window)
+            axes.imshow(figures.overlay(fixed, moving), extent=extent)
+        change = np.ma.log(plane.determinant[plane.start]) / np.log(2)
         shown = row[2].imshow(change, ramp, vmin=-limit, vmax=limit, extent=extent)
         row[0].set_ylabel(plane.title)
         for axes in row:

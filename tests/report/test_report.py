@@ -1,24 +1,39 @@
-"""The report's planes against closed forms, and its page in a parser and a browser."""
+"""The report's slices against closed forms, and its page in a parser and a browser."""
 
+import argparse
 import base64
 import io
+import json
 import os
+import re
+import shlex
 import shutil
 import subprocess
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
 from PIL import Image
+from scipy import ndimage
 
-from claire_mpi.io.content import fetched
+from claire_mpi.cli import register as command
+from claire_mpi.cli.flags import from_flags
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.parallel.failure import on_root
-from claire_mpi.parallel.layout import Layout
+from claire_mpi.io.images import open_image
+from claire_mpi.io.writers import to_nibabel
+from claire_mpi.maps import warping
+from claire_mpi.maps.links import Field, Matrix
+from claire_mpi.maps.transformation import Transformation
+from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.notes import plain
+from claire_mpi.registration.settings import Settings, resolve
 from claire_mpi.report import figures
-from claire_mpi.report import planes as cutting
+from claire_mpi.report.charts import chart
 from claire_mpi.report.page import write_report
+from claire_mpi.report.planes import take_planes
 
+SHIFT = np.array([3.0, 0.0, 0.0])
 CENTRE = np.array([4.0, -6.0, 3.0])
 HOSTILE = "<script>alert(1)</script>\"'&$style \udcff"
 HISTORY = [
@@ -31,6 +46,7 @@ SUMMARY = {
     "det_min": float("nan"),
     "verdict": HOSTILE,
     "warnings": [HOSTILE],
+    "options": {"fixed_mask": HOSTILE},
     "time": {HOSTILE: 1.0},
     "settings": {HOSTILE: {"beta": 1e-3, "channels": [[HOSTILE, {HOSTILE: None}]]}},
 }
@@ -44,63 +60,60 @@ def stored_as(order, flips):
     return Geometry(shape[order], affine[:, [*order, 3]])
 
 
-def take_planes(layout, geometry, fixed, before, warped, displacement, determinant):
-    fields = fixed, before(np.mgrid[layout.slices]), warped, determinant, *displacement
-
-    def sample(box):
-        return np.array([fetched(layout, field, box) for field in fields], float)
-
-    return cutting.take_planes(layout.comm, geometry, cutting.centre_of(layout, fixed), sample)
-
-
-def scene(comm, geometry, mesh=None):
-    """A ball; `warped` holds x + 100 y + 10000 z; the map is affine but for a bump along +z."""
-    layout = Layout(comm, geometry.shape, mesh)
-
-    def world(points):
-        return np.tensordot(geometry.to_world[:3], [*points, np.ones(points.shape[1:])], 1)
-
-    x = world(np.mgrid[layout.slices])
+def scene(comm, geometry):
+    """A ball, and a moving image of x + 10 y + 100 z. A bump along +z comes before the SHIFT."""
+    grid, matrix = Grid(comm, geometry.shape), np.eye(4)
+    x, matrix[:3, 3] = grid.affine(geometry.to_world[:3]), SHIFT
     square = ((x.T - CENTRE) ** 2).sum(-1).T
-    displacement = 0.2 * x[[1, 2, 0]] + 70
-    displacement += np.multiply.outer([0, 0.2, 1], 3 * np.exp(-square / 30))
-    return layout, {
-        "fixed": np.float32(square < 90),
-        "before": lambda points: world(points)[0],
-        "warped": np.tensordot([1, 100, 10000], x, 1),
-        "displacement": displacement,
-        "determinant": np.where(square < 5, -1, np.exp(x[0] / 40)),
-    }
+    bump = np.multiply.outer(geometry.to_index[:-1, 2], 3 * np.exp(-square / 30))
+    field = Field(grid, geometry, bump.astype(grid.dtype), name="bump")
+    images = []
+    for values in square < 90, np.tensordot([1, 10, 100], x, 1):
+        images.append(open_image(to_nibabel(grid, [values.astype(grid.dtype)], geometry), comm))
+        images[-1].geometry = geometry
+    chain = Transformation(comm, grid.dtype, (field, Matrix(matrix)))
+    return take_planes(*images, warping.Warps(chain, geometry))
+
+
+@pytest.fixture(scope="module")
+def planes(comm):
+    return scene(comm, stored_as([0, 1, 2], 1))
 
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("order", "flips"), [([0, 1, 2], (1, 1, 1)), ([1, 2, 0], (-1, 1, -1))])
-def test_planes_do_not_depend_on_storage_or_ranks(comm, order, flips):
-    geometry = stored_as(order, flips)
-    for mesh in None, (1, comm.size, 1), (1, 1, 1):
-        layout, images = scene(comm, geometry, mesh)
-        planes = take_planes(layout, geometry, **images)
-        assert len(planes) == (0 if comm.rank else 3)
-        if comm.rank:
-            continue
-        x, y, z = np.arange(-20, 21), np.arange(-30, 31, 2), np.arange(-21, 22, 3)
-        axial, coronal, sagittal = planes
-        np.testing.assert_allclose(axial.warped, x + 100 * y[::-1, None] + 10000 * CENTRE[2])
-        np.testing.assert_allclose(coronal.warped, x + 100 * CENTRE[1] + 10000 * z[::-1, None])
-        np.testing.assert_allclose(sagittal.warped, CENTRE[0] + 100 * y + 10000 * z[::-1, None])
-        np.testing.assert_allclose(axial.before, np.tile(x, (31, 1)))
-        assert (sagittal.title, sagittal.sides, sagittal.aspect) == ("Sagittal", "PASI", 62 / 45)
-        # The bump is one slice high and points up the page; the affine part is gone.
-        assert -1 < coronal.shift[0].min() < -0.8 and np.abs(coronal.shift[1]).max() < 0.1
+def test_slices_do_not_depend_on_storage_tiles_or_ranks(comm, monkeypatch, order, flips):
+    monkeypatch.setattr(warping, "TILE_VOXELS", 3000)
+    planes = scene(comm, stored_as(order, flips))
+    assert len(planes) == (0 if comm.rank else 3)
+    axial, coronal, sagittal = comm.bcast(planes)
+    x, y, z = np.arange(-20, 21), np.arange(-30, 31, 2), np.arange(-21, 22, 3)
+    heights = z[:: flips[2]][axial.numbers][:, None, None]
+    assert sorted(heights.ravel()) == [-6, -3, 0, 3, 6, 9, 12] and heights[axial.start] == CENTRE[2]
+    level = x + 10 * y[::-1, None] + 100 * heights
+    square = (x - CENTRE[0]) ** 2 + (y[::-1, None] - CENTRE[1]) ** 2 + (heights - CENTRE[2]) ** 2
+    aligned = np.where(x + SHIFT[0] > 20.5, np.nan, level + SHIFT[0])
+    np.testing.assert_allclose(axial.fixed, square < 90, atol=1e-4)
+    np.testing.assert_allclose(axial.before, level, atol=1e-2)
+    np.testing.assert_allclose(axial.aligned, aligned, atol=1e-2)
+    np.testing.assert_allclose(axial.warped, aligned + 300 * np.exp(-square / 30), atol=1e-2)
+    middle = x + 10 * CENTRE[1] + 100 * z[::-1, None]
+    np.testing.assert_allclose(coronal.before[coronal.start], middle, atol=1e-2)
+    middle = CENTRE[0] + 10 * y + 100 * z[::-1, None]
+    np.testing.assert_allclose(sagittal.before[sagittal.start], middle, atol=1e-2)
+    assert (sagittal.title, sagittal.sides, sagittal.aspect) == ("Sagittal", "PASI", 62 / 45)
+    # The bump is one slice high and points up the page; the affine part is gone.
+    assert coronal.shift[0].min() == pytest.approx(-1, abs=1e-3)
+    assert np.abs(coronal.shift[1]).max() < 1e-3
+    column = coronal.determinant[coronal.start, :, 24]
+    assert column[5] < 0.7 and column[7] > 1.3
 
 
 @pytest.mark.mpi
 def test_a_large_picture_is_one_thinned_plane_as_stored(comm):
-    geometry = Geometry((1700, 20), LPS, "picture")
-    layout, images = scene(comm, geometry)
-    for plane in comm.bcast(take_planes(layout, geometry, **images)):
-        np.testing.assert_allclose(plane.warped, -np.arange(0, 1700, 3) - 100 * np.c_[:20])
-        assert (plane.aspect, plane.sides) == (85, "")
+    (plane,) = comm.bcast(scene(comm, Geometry((1700, 20), LPS, "picture")))
+    np.testing.assert_allclose(plane.before, [-np.arange(0, 1700, 2) - 10 * np.c_[:20]], atol=1e-2)
+    assert (plane.aspect, plane.sides) == (85, "")
 
 
 class Page(HTMLParser):
@@ -115,69 +128,127 @@ class Page(HTMLParser):
     def handle_data(self, data):
         self.text.append(data)
 
-
-def write(comm, path, geometry, **changes):
-    layout, images = scene(comm, geometry)
-    texts = {"summary": SUMMARY, "history": HISTORY, "names": (HOSTILE, "b.nii")}
-    planes = take_planes(layout, geometry, **{n: changes.get(n, v) for n, v in images.items()})
-    texts = {name: changes.get(name, text) for name, text in texts.items()}
-    on_root(comm, lambda: write_report(path, planes, **texts))
+    def pictures(self, name):
+        found = re.findall(rf"\.axis\d \.{name} {{[^,]*,([^)]*)", "".join(self.text))
+        opened = (Image.open(io.BytesIO(base64.b64decode(text))) for text in found)
+        return [np.array(picture.convert("RGBA"), int) for picture in opened]
 
 
-@pytest.mark.mpi
-def test_the_page_is_self_contained_and_text_stays_text(comm, shared_tmp):
-    write(comm, shared_tmp / "report.html", stored_as([0, 1, 2], 1))
-    page = Page(shared_tmp / "report.html")
-    assert not {"script", "link"} & {tag for tag, _ in page.tags}
+def written(folder, planes, summary=SUMMARY, history=HISTORY, names=(HOSTILE, "b.nii")):
+    write_report(folder / "report.html", planes, summary, history, names)
+    return Page(folder / "report.html")
+
+
+def test_the_page_is_self_contained_and_text_stays_text(tmp_path, planes):
+    page = written(tmp_path, planes)
+    assert [tag for tag, _ in page.tags].count("script") == 1
+    assert not any({"src", "href"} & {*attributes} for _, attributes in page.tags)
     assert page.text.count(HOSTILE.replace("\udcff", "\\udcff")) >= 5 and "3.1%" in page.text
-    pictures = {}
-    for attributes in (attributes for _, attributes in page.tags if "src" in attributes):
-        data = base64.b64decode(attributes["src"].removeprefix("data:image/png;base64,"))
-        pictures.setdefault(attributes["alt"], []).append(np.array(Image.open(io.BytesIO(data))))
-    assert {len(pictures[role]) for role in ("before", "after", "warped", "log-determinant")} == {3}
-    change = pictures["log-determinant"][0].astype(int)
+    for name in "fixed", "before", "aligned", "warped", "poor", "change":
+        assert len(page.pictures(name)) == 3
+
+
+def test_colours_mean_what_the_page_says(tmp_path, planes):
+    determinant = np.exp(np.linspace(-1, 1, 41)) + 0 * planes[0].determinant
+    determinant[0, 18, 24] = -1
+    page = written(tmp_path, [replace(planes[0], determinant=determinant)])
+    (change,), (beyond,) = page.pictures("change"), page.pictures("beyond-warped")
     assert change[0, 0, 2] > change[0, 0, 0] and change[0, -1, 0] > change[0, -1, 2]
-    assert change[18, 24].tolist() == [0, 0xE0, 0x50]
+    assert change[18, 24, :3].tolist() == figures.rgb(figures.FOLDED)
+    assert (beyond[..., 3] > 0).all(axis=0).tolist() == [False] * 38 + [True] * 3
+    # Beyond the moving image nothing disagrees, so the overlay has no colour there.
+    assert np.array_equal(*(page.pictures(name)[0][:, -3:] for name in ("fixed", "warped")))
+
+
+@pytest.mark.parametrize("contrast", [lambda v: v, lambda v: 255 - v // 2])
+def test_a_poor_match_shows_where_it_is_in_any_contrast(contrast):
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(90, 90)), 1.5)
+    fixed = figures.grey(texture, -0.4, 0.4)
+    warped = fixed.copy()
+    warped[30:60, 30:60] = fixed[:30, :30]
+    poor = figures.disagreement(fixed, contrast(warped))
+    assert np.median(poor[36:54, 36:54]) > 0.6 and poor[:20].max() < 0.1
+
+
+def test_a_linear_result_shows_its_motion_and_no_deformation(tmp_path, planes):
+    motion = {"turn_degrees": 8.04, "shift_mm": [3, 4, 0], "scale": 1.0, "mirrored": False}
+    page = written(tmp_path, planes, {"settings": {"transform": "rigid"}, "motion": motion}, [])
+    assert "8.0°, 5 mm, ×1.00" in page.text
+    assert not {"Convergence", "Deformed grid", "After the affine stage"} & {*page.text}
+
+
+def test_the_command_that_is_shown_makes_the_same_run(tmp_path, planes):
+    options = {"beta": 2e-3, "rescale": False, "continuation": ["grid", "scale"], "preset": "fast"}
+    options["channel"] = [["a b.nii", "$c.nii"], ["d.nii", "e;.nii"]]
+    settings = resolve(**options)
+    summary = {"options": {name: plain(settings)[name] for name in options}}
+    page = written(tmp_path, planes, summary, names=("it's.nii", "b.nii"))
+    (line,) = (text for text in page.text if text.startswith("claire register"))
+    parser = argparse.ArgumentParser()
+    command.configure(parser)
+    args = parser.parse_args(shlex.split(line)[2:])
+    assert args.fixed == "it's.nii" and resolve(**from_flags(args, Settings)) == settings
 
 
 def test_a_run_without_steps_or_contrast(comm, tmp_path):
-    flat = np.zeros((2, 2))
-    images = {"fixed": flat, "warped": flat, "determinant": flat}
-    write(comm, tmp_path / "report.html", Geometry((2, 2)), summary={}, history=[], **images)
-    assert "No steps were taken." in Page(tmp_path / "report.html").text
+    flat = open_image(np.zeros((2, 2)), comm)
+    warps = warping.Warps(Transformation(comm, "float32", ()), flat.geometry)
+    assert "No steps were taken." in written(tmp_path, take_planes(flat, flat, warps), {}, []).text
 
 
 @pytest.mark.parametrize("values", [[0.0], [-3.0, -1.0], [1e-30, 1.0, 0.0], [2.0, 1.0]])
 def test_curves_stay_inside_their_chart(values):
-    curve = figures.chart("", ["a"] * len(values), values).split('"curve" d="M')[1].split('"')[0]
+    curve = chart("", ["a"] * len(values), values).split('"curve" d="M')[1].split('"')[0]
     points = np.array(curve.split(), float).reshape(-1, 2)
     assert np.all((points > 0) & (points < (520, 230)))
     assert np.array_equal(np.argsort(-points[:2, 1]), np.argsort(values[:2]))
 
 
+PROBE = """<iframe src="report.html" width="360" height="6000"></iframe><script>
+onload = () => {
+  const page = frames[0].document, style = e => getComputedStyle(e);
+  const open = () => [...page.querySelectorAll(".view")].filter(view => view.offsetHeight);
+  page.querySelector('[name=axis][value="1"]').click();
+  const [view] = open(), slider = view.querySelector("[type=range]");
+  slider.value = slider.max;
+  slider.dispatchEvent(new Event("input"));
+  const warped = view.querySelector(".warped.only-warped"), box = warped.getBoundingClientRect();
+  const flips = [0, 1, 2].map(() => {
+    const opacity = style(warped).opacity;
+    page.elementFromPoint(box.x + 30, box.y + 30).click();
+    return opacity;
+  });
+  document.body.textContent = JSON.stringify({
+    open: open().map(view => view.className),
+    slice: view.querySelector("output").value,
+    position: style(warped).backgroundPositionY,
+    grids: [...view.querySelectorAll("path")].map(path => style(path).display != "none"),
+    aspect: (box.width / box.height).toFixed(2),
+    flips,
+    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+  });
+};</script>"""
+
+
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_a_click_flips_the_picture_in_a_browser(comm, tmp_path):
-    write(comm, tmp_path / "report.html", stored_as([0, 1, 2], 1))
-    (tmp_path / "probe.html").write_text(
-        """<iframe src="report.html" width="1200" height="4000"></iframe><script>
-        onload = () => {
-          const page = frames[0].document, image = page.querySelector('[alt="warped"]');
-          const box = image.getBoundingClientRect();
-          const seen = [image.naturalWidth, (box.width / box.height).toFixed(2)];
-          for (let n = 0; n < 3; n++) {
-            seen.push(getComputedStyle(image).opacity);
-            page.elementFromPoint(box.x + 20, box.y + 20).click();
-          }
-          document.body.textContent = seen.join(" ");
-        };</script>"""
-    )
+def test_slices_move_and_pictures_flip_in_a_browser_as_narrow_as_a_phone(tmp_path, planes):
+    written(tmp_path, planes)
+    (tmp_path / "probe.html").write_text(PROBE)
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
     flags += " disable-component-update disable-sync allow-file-access-from-files dump-dom"
     flags += " no-sandbox" * (os.geteuid() == 0)
-    command = ["chromium", *(f"--{flag}" for flag in flags.split())]
-    command += [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()]
-    shown = subprocess.run(command, capture_output=True, text=True, timeout=90).stdout
-    assert "<body>41 0.66 0 1 0</body>" in shown
+    words = ["chromium", *(f"--{flag}" for flag in flags.split())]
+    words += [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()]
+    shown = subprocess.run(words, capture_output=True, text=True, timeout=90).stdout
+    assert json.loads(shown.split("<body>")[1].split("</body>")[0]) == {
+        "open": ["view axis1"],
+        "slice": str(planes[1].numbers[-1]),
+        "position": "100%",
+        "grids": [False] * (len(planes[1].numbers) - 1) + [True],
+        "aspect": "0.91",
+        "flips": ["0", "1", "0"],
+        "overflow": 0,
+    }
 
 
 def test_the_fill_beyond_the_moving_image_does_not_tint_the_overlay():
