@@ -16,6 +16,7 @@ from claire_mpi.io.sources import is_path, name_of
 from claire_mpi.io.storage import hdf5
 from claire_mpi.io.transforms import read_transform
 from claire_mpi.io.voxels import reading
+from claire_mpi.io.writers import SUFFIXES
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps import stored
 from claire_mpi.maps.fields import read_composite, read_field
@@ -25,7 +26,7 @@ from claire_mpi.maps.transformation import Transformation
 from claire_mpi.parallel.failure import on_root
 
 INVERSE = "inverse:"
-_FIELDS = (".nii", ".gz", ".bz2", ".hdr", ".img", ".mha", ".mhd", ".nrrd", ".nhdr")
+_IMAGES = (*SUFFIXES, ".gz", ".bz2", ".hdr", ".img", ".mha", ".mhd", ".nrrd", ".nhdr")
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,7 @@ def open_part(
         chain = Transformation(comm, np.float32, ()).then(links)
         guessed = first is not None and isinstance(links[0], Matrix)
         return Part(name, chain, Space(first, itk=True, guessed=guessed), Space(itk=True))
-    if is_path(source) and Path(source).suffix.lower() not in _FIELDS:
+    if is_path(source) and not name.lower().endswith(_IMAGES):
         return _linear(name, on_root(comm, lambda: read_transform(source, *grids)), comm, not grids)
     image = open_image(source, comm, name)
     links, grid = read_field(image, comm, np.float32)

@@ -40,6 +40,8 @@ from claire_mpi.workflows.tables import write_csv
 from claire_mpi.workflows.workspace import workspace
 
 MAPS, PLOT, CORRECTED, TABLE = NAMES = "maps", "motion.png", "corrected.nii.gz", "motion.csv"
+WORSE = 1.3
+"""A frame whose objective is this many times its neighbour's is searched for afresh."""
 
 
 def series(
@@ -214,7 +216,7 @@ class _Job:
             name = f"{time:0{max(3, len(str(self.times - 1)))}d}.h5"
             notes = result._notes | {"files": {"fixed": None, "moving": None}}
             stored.write_result(self.folder / MAPS / name, result._transformation, notes)
-            says.line(f"frame {time}: {result.summary['verdict']}")
+            says.line(f"frame {time}: {'aligned' if result.summary['trusted'] else 'doubted'}")
             there = result.apply_points(self.points.T, inverse=True).T
             yield motion.Frame(time, result.affine, there, result.summary)
 
@@ -233,11 +235,13 @@ class _Job:
                 chain = chain.then([Matrix(matrix @ np.linalg.inv(chain.affine))])
             warm = {"warm_start": Result(chain, neighbour._notes)}
             result = register(**warm if chain.flows else {"initial": chain.affine})
-        if result.summary["trusted"]:
-            return result
         # After a jump, the neighbour's map may be the wrong place to start from.
+        left, usual = result.summary["objective"], neighbour.summary.get("objective", 0.0)
+        if result.summary["trusted"] and left <= WORSE * usual:
+            return result
         fresh = register()
-        return fresh if fresh.summary["trusted"] else result
+        rescued = fresh.summary["trusted"] and not result.summary["trusted"]
+        return fresh if rescued or WORSE * fresh.summary["objective"] < left else result
 
     def _still(self, time: int, group: MPI.Comm, verdict: str) -> Result:
         """The map of a frame that stays where it is."""

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+import claire_mpi
+
 ROOT = Path(__file__).parents[2]
 ATLAS = sys.executable, "-m", "apps.atlas"
 VOXEL, RADII = 2.0, np.array([(12, 19, 22), (16, 19, 24), (11, 13, 20)])
@@ -59,3 +61,16 @@ def test_a_failure_in_one_group_ends_all(mpiexec, subjects, tmp_path):
     told = mpiexec(3, *words, cwd=ROOT, status=2).stderr
     assert told.count("subject 1.nii.gz: is constant") == 1 and "Traceback" not in told
     assert not (tmp_path / "template.nii").exists()
+
+
+@pytest.mark.mpi
+def test_an_atlas_of_arrays_in_two_dimensions(comm, shared_tmp):
+    offsets = np.indices((36, 38)).T - np.array([17.5, 18.5])
+    sizes = [(8, 13), (12, 11)]
+    images = [1 - np.tanh(8 * (np.linalg.norm(offsets / s, axis=-1).T - 1)) for s in sizes]
+    claire_mpi.atlas(images, shared_tmp, rounds=2, transform="affine", comm=comm, quiet=True)
+    values = nibabel.load(shared_tmp / "template.nii").get_fdata()
+    inside = values / values.max()
+    widths = [inside.sum(axis=axis).max() / 2 for axis in (0, 1)]
+    assert widths == pytest.approx(np.mean(sizes, axis=0), abs=0.2)
+    assert sorted(path.name for path in shared_tmp.glob("maps/*")) == ["001-image", "002-image"]

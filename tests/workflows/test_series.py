@@ -9,6 +9,7 @@ import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import claire_mpi
@@ -82,10 +83,20 @@ def test_a_time_lapse_deforms_from_its_neighbours_and_a_blank_frame_is_doubted(
     monkeypatch.setattr(module, "register_quietly", watched)
     rows = series(tmp_path / "cells.tif", tmp_path / "out", transform="deformable", quiet=True)
     assert [row["trusted"] for row in rows] == [True, True, False, True, True]
-    assert starts == [False, True, True] and "(2)" in capsys.readouterr().err
+    assert starts[0] is False and starts.count(True) == 2 and "(2)" in capsys.readouterr().err
     assert rows[4]["shift_y"] == pytest.approx(-3, abs=0.7)
     corrected = nibabel.load(tmp_path / "out/corrected.nii.gz").get_fdata()[:, :, 0].T
     assert np.std(corrected[4] - frames[0]) < 0.1 * np.std(frames[4] - frames[0])
+
+
+def test_a_jump_is_followed(tmp_path):
+    random = np.random.default_rng(0)
+    tissue = ndimage.gaussian_filter(random.normal(size=(90, 90)), 1.5)
+    frames = np.stack([tissue[at : at + 64, 10:74] for at in (2, 2, 22, 22)], -1)
+    frames += random.normal(0, 0.02, frames.shape)
+    rows = series(frames[:, :, None], tmp_path, quiet=True)
+    assert [row["shift_x"] for row in rows] == pytest.approx([0, 0, -20, -20], abs=0.1)
+    assert all(row["trusted"] for row in rows[2:])
 
 
 def test_channels_move_together_onto_another_image(tmp_path):
