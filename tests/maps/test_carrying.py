@@ -58,7 +58,7 @@ def test_a_picture_of_another_shape_is_not_resized_in_silence(comm, tmp_path, ca
     Image.fromarray(ramp(30, 40)).save(tmp_path / "other.png")
     found = result_of(comm, [], grid, grid).apply(tmp_path / "other.png")
     assert_array_equal(np.asarray(found.dataobj).T, ramp(30, 40)[:12, :20])
-    assert "--spacing" in capsys.readouterr().err
+    assert "pass spacing" in capsys.readouterr().err
 
 
 def test_labels_share_the_fault_of_the_registered_header(comm, capsys):
@@ -72,9 +72,9 @@ def test_labels_share_the_fault_of_the_registered_header(comm, capsys):
     assert_allclose(result.apply(image).get_fdata(), image.get_fdata(), atol=1e-4)
     assert not capsys.readouterr().err
     result.apply(image_on(box((9, 9, 9), 1), texture))
-    assert "--spacing" in capsys.readouterr().err
+    assert "pass spacing" in capsys.readouterr().err
     for bad in (1, 2), 0, -1, np.nan, "wide":
-        with pytest.raises(InputError, match="--spacing must be"):
+        with pytest.raises(InputError, match="spacing must be"):
             result.apply(image, spacing=bad)
 
 
@@ -99,8 +99,7 @@ def middle(image):
     return image.get_fdata()[tuple(n // 2 for n in image.shape[:3])].ravel()
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("inverse", [False, True])
+@pytest.mark.parametrize("inverse", [False, pytest.param(True, marks=pytest.mark.mpi)])
 @pytest.mark.parametrize(
     ("kind", "order"),
     [
@@ -150,7 +149,7 @@ def test_vectors_turn_in_their_own_frame_and_unnamed_ones_are_told_of(comm, caps
     assert_allclose(middle(result.apply(plain, components="scalars")), vector, atol=1e-4)
     assert not capsys.readouterr().err
     result.apply(plain)
-    assert "--components" in capsys.readouterr().err
+    assert "components" in capsys.readouterr().err
     with pytest.raises(InputError, match="3 volumes, but tensors have 6"):
         result.apply(plain, components="tensors")
 
@@ -196,7 +195,7 @@ def test_vtk_polydata_keeps_all_but_its_normals(bent, tmp_path, form):
         np.frombuffer(points, ">f4", 12) if form == "BINARY" else np.array(points.split(), float)
     )
     assert_allclose(found.reshape(4, 3), bent[1], atol=1e-4)
-    with pytest.raises(InputError, match="pass --space ras"):
+    with pytest.raises(InputError, match="says that its points are RAS"):
         bent[0].apply(tmp_path / "a.vtk", space="lps")
 
 

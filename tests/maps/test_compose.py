@@ -19,7 +19,6 @@ from claire_mpi.parallel.failure import on_root
 from claire_mpi.workflows.compose import compose
 
 sitk = pytest.importorskip("SimpleITK")
-pytestmark = pytest.mark.mpi
 
 LPS = np.array([-1.0, -1.0, 1.0])
 
@@ -44,6 +43,7 @@ def bend(points, ndim=3):
     return points + moves
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_a_chain_moves_an_image_as_simpleitk_does(comm, shared_tmp, ndim):
     tilt, folder = int(ndim == 3), shared_tmp
@@ -88,6 +88,7 @@ def test_a_field_with_a_half_turn_is_read_and_inverted(comm, shared_tmp, intent)
     assert back._fixed.holds(there.T * LPS[:, None]).all()
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_a_composite_file_of_ants(comm, shared_tmp, ndim):
     grid, folder = box((20, 21, 19)[:ndim], 2, (0, 0, 15)), shared_tmp
@@ -109,6 +110,7 @@ def test_a_composite_file_of_ants(comm, shared_tmp, ndim):
     assert result._fixed.same_grid(grid) and not result.summary["warnings"]
 
 
+@pytest.mark.mpi
 def test_the_field_of_a_tilted_slice_is_read_back(comm, shared_tmp):
     one, two = box((16, 14), 2, (30, 0, 0)), box((15, 17), 2, (0, 20, 0))
     matrix = two.affine @ motion((0, 0, 5)) @ np.linalg.inv(one.affine)
@@ -207,6 +209,7 @@ def test_doubts_and_folds_are_handed_on(comm, shared_tmp):
     assert mirror.summary["trusted"]
 
 
+@pytest.mark.mpi
 def test_what_is_no_link_is_refused(comm, shared_tmp):
     def prepare():
         nibabel.Nifti1Image(np.ones((5, 5, 5, 3), "f4"), np.eye(4)).to_filename(

@@ -26,8 +26,7 @@ def wave(points, size):
     return size * np.sin(points[[1, 0, 2]] / 9)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("kind", ["result", "folder", "field"])
+@pytest.mark.parametrize("kind", ["result", "folder", pytest.param("field", marks=pytest.mark.mpi)])
 def test_a_run_finds_what_its_initial_map_leaves(comm, shared_tmp, kind):
     fixed = image_on(HERE, lambda p: spots(p + wave(p, 4)))
     moving = image_on(THERE, lambda p: spots(moved(np.linalg.inv(FAR), p)))
