@@ -1,11 +1,14 @@
 """target[np.ix_(*targets)] = source[np.ix_(*sources)], in one pass and a row at a time."""
 
+import ctypes
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from claire_mpi.kernels.library import Array, Library
+from claire_mpi.timing import timed
 
 _library = Library("copy")
 
@@ -15,11 +18,12 @@ class Copy:
 
     def __init__(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
         self._sources, self._targets = sources, targets
-        breaks = (np.diff(sources[-1]) != 1) | (np.diff(targets[-1]) != 1)
-        edges = np.concatenate([[0], np.flatnonzero(breaks) + 1, [len(sources[-1])]])
-        starts = edges[:-1]
-        self._runs = np.column_stack([sources[-1][starts], targets[-1][starts], np.diff(edges)])
-        self._offsets: dict[tuple[object, ...], tuple[Array, Array, Array]] = {}
+        a, b = sources[-1], targets[-1]
+        breaks = ((a[1:] - a[:-1] != 1) | (b[1:] - b[:-1] != 1)).nonzero()[0] + 1
+        starts, ends = np.concatenate([[0], breaks]), np.concatenate([breaks, [len(a)]])
+        self._runs = np.array([a[starts], b[starts], ends - starts], np.int64).T
+        self._bound: dict[tuple[object, ...], tuple[Any, ...]] = {}
+        """For each layout of the two arrays: the kernel, and the tables that it points to."""
 
     def __call__(self, source: Array, target: Array) -> None:
         """Leading axes go along. The target's rows must be contiguous."""
@@ -29,15 +33,14 @@ class Copy:
             raise TypeError(f"cannot copy {source.dtype} into {target.dtype}")
         lead = source.shape[: -len(self._sources)]
         key = (lead, source.itemsize, source.strides, target.strides)
-        if key not in self._offsets:
-            self._offsets[key] = (
-                _rows(lead, self._sources, source),
-                _rows(lead, self._targets, target),
-                (self._runs * source.itemsize).astype(np.int64),
-            )
-        *rows, runs = self._offsets[key]
-        addresses = source.ctypes.data, target.ctypes.data
-        _library("copy_rows", np.float64, len(rows[0]), *rows, len(runs), runs, *addresses)
+        if key not in self._bound:
+            rows = _rows(lead, self._sources, source), _rows(lead, self._targets, target)
+            runs = np.ascontiguousarray(self._runs * source.itemsize)
+            kernel = _library.bind("copy_rows", np.float64, len(rows[0]), *rows, len(runs), runs)
+            self._bound[key] = kernel, rows, runs
+        kernel, *_ = self._bound[key]
+        with timed(_library.category):
+            kernel(ctypes.c_void_p(source.ctypes.data), ctypes.c_void_p(target.ctypes.data))
 
 
 def _rows(lead: tuple[int, ...], indices: Sequence[Array], array: Array) -> Array:

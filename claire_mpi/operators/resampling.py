@@ -1,5 +1,6 @@
 """Transfer between grids with parallel axes, one axis at a time and without FFTs."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -108,7 +109,7 @@ class Resampler:
         fetched = [None if fetch is None else fetch(fields) for fetch in self._fetches]
         return [
             Input(fields[index], [None if part is None else part[index] for part in fetched])
-            for index in np.ndindex(lead)
+            for index in itertools.product(*map(range, lead))
         ]
 
     def _run(
