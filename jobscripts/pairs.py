@@ -1,7 +1,7 @@
 """Read a list of registrations: `pairs.py LIST` counts its rows, `pairs.py LIST N` prints row N.
 
-The list is that of `claire batch`, with a DIR in each row. Fields are printed ending in NUL: FIXED,
-MOVING and DIR.
+The list is read as `claire batch` reads it. Each row needs FIXED, MOVING and DIR, which are printed
+as they stand, ending in NUL. Other columns are passed over.
 """
 
 import os

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.errors import InputError
+from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
 from claire_mpi.io.placement import place_like
 from claire_mpi.io.voxels import Stated
@@ -46,7 +47,20 @@ def place(image: Image, space: Space, owner: str, spacing: Any, option: str) -> 
         _at_another_resolution(image, space, owner, spacing is not None, option)
     elif space.spacing:
         image.note(f"its header is trusted, though {owner}'s was not; if need be, pass {option}")
+    elif _may_be_enlarged(own, known):
+        image.note(
+            f"has a multiple of the voxels of {owner}, but its header gives it another extent;"
+            f" if both show the same field, pass {option}"
+        )
     place_like(image, known, owner)
+
+
+def _may_be_enlarged(own: Geometry, known: Geometry) -> bool:
+    """Whether it looks like the original of a thumbnail, one of the two with made-up sizes."""
+    origins = np.linalg.norm(own.affine[:3, 3] - known.affine[:3, 3])
+    alike = np.allclose(extent(own), extent(known), rtol=0.15, atol=0)
+    larger = own.shape > known.shape and is_resized(own, known)
+    return bool(larger and not alike and origins <= max(known.spacing))
 
 
 def onto(part: Part, image: Image) -> Part:

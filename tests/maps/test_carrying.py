@@ -61,6 +61,15 @@ def test_a_picture_of_another_shape_is_not_resized_in_silence(comm, tmp_path, ca
     assert "pass spacing" in capsys.readouterr().err
 
 
+def test_an_enlarged_image_with_a_made_up_header_is_told_of(comm, capsys):
+    small, large = Geometry((10, 12)), Geometry((40, 48))
+    result = result_of(comm, [], small, small)
+    result.apply(image_on(resampled(small, 0.25, ""), texture))
+    assert not capsys.readouterr().err
+    result.apply(image_on(large, texture))
+    assert "same field" in capsys.readouterr().err
+
+
 def test_labels_share_the_fault_of_the_registered_header(comm, capsys):
     wrong = box((8, 9, 10), 1)
     right = with_spacing(wrong, (1, 2, 3))
