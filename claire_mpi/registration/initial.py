@@ -15,7 +15,6 @@ from claire_mpi.io.geometry import Geometry
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.joining import between
-from claire_mpi.maps.links import Field, Flow
 from claire_mpi.maps.parts import Space, open_part
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.operators.interpolation import Interpolator
@@ -52,7 +51,8 @@ class Initial:
     def fingerprint(self) -> Any:
         """By which a checkpoint knows it."""
         rounded = self.chain.affine.round(6)
-        vectors = [(link.grid, _vectors(link)) for link in (*self.chain.flows, *self.chain.fields)]
+        vectors = [(link.grid, link.velocity) for link in self.chain.flows]
+        vectors += [(link.grid, link.displacement) for link in self.chain.fields]
         sums = [checksum(grid, part) for grid, parts in vectors for part in parts]
         return [rounded, sums] if sums else rounded
 
@@ -91,7 +91,3 @@ class Initial:
     def joined(self, found: Transformation) -> Transformation:
         """The whole map, from the one that the run found."""
         return found.then(self.chain.links) if self.deforms else found
-
-
-def _vectors(link: Flow | Field) -> Array:
-    return link.velocity if isinstance(link, Flow) else link.displacement
