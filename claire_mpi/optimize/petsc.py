@@ -121,7 +121,7 @@ class Bridge:
 
         def guarded(*arguments: Any) -> Any:
             try:
-                with timed("other"):
+                with timed("arithmetic"):
                     return function(*arguments)
             except BaseException as error:
                 self._raised = error

@@ -25,7 +25,7 @@ from claire_mpi.maps.mapping import Map
 from claire_mpi.maps.overlap import agreement
 from claire_mpi.maps.sampling import carried
 from claire_mpi.maps.transformation import Transformation
-from claire_mpi.maps.warping import Warp
+from claire_mpi.maps.warping import Warp, Warps
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.saving import FILES, Inputs, report_planes, write_folder
@@ -35,6 +35,7 @@ from claire_mpi.scripting import toolkits
 from claire_mpi.scripting.calls import public
 
 _SIDES = ("fixed", "moving")
+_FRAME = '<iframe sandbox="allow-scripts" width="100%" height="720" srcdoc="{}"></iframe>'
 
 
 class Result(Map):
@@ -72,8 +73,9 @@ class Result(Map):
     @public
     def warped(self, *, inverse: bool = False) -> Any:
         """The moving image on the fixed grid, or if `inverse` the fixed one on the moving grid."""
-        density = self.summary.get("settings", {}).get("model") == "continuity"
-        return self.apply(self._source(_SIDES[not inverse]), inverse=inverse, modulate=density)
+        return self.apply(
+            self._source(_SIDES[not inverse]), inverse=inverse, modulate=self._density
+        )
 
     @public
     def field(self, *, inverse: bool = False) -> Any:
@@ -113,26 +115,22 @@ class Result(Map):
     @public
     def plot(self) -> Any:
         """A Matplotlib figure of the images before and after. Ranks but the first get None."""
-        planes = report_planes(self._pair(), Warp(self._transformation, self._fixed))
+        planes = report_planes(self._pair(), self._warps(), self._density)
         return plot(planes, self.summary["verdict"]) if planes else None
 
     @public
     def save(self, folder: PathLike, *, overwrite: bool = False, report: bool = True) -> None:
         """Write the result's files, all or none. A loaded result has no images to warp or show."""
         target = ResultFolder(folder, self._comm, FILES, self._sources, overwrite)
-        inputs, warp = (
-            self._pair() if self._sources else None,
-            Warp(self._transformation, self._fixed),
-        )
-        write_folder(target, self._transformation, self._notes, inputs, report, warp)
+        inputs = self._pair() if self._sources else None
+        write_folder(target, self._transformation, self._notes, inputs, report, self._warps())
 
     @public
     def _repr_html_(self) -> str | None:
         """The report, in a frame that keeps its style from the notebook's."""
         with suppress(ClaireError, OSError):
             if self._comm.size == 1:
-                frame = '<iframe sandbox style="width:100%;height:720px;border:0" srcdoc="{}">'
-                return frame.format(escape(self._report())) + "</iframe>"
+                return _FRAME.format(escape(self._report()))
         return None
 
     @public
@@ -142,11 +140,18 @@ class Result(Map):
             stored.write_result(path, self._transformation, self._notes)
             return unpickled_result, (on_root(self._comm, path.read_bytes), self._sources)
 
+    @property
+    def _density(self) -> bool:
+        return bool(self.summary.get("settings", {}).get("model") == "continuity")
+
+    def _warps(self) -> Warps:
+        return Warps(self._transformation, self._fixed)
+
     def _report(self) -> str:
         if self._file is not None and (saved := self._file.with_name("report.html")).exists():
             return saved.read_text("utf-8", "replace")
         pair = self._pair()
-        planes = report_planes(pair, Warp(self._transformation, self._fixed))
+        planes = report_planes(pair, self._warps(), self._density)
         with _scratch(self._comm) as path:
             names = pair.fixed.name, pair.moving.name
             write_report(path, planes, self.summary, self._notes["history"], names)

@@ -23,7 +23,7 @@ def plain(monkeypatch, plain_environment):
 
 
 def test_ranks_are_started_and_their_result_comes_back(blobs, quick, found, plain, capsys):
-    result = claire_mpi.register(*blobs, ranks=2, warm_start=found, **quick | {"quiet": False})
+    result = claire_mpi.register(*blobs, ranks=2, initial=found, **quick | {"quiet": False})
     assert result.summary["ranks"] == 2
     assert result.warped() == pytest.approx(blobs[0], abs=0.05)
     assert result.summary["verdict"] in capsys.readouterr().out

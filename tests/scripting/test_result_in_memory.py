@@ -87,3 +87,13 @@ def test_the_plot_shows_the_images_coming_together(found, tmp_path):
     before, after = (axes.images[0].get_array().astype(float) for axes in figure.axes[:2])
     pyplot.close(figure)
     assert np.ptp(after, axis=-1).mean() < 0.2 * np.ptp(before, axis=-1).mean()
+
+
+def test_a_matrix_or_a_result_is_a_start(blobs, found, quick):
+    shift, still = np.eye(4), quick | {"max_iterations": 0}
+    shift[:2, 3] = 3, -2
+    for matrix in shift, [[1, 0, 3], [0, 1, -2], [0, 0, 1]]:
+        field = claire_mpi.register(*blobs, initial=matrix, **still).field()
+        assert field == pytest.approx(np.broadcast_to([3, -2], field.shape), abs=1e-4)
+    again = pickle.loads(pickle.dumps(claire_mpi.register(*blobs, initial=found, **still)))
+    assert again.field() == pytest.approx(found.field(), abs=1e-3)
