@@ -126,7 +126,7 @@ def test_images_on_other_grids(case, tmp_path):
     shape = (41, 47, 33)[: case.ndim]
     other = saved(scan(shape, affine=centered(shape, 3.1, (0, 0, 40))), tmp_path / "other.nii")
     expected = resampled(other, case.fixed, field(case.out / "warp.nii.gz"))
-    assert_same_image(voxels(case.result.apply(other, fill=0)), expected)
+    assert_same_image(voxels(case.result.apply(other, fill=0, interpolation="linear")), expected)
 
     found, image = case.result.apply(case.moving, reference=other), nibabel.load(case.moving)
     assert_allclose(found.affine, nibabel.load(other).affine, atol=1e-5)
@@ -163,10 +163,12 @@ def test_a_series_moves_frame_by_frame(case, tmp_path):
 
 def test_points_go_where_simpleitk_sends_them_and_come_back(case):
     ndim, transform = case.ndim, field(case.out / "warp.nii.gz")
-    points = scenes.landmarks(ndim)[:ndim, :200].T
+    # At the field's nodes, as SimpleITK's linear interpolation between them has its own error.
+    affine = nibabel.load(case.fixed).affine
+    nodes = np.rint(moved(np.linalg.inv(affine), scenes.landmarks(ndim)[:, :200]))
+    points = (moved(affine, nodes).T * LPS)[:, :ndim]
     there = case.result.apply_points(points, inverse=True, space="lps")
-    # SimpleITK interpolates the field linearly.
-    assert_allclose(there, [transform.TransformPoint(p) for p in points], atol=0.2)
+    assert_allclose(there, [transform.TransformPoint(p) for p in points], atol=1e-3)
     assert_allclose(case.result.apply_points(there, space="lps"), points, atol=0.01)
     in_ras = case.result.apply_points(points * LPS[:ndim], inverse=True)
     assert_allclose(in_ras * LPS[:ndim], there, atol=1e-9)
