@@ -13,7 +13,7 @@ import tifffile
 from samples import disk_full_after, frames_of, nifti, noise, oblique, on_first
 from scipy import ndimage
 
-from claire_mpi.errors import InputError
+from claire_mpi.errors import ClaireError, InputError
 from claire_mpi.io import content, images, packed, pyramids, writers
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.images import open_image
@@ -167,6 +167,7 @@ def test_itk_reads_ours_and_we_read_its(comm, tmp_path, suffix, extra):
     np.testing.assert_allclose(image.geometry.affine, oblique(), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:datetime.datetime.utcnow")  # in pynrrd's writer
 @pytest.mark.parametrize("encoding", ["raw", "gzip", "bzip2", "ascii"])
 @pytest.mark.parametrize("axis", [0, 2, 3])
 def test_nrrd_in_ras_micrometres_with_a_list_on_any_axis(comm, tmp_path, encoding, axis):
@@ -257,6 +258,18 @@ def test_the_pyramid_of_an_ome_zarr(comm, shared_tmp, small_parts, version, labe
     else:
         np.testing.assert_array_equal(level, cells.mean(-1))
     assert [entry.name for entry in shared_tmp.iterdir()] == ["a.ome.zarr"]
+
+
+@mpi
+def test_a_full_disk_on_one_rank_leaves_the_old_store(comm, shared_tmp, small_parts):
+    data, path = noise((16, 16, 16), "f4"), shared_tmp / "a.zarr"
+    save(comm, path, data, Geometry(data.shape), Meaning())
+    size = 1000 if comm.rank == comm.size - 1 else 2**40
+    with pytest.raises(ClaireError, match="a.zarr: cannot be written"), disk_full_after(size):
+        save(comm, path, 2 * data, Geometry(data.shape), Meaning())
+    comm.Barrier()
+    assert list(shared_tmp.iterdir()) == [path]
+    np.testing.assert_array_equal(frames_of(comm, open_image(path, comm))[0], data.T)
 
 
 @mpi

@@ -50,7 +50,7 @@ def read_header(path: str) -> Header:
     """The header of a picture. One pixel is one millimetre, x to the right and y down, in LPS."""
     with opened(path) as picture:
         check_size(*picture.size)
-        if picture.format in ("PNG", "JPEG", "PPM"):  # A pixel takes a bit at least.
+        if picture.format != "WEBP":  # A pixel takes a bit at least, before it is packed.
             check_room(path, picture.width * picture.height // 8, BEST_RATIOS["zlib"])
         indexed, grey = picture.mode == "P", picture.mode in _GREY
         axes = "ji" if indexed or grey else "jic"

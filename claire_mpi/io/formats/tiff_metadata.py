@@ -128,7 +128,8 @@ def _from_imagej(
     labels, channels = np.ravel(values.get("Labels", [])).tolist(), values.get("channels", 1)
     found.names = tuple(map(str, labels[:channels])) if channels > 1 else ()
     found.style = "imagej"
-    found.sure |= values.get("mode") in ("composite", "color") or bool(labels) or "LUTs" in values
+    # The mode tells nothing, as tifffile sets it for a bare stack too. Fiji stores the display.
+    found.sure |= bool(labels) or "LUTs" in values or "Ranges" in values
 
 
 def claimed_pages(file: Any) -> int:
