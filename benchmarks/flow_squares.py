@@ -118,7 +118,7 @@ def size():
 def noise(shares=(0.02, 0.05, 0.1, 0.2, 0.4)):
     """Salt and pepper in a share of both images' pixels; the mean over three draws.
 
-    Every solver takes the same steps, and descent runs once more with twenty times as many.
+    Every solver may take the same steps, and descent runs once more with twenty times as many.
     """
 
     def mean_error(clean, error, share, solver, most):
@@ -126,7 +126,7 @@ def noise(shares=(0.02, 0.05, 0.1, 0.2, 0.4)):
         for seed in range(3):
             hit, salt = np.random.default_rng(seed).random((2, *clean.shape))
             images = np.where(hit < share, salt < 0.5, clean).astype(np.float32)
-            *_, last = solve(images, solver, 1, most=most)
+            *_, last = solve(images, solver, 1, 0.002, most)
             errors.append(error(last.flow))
         return f"{np.mean(errors):.2f}"
 

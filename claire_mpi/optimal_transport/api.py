@@ -104,7 +104,7 @@ def _advise(
     figures: dict[str, Any], stop_reason: str, settings: Settings, progress: Progress
 ) -> None:
     if stop_reason != "tolerance" and settings.all_at_once:
-        progress.warn("the whole steps did not settle; pass --no-all-at-once, or raise --beta")
+        progress.warn("the whole steps did not settle; turn off --all-at-once, or raise --beta")
     elif stop_reason == "max-iterations":
         progress.warn("the solver had not converged; raise --max-iterations or --beta")
     elif stop_reason != "tolerance":
