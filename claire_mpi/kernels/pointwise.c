@@ -100,16 +100,6 @@ void NAME(count_bits)(INT n, const uint32_t *values, INT shift, INT prefix, INT 
     }
 }
 
-/* out[c] = factor * vectors[c] */
-KERNEL void NAME(scaled)(INT fields, INT n, const REAL *factor, const REAL *vectors, REAL *out)
-{
-    for (INT first = 0; first < n; first += 1024) {
-        const INT end = MIN(first + 1024, n);
-        for (INT c = 0; c < fields; c++)
-            SIMD for (INT p = first; p < end; p++) out[c * n + p] = factor[p] * vectors[c * n + p];
-    }
-}
-
 /* Lists the places of the values outside [low, high], which are few. Returns how many there are. */
 KERNEL INT NAME(find_beyond)(INT n, const REAL *values, double low, double high, INT *places)
 {

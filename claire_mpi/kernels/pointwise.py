@@ -69,13 +69,6 @@ def count_bits(values: Array, prefix: int | None) -> Array:
     return counts
 
 
-def scaled(factor: Array, vectors: Array) -> Array:
-    """A scalar field times a vector field."""
-    out = np.empty_like(vectors)
-    _library("scaled", out.dtype, len(vectors), factor.size, factor, vectors, out)
-    return out
-
-
 def find_beyond(values: Array, low: float, high: float) -> Array:
     """The flat indices of the values outside [low, high]."""
     places = np.empty(values.size, np.int64)

@@ -19,10 +19,12 @@ def packed(descriptor: Array, weight: Array) -> Array:
 
 
 def costs(fixed: Array, moving: Array, corners: Array, cell: Array, shifts: Array) -> Array:
-    """(shift, point): the summed differences between cells of two `packed` blocks, half a shift
-    to either side of each cell's first voxel in `corners`, less their mean over the shifts."""
+    """(shift, point): how unlike the cells of two `packed` blocks are, less the mean over shifts.
+
+    `corners` are the cells' first voxels. Each block is read half a shift to its side of them.
+    """
     strides = np.array(fixed.strides) // fixed.itemsize
-    rows = strides[:-1] @ np.indices(cell[:-1]).reshape(len(cell) - 1, -1)
+    rows = strides[:-1] @ np.indices(cell[:-1].tolist()).reshape(len(cell) - 1, -1)
     halves = np.stack([strides @ -(shifts // 2), strides @ (shifts - shifts // 2)], axis=1)
     out, work = (np.empty((n, len(halves)), np.float32) for n in (corners.shape[1], 1))
     places = len(out), strides @ corners, len(rows), rows, len(halves), halves

@@ -4,26 +4,14 @@
 #include "precisions.h"
 #else
 
-/* out = w (m, f, m m, f f, m f), whose window means are the local moments. */
-KERNEL void NAME(moments)(INT n, const REAL *w, const REAL *m, const REAL *f, REAL *out)
-{
-    SIMD for (INT p = 0; p < n; p++) {
-        const REAL wm = w[p] * m[p], wf = w[p] * f[p];
-        out[p] = wm;
-        out[n + p] = wf;
-        out[2 * n + p] = wm * m[p];
-        out[3 * n + p] = wf * f[p];
-        out[4 * n + p] = wm * f[p];
-    }
-}
-
-/* From the window means of `moments` and of w: `loss` = w (q_m^2 / 2 + q_f^2 / 2 - cc), and the
+/* From the window means of w and of w (m, f, m m, f f, m f): `loss` = trust w
+ * (q_m^2 / 2 + q_f^2 / 2 - cc), and the
  * coefficients (B_m, C_m, A, B_f, C_f) of its derivatives. The moments become the means and the
  * variances + epsilon. */
-KERNEL void NAME(correlate)(INT n, double scale, double alpha, double epsilon_m, double epsilon_f,
+KERNEL void NAME(correlate)(INT n, double scale, double epsilon_m, double epsilon_f,
                             const REAL *w, const REAL *trust, REAL *means, REAL *loss, REAL *out)
 {
-    const REAL em = epsilon_m, ef = epsilon_f, al = alpha;
+    const REAL em = epsilon_m, ef = epsilon_f;
     SIMD for (INT p = 0; p < n; p++) {
         const REAL c = (REAL)scale * trust[p];
         const REAL each = 1 / MAX(w[p], (REAL)1e-6), m = means[p] * each, f = means[n + p] * each;
@@ -32,8 +20,8 @@ KERNEL void NAME(correlate)(INT n, double scale, double alpha, double epsilon_m,
         const REAL covariance = means[4 * n + p] * each - m * f;
         const REAL qm = 1 - em * im, qf = 1 - ef * jf, cc = covariance * covariance * im * jf;
         const REAL a = 2 * c * covariance * im * jf;
-        const REAL bm = 2 * c * (al * qm * em * im + cc) * im, bf = 2 * c * (al * qf * ef * jf + cc) * jf;
-        loss[p] = c * w[p] * (al * (qm * qm + qf * qf) / 2 + 1 - al - cc);
+        const REAL bm = 2 * c * (qm * em * im + cc) * im, bf = 2 * c * (qf * ef * jf + cc) * jf;
+        loss[p] = c * w[p] * ((qm * qm + qf * qf) / 2 - cc);
         out[p] = bm;
         out[n + p] = bm * m - a * f;
         out[2 * n + p] = a;
@@ -45,13 +33,6 @@ KERNEL void NAME(correlate)(INT n, double scale, double alpha, double epsilon_m,
         means[3 * n + p] = vf;
         means[4 * n + p] = covariance;
     }
-}
-
-/* The derivative w (B m - A f - C), from the coefficients spread over their windows. */
-KERNEL void NAME(correlation_derivative)(INT n, const REAL *w, const REAL *a, const REAL *bc,
-                                         const REAL *m, const REAL *f, REAL *out)
-{
-    SIMD for (INT p = 0; p < n; p++) out[p] = w[p] * (bc[p] * m[p] - a[p] * f[p] - bc[n + p]);
 }
 
 /* An intensity in [0, 1] falls in the bins 1 .. bins - 2. Returns the first of its four. */

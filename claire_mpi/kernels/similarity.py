@@ -7,35 +7,17 @@ from claire_mpi.kernels.library import Array, Library
 _library = Library("similarity")
 
 
-ALPHA = 1.0
-
-
-def moments(weight: Array, moving: Array, fixed: Array) -> Array:
-    """w (m, f, m², f², m f)."""
-    out = np.empty((5, *moving.shape), moving.dtype)
-    _library("moments", out.dtype, moving.size, weight, moving, fixed, out)
-    return out
-
-
 def correlate(
     means: Array, weight: Array, trust: Array, scale: float, epsilon: tuple[float, float]
 ) -> tuple[Array, Array]:
     """Each window's loss, and the coefficients (B_m, C_m, A, B_f, C_f) of its derivatives.
 
-    `means` are those of `moments`, and become (mean m, mean f, var m + ε, var f + ε, cov).
+    `means` are those of w (m, f, m², f², m f), and become
+    (mean m, mean f, var m + ε, var f + ε, cov).
     """
     loss, out = np.empty_like(weight), np.empty_like(means)
-    _library(
-        "correlate", out.dtype, weight.size, scale, ALPHA, *epsilon, weight, trust, means, loss, out
-    )
+    _library("correlate", out.dtype, weight.size, scale, *epsilon, weight, trust, means, loss, out)
     return loss, out
-
-
-def correlation_derivative(weight: Array, a: Array, bc: Array, own: Array, other: Array) -> Array:
-    """w (B own - A other - C)."""
-    out = np.empty_like(own)
-    _library("correlation_derivative", out.dtype, out.size, weight, a, bc, own, other, out)
-    return out
 
 
 def joint_histogram(fixed: Array, moving: Array, weight: Array, bins: int) -> Array:

@@ -1,6 +1,6 @@
 """Means over overlapping windows, centred on every second node. All is collective."""
 
-from functools import partial
+from functools import partial, reduce
 from math import ceil
 
 import numpy as np
@@ -11,7 +11,6 @@ from claire_mpi.parallel.grid import Grid
 
 THINNEST = 0.75
 """Half a window's width across thick slices, in slices."""
-OFFSET = 0.5
 
 
 class Windows:
@@ -21,7 +20,7 @@ class Windows:
     """
 
     def __init__(self, grid: Grid, radius: int) -> None:
-        halves = np.maximum((radius + OFFSET) * grid.spacing.min() / grid.spacing, THINNEST)
+        halves = np.maximum((radius + 0.5) * grid.spacing.min() / grid.spacing, THINNEST)
         sizes = zip(grid.shape, halves, strict=True)
         self.centers = grid.resized([ceil(n / 2) if half > 1.4 else n for n, half in sizes])
         down, up = [], []
@@ -38,3 +37,12 @@ class Windows:
 
 def _box(half: float, unit: float, height: float, distance: Array) -> Array:
     return np.asarray(height * np.clip(half + 0.5 - np.abs(distance) / unit, 0, 1))
+
+
+def largest(grid: Grid, values: Array, radii: Array) -> Array:
+    """The maximum over a box round each node."""
+    out = grid.pad(values, radii.tolist())
+    for axis, n in enumerate(grid.local_shape if values.size else ()):
+        starts = range(2 * radii[axis] + 1)
+        out = reduce(np.maximum, (out[(slice(None),) * axis + (slice(k, k + n),)] for k in starts))
+    return out if values.size else values

@@ -8,6 +8,7 @@ from claire_mpi import __version__
 from claire_mpi.io.sources import is_path, name_of
 from claire_mpi.progress import Progress
 from claire_mpi.registration import summary as summaries
+from claire_mpi.registration.doubts import doubts
 from claire_mpi.registration.run import Solution
 from claire_mpi.registration.saving import Inputs
 from claire_mpi.registration.settings import IMAGES, Settings, with_choices
@@ -30,13 +31,12 @@ def judged(
 ) -> dict[str, Any]:
     """The summary, but for how the run went. Each doubt becomes a warning."""
     asked, figures = plain(settings), solution.figures
-    affine, used = solution.warps.transformation.affine, with_choices(settings, figures["choices"])
-    doubts = list(summaries.doubts(figures, affine, used))
-    for doubt in doubts:
+    reasons = doubts(figures, with_choices(settings, figures["choices"]))
+    for doubt in reasons:
         progress.warn(doubt)
     return {
-        "verdict": summaries.verdict(doubts),
-        "trusted": not doubts,
+        "verdict": summaries.verdict(figures, reasons),
+        "trusted": not reasons,
         "warnings": progress.warnings,
         **figures,
         "options": {name: value for name, value in asked.items() if name in chosen},

@@ -27,6 +27,7 @@ from claire_mpi.registration.solve.conversion import to_series, to_transformatio
 from claire_mpi.registration.start import affine as alignment
 from claire_mpi.registration.start.affine import Alignment
 from claire_mpi.registration.stored import Course
+from claire_mpi.registration.trust import Witness
 from claire_mpi.timing import timed
 
 LINEAR = "a linear fit alone"
@@ -51,15 +52,14 @@ class Run:
     def solve(self) -> Solution:
         settings, given, fixed = self.settings, self.loader.given, self.loader.fixed
         with ExitStack() as stack:
-            stop = self.checkpoints and stack.enter_context(StopRequest(self.comm))
-            found, domain, level, unaligned = self._prepare()
+            stop = stack.enter_context(StopRequest(self.comm)) if self.checkpoints else None
+            found, domain, level, witness, unaligned = self._prepare()
             if settings.transform == "deformable":
                 course = Course.of(found, domain, level.grid, settings)
                 series, record = self._stages(level, course, stop)
             else:
                 series, record = None, _linear_record(level, settings)
         settings = with_choices(settings, record.choices)
-        evidence = _evidence(level, settings, series)
         del level
         if series is None:
             own = Transformation(self.comm, settings.dtype, (Matrix(found.matrix),))
@@ -69,6 +69,8 @@ class Run:
             own, warps = bounded(own, fixed, settings.det_bound)
             warps = Warps(given.joined(own), fixed) if given.deforms else warps
             low, high, folded = warps.determinants
+        with timed("checking"):
+            evidence = witness.evidence(replace(own, links=tuple(own.flows)) if own.flows else None)
         motion = alignment.figures(warps.transformation.affine, fixed)
         motion |= {"agreement": found.agreement, "mirror_fits_better": found.mirror_fits_better}
         figures = summaries.solver_figures(record, unaligned) | {
@@ -86,21 +88,25 @@ class Run:
             figures |= {"converged": True, "stop_reason": LINEAR}
         return Solution(warps, figures, record.history)
 
-    def _prepare(self) -> tuple[Alignment, Domain, Level, float]:
+    def _prepare(self) -> tuple[Alignment, Domain, Level, Witness, float]:
         """The last is the mismatch of the images as their headers place them."""
         pair = self.loader.pair(self.checkpoints)
         found = self._alignment(pair)
         pair, domain = self.loader.domain(pair, found.matrix)
         with timed("preparation"):
             level, unaligned = pair.level(domain, found.matrix), 0.0
-            shared = level.weight * (1 if level.moving_weight is None else level.moving_weight)
+            shared = level.shared_weight
             if not level.grid.max(shared) > 0:
                 names = " and ".join(side.all[-1].name for side in self.loader.files)
                 raise InputError(f"{names}: do not overlap in the world; try --initial affine")
             if not np.allclose(found.matrix, np.eye(4)):
                 moving = pair.moving.sampled(level.grid, domain.geometry)
                 unaligned = _mismatch(replace(level, moving=moving), self.settings)
-        return found, domain, level, unaligned
+        with timed("checking"):
+            witness, given = Witness(level, domain), self.loader.given
+            if given.affine is not None and given.warm is None and not given.deforms:
+                witness.consult(pair, found.matrix)
+        return found, domain, level, witness, unaligned
 
     @timed("first alignment")
     def _alignment(self, pair: Pair) -> Alignment:
@@ -127,7 +133,7 @@ class Run:
             settings = replace(settings, time_intervals=min(len(warm.flows), MOST_INTERVALS))
         state = None if checkpoints is None else checkpoints.state(course, settings)
         if state is None:
-            state = Restart(velocity=warm and to_series(warm, course.grid, course.domain))
+            state = Restart(velocity=to_series(warm, course.grid, course.domain) if warm else None)
         if checkpoints is None or stop is None:
             return Continuation(level, settings, self.progress, state).run()
         watch = partial(checkpoints.watch, stop, course)
@@ -142,11 +148,6 @@ def _linear_record(level: Level, settings: Settings) -> Record:
     figures = dict.fromkeys(("objective", "mismatch", "initial_mismatch"), mismatch)
     ending = {"converged": True, "stop_reason": LINEAR, "beta": None, "relative_gradient": None}
     return Record(figures=figures | ending, choices=choices)
-
-
-def _evidence(level: Level, settings: Settings, series: Series | None) -> dict[str, Any]:
-    """What speaks for or against the result, apart from the solver's own figures."""
-    return {}
 
 
 def _mismatch(level: Level, settings: Settings) -> float:

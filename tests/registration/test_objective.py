@@ -43,7 +43,7 @@ def unknown(space, velocity):
 def problem(comm, shape=SIZES[2], matched=False, **options):
     """An objective with two channels and a weight, a point, and two directions."""
     options = {"distance": "ssd", "precision": "double", "time_steps": 8, "beta": 1e-3} | options
-    settings = choices.resolve(interpolation="cubic", **options)
+    settings = choices.resolve(interpolation="cubic", domain="periodic", **options)
     grid = Grid(comm, shape, settings.dtype, (7.0, 5.5, 6.0)[: len(shape)])
     moving = 0.5 + 0.25 * smooth(grid, 1, 2)
     fixed = 0.1 + 0.8 * moving + 0.06 * smooth(grid, 2, 2)
@@ -53,8 +53,11 @@ def problem(comm, shape=SIZES[2], matched=False, **options):
         space = objective.space
         count = space.intervals * grid.ndim
         x, a, b = (unknown(space, 0.3 * smooth(space.grid, s, count)) for s in (4, 5, 6))
-        if matched:
-            fixed[:] = objective.states(x)[0].warped
+        if not matched:
+            yield objective, x, a, b
+            return
+        fixed[:] = objective.states(x)[0].warped
+    with Objective(level, settings, settings.beta, modes) as objective:
         yield objective, x, a, b
 
 

@@ -29,7 +29,8 @@ def padding(volume: Volume, shown: Array | None) -> Array | None:
     """Where the image has one constant value that stands for "not scanned", if anywhere.
 
     The black round a stripped brain is no such value: it borders on tissue, where padding
-    borders on the image's own background, and leaves a field of view that fills the grid.
+    borders on the image's own background, holds a corner, and leaves a field of view that
+    fills the grid.
     """
     grid, values = volume.grid, volume.values
     some = _sample(grid, values, shown)
@@ -44,6 +45,12 @@ def padding(volume: Volume, shown: Array | None) -> Array | None:
         padded = values == end if shown is None else (values == end) & shown
         if sign > 0 and end <= BELOW_AIR < near:
             return np.asarray(padded)
+        ends = (
+            np.isin(np.arange(s.start, s.stop), (0, n - 1))
+            for s, n in zip(grid.slices, grid.shape, strict=True)
+        )
+        if not grid.sum(padded[np.ix_(*ends)]):
+            continue
         inside = ~padded if shown is None else ~padded & shown
         spans = [np.mean(p > 0) for p in profiles(grid, inside.astype(grid.dtype), MPI.MAX)]
         beside = convolve(grid, padded.astype(grid.dtype), [np.ones(3)] * grid.ndim, "edge") > 0
@@ -105,13 +112,14 @@ def _usual_range(volume: Volume, known: Array, clip: float) -> tuple[float, floa
 def noise(volume: Volume, shown: Array | None) -> float:
     """The variance of white noise, from the median of a mixed difference that edges hardly move.
 
-    Places that are exactly flat say nothing of it, and are left out.
+    A background of the least value says nothing of it, and is left out.
     """
     grid, spacing = volume.grid, np.array(volume.geometry.spacing)
     fine = spacing <= max(2 * spacing.min(), np.sort(spacing)[1])
     filters = [np.array([1, -2, 1]) / sqrt(6) if own else np.ones(1) for own in fine]
+    values = _sample(grid, volume.values, shown)
     sizes = _sample(grid, np.abs(convolve(grid, volume.values, filters, "edge")), shown)
-    sizes = sizes[sizes > 1e-6 * grid.max(sizes)]
+    sizes = sizes[values > grid.min(values)]
     return (quantiles(grid, sizes, (0.5,))[0] / 0.6745) ** 2 if grid.sum(sizes.size) else 0.0
 
 

@@ -10,9 +10,12 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.operators.fourier import fourier
 from claire_mpi.operators.resampling import Resampler, blurring
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.images.guides import BoxGuides
 
 BLUR = 0.4
 """The standard deviation, in its own voxels, that an image is taken to be blurred by."""
+FAINT = 4e-5
+"""The variance of detail too faint to match, even without noise."""
 
 
 def antialiasing(step: float) -> float:
@@ -35,6 +38,27 @@ class Level:
     moving_weight: Array | None = None
     noise: Array | float = 0.0
     """The variance of the noise, as (channel, moving or fixed)."""
+    guides: BoxGuides = BoxGuides()
+
+    @property
+    def images(self) -> int:
+        """How many of the channels are images, and not label maps."""
+        return len(self.shares) - self.guides.label_channels
+
+    @property
+    def main(self) -> int:
+        """The image that counts most."""
+        return int(np.argmax(self.shares[: self.images]))
+
+    @property
+    def epsilons(self) -> list[tuple[float, float]]:
+        """For each channel, the variance in the moving and in the fixed image that says nothing."""
+        both = np.broadcast_to(self.noise + FAINT, (len(self.shares), 2))
+        return [(moving, fixed) for moving, fixed in both.tolist()]
+
+    @property
+    def shared_weight(self) -> Array:
+        return self.weight if self.moving_weight is None else self.weight * self.moving_weight
 
     def resized(self, shape: Sequence[int], sharp: bool = False) -> "Level":
         """The same images on a coarser grid; `sharp` is for those that are smooth already."""
@@ -48,7 +72,7 @@ class Level:
         moving_weight = None if self.moving_weight is None else shrink(self.moving_weight).clip(0)
         fixed, moving = shrink(self.fixed), shrink(self.moving)
         noise = self.noise / steps.prod()
-        return Level(grid, fixed, moving, self.shares, weight, moving_weight, noise)
+        return Level(grid, fixed, moving, self.shares, weight, moving_weight, noise, self.guides)
 
     def smoothed(self, sigma: float) -> "Level":
         """With both images convolved by a Gaussian of `sigma` voxels."""

@@ -20,8 +20,8 @@ def unshaded(level: Level, coarse: Level) -> Level:
 
     Local correlation ignores a gain that is constant in a window, but not its slope there.
     """
-    both = coarse.weight * (1 if coarse.moving_weight is None else coarse.moving_weight) > 0.9
-    for channel, pair in enumerate(zip(coarse.moving, coarse.fixed, strict=True)):
+    both = coarse.shared_weight > 0.9
+    for channel, pair in enumerate(zip(coarse.moving[: level.images], coarse.fixed, strict=False)):
         lit = both & (np.minimum(*pair) > DARK)
         samples = np.vstack(
             [

@@ -17,8 +17,8 @@ from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.levels import antialiasing
 
 FOREGROUND = 0.05
-SLICE = 0.33
-"""The standard deviation of a voxel's own profile, in voxels."""
+SLICE = 0.45
+"""The blur of a thick slice, with that of interpolating between such, in slices."""
 IDENTITY = np.eye(4)
 
 

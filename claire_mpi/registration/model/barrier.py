@@ -8,6 +8,7 @@ from claire_mpi.parallel.grid import Grid
 
 STIFFNESS = 2.0
 HALF_LOWEST = 0.5
+"""The penalty starts here for each half of a map whose images meet halfway."""
 LOWEST, HEADROOM = 0.3, 1.35
 """The penalty starts at this determinant, or this far within the bound if that is higher."""
 

@@ -1,24 +1,39 @@
 """What one stage compares: its channels, their distances, and where they count. Collective."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
+from math import log, sqrt
 
 import numpy as np
 
 from claire_mpi.kernels.interpolate import GHOST
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.interpolation import Interpolator
+from claire_mpi.operators.windows import largest
+from claire_mpi.parallel.grid import Boundary
 from claire_mpi.registration.images.descriptors import self_similarity
 from claire_mpi.registration.images.levels import Level
-from claire_mpi.registration.model.distances import DISTANCES, Distance, Sum, Target
+from claire_mpi.registration.model.distances import (
+    DISTANCES,
+    Distance,
+    LocalCorrelation,
+    Sum,
+    Target,
+)
 from claire_mpi.registration.settings import Settings
 
-RECIPES: dict[str, dict[str, float]] = {name: {name: 1.0} for name in (*DISTANCES, "mind")}
-RECIPES["lncc+mi"] = {"lncc": 1.0, "mi": 1.0}
-RECIPES["auto"] = RECIPES["lncc"]
-MIND_WEIGHT = 0.1
-NOISE, FLOOR = 1.0, 1e-4
-"""ε is this many times the noise's variance, and this much for an image without noise."""
+Recipe = dict[str, float]
+RECIPES: dict[str, Recipe] = {name: {name: 1.0} for name in DISTANCES} | {
+    "auto": {"lncc": 1.0},
+    "mind": {"mind": 0.1},
+    "lncc+mi": {"lncc": 1.0, "mi": 10.0},
+    "mind+mi": {"mind": 0.03, "mi": 3.0},
+}
+"""The weight of each distance in a choice. "mind" is SSD between self-similarity descriptors."""
+LABELS: Recipe = {"ssd": 0.5}
+UNLIKE, SPREAD = 3.0, 5.0
+"""A window is one-sided from this ratio of the contrasts in it, and so many usual deviations."""
 
 
 class Comparison:
@@ -26,45 +41,28 @@ class Comparison:
 
     def __init__(self, level: Level, settings: Settings, points: Sequence[Array]) -> None:
         self._grid = grid = level.grid
-        self.weight = weight = _shared_weight(level, points)
-        recipe = dict(RECIPES[settings.distance])
-        described = recipe.pop("mind", 0.0)
-        noises = epsilons(level)
-        moving, fixed = ([level.moving], [level.fixed]) if recipe else ([], [])
-        channels = [
-            (share, e, recipe) for share, e in zip(level.shares, noises, strict=True) if recipe
-        ]
-        for share, m, f, epsilon in (
-            zip(level.shares, level.moving, level.fixed, noises, strict=True) if described else []
-        ):
-            moving.append(self_similarity(grid, m, epsilon[0]))
-            fixed.append(self_similarity(grid, f, epsilon[1]))
-            part = share * described * MIND_WEIGHT / (2 * grid.ndim)
-            channels += [(part, epsilon, {"ssd": 1.0})] * 2 * grid.ndim
-        stacks = [side[0] if len(side) == 1 else np.concatenate(side) for side in (moving, fixed)]
-        self.images = stacks[: 1 + settings.symmetric]
+        self.boundary: Boundary = "periodic" if settings.domain == "periodic" else "edge"
+        """A point that leaves a padded box must not find the images' other side."""
+        self.weight = weight = shared_weight(level, points, self.boundary)
+        moving, fixed, epsilons, recipes = zip(*_channels(level, settings.distance), strict=True)
+        sides = [s[0][None] if len(s) == 1 else np.stack(s) for s in (moving, fixed)]
+        self.images = sides[: 1 + settings.symmetric]
         """The channels of each side that moves."""
-        start = [*stacks]
-        for side, at in enumerate(points):
-            start[side] = Interpolator(grid, at, 1)(stacks[side])
-        self._terms = [
-            (
-                Target(
-                    grid,
-                    stacks[1][c],
-                    weight,
-                    settings.window_radius,
-                    tuple(epsilon),
-                    (start[0][c], start[1][c]),
-                ),
-                {n: share * w for n, w in own.items()},
-            )
-            for c, (share, epsilon, own) in enumerate(channels)
-        ]
+        self._terms = []
+        for c, (epsilon, recipe) in enumerate(zip(epsilons, recipes, strict=True)):
+            target = Target(grid, sides[1][c], weight, settings.window_radius, epsilon)
+            if "lncc" in recipe and "lesions" in settings.adapt:
+                start = [side[c] for side in sides]
+                start[: len(points)] = (
+                    Interpolator(grid, at, 1, self.boundary)(image)
+                    for at, image in zip(points, start, strict=False)
+                )
+                target = replace(target, trust=_two_sided(target.moved(start[1]), start[0]))
+            self._terms.append((target, recipe))
 
     @cached_property
     def padded(self) -> list[Array]:
-        return [self._grid.pad(images, GHOST) for images in self.images]
+        return [self._grid.pad(images, GHOST, self.boundary) for images in self.images]
 
     def distances(
         self, moving: Sequence[Array], fixed: Sequence[Array] | None = None
@@ -83,20 +81,49 @@ class Comparison:
         ]
 
 
-def epsilons(level: Level) -> list[list[float]]:
-    """For each channel, the variance in the moving and in the fixed image that is mere noise."""
-    return list(np.broadcast_to(NOISE * level.noise + FLOOR, (len(level.shares), 2)).tolist())
+def _channels(
+    level: Level, distance: str
+) -> Iterator[tuple[Array, Array, tuple[float, float], Recipe]]:
+    """Each pair of images that is compared, with its ε and its weighted distances."""
+    channels = zip(level.moving, level.fixed, level.epsilons, level.shares, strict=True)
+    for index, (moving, fixed, epsilon, share) in enumerate(channels):
+        own = RECIPES[distance] if index < level.images else LABELS
+        recipe = {name: share * weight for name, weight in own.items()}
+        described = recipe.pop("mind", None)
+        if recipe:
+            yield moving, fixed, epsilon, recipe
+        if described is not None:
+            sides = map(self_similarity, [level.grid] * 2, (moving, fixed), epsilon)
+            for m, f in zip(*sides, strict=True):
+                yield m, f, epsilon, {"ssd": described / (2 * level.grid.ndim)}
 
 
-def _distance(recipe: dict[str, float], target: Target, warped: Array) -> Distance:
+def _two_sided(target: Target, warped: Array) -> Array:
+    """For each window, 0 near an edge that one image alone shows, as a skull's, and else 1.
+
+    The map would gain by squeezing such an edge away, at the cost of the tissue beside it.
+    """
+    *_, moving, fixed, covariance = LocalCorrelation(target, warped).moments
+    centers, ratio = target.still.windows.centers, np.log(moving / fixed)
+    matched = target.still.window_weight * (covariance**2 / (moving * fixed)) ** 2
+    total = max(centers.dot(matched, None), 1e-30)
+    ratio -= centers.dot(matched, ratio) / total
+    limit = max(2 * log(UNLIKE), SPREAD * sqrt(centers.dot(matched * ratio, ratio) / total))
+    return np.asarray(
+        1 / (1 + (largest(centers, np.abs(ratio), np.ones(centers.ndim, int)) / limit) ** 6)
+    )
+
+
+def _distance(recipe: Recipe, target: Target, warped: Array) -> Distance:
     return Sum([(weight, DISTANCES[name](target, warped)) for name, weight in recipe.items()])
 
 
-def _shared_weight(level: Level, points: Sequence[Array]) -> Array:
+def shared_weight(level: Level, points: Sequence[Array], boundary: Boundary) -> Array:
+    """The product of both images' weights, each read where its image is."""
     weights = [level.moving_weight, level.weight]
     for side, (weight, at) in enumerate(zip(weights, points, strict=False)):
         if weight is not None:
-            weights[side] = Interpolator(level.grid, at, 1)(weight)
+            weights[side] = Interpolator(level.grid, at, 1, boundary)(weight)
     moving, fixed = weights
     assert fixed is not None
     return fixed if moving is None else moving * fixed

@@ -17,7 +17,6 @@ from claire_mpi.operators.windows import Windows
 from claire_mpi.parallel.grid import Grid
 
 LNCC_WEIGHT, LNCC_EPSILON = 0.01, 1e-4
-UNLIKE, POWER, EXCUSE = 3, 6, 0
 MI_WEIGHT, MI_BINS = 2e-4, 32
 
 
@@ -30,7 +29,8 @@ class Target:
     weight: Array
     radius: int = 2
     epsilon: tuple[float, float] = (LNCC_EPSILON, LNCC_EPSILON)
-    start: tuple[Array, Array] | None = None
+    trust: Array | None = None
+    """A further weight for each window of local correlation."""
     _source: "Target | None" = field(default=None, repr=False)
 
     def moved(self, fixed: Array) -> "Target":
@@ -58,19 +58,7 @@ class Target:
 
     @cached_property
     def window_trust(self) -> Array:
-        """Less than 1 where one image has structure that the other lacks, at the `start`."""
-        if self.start is None or not UNLIKE:
-            return np.ones_like(self.window_weight)
-        plain = Target(self.grid, self.start[1], self.weight, self.radius, self.epsilon)
-        _, _, vm, vf, cov = LocalCorrelation(plain, self.start[0]).moments
-        centers, ratio = self.windows.centers, np.log(vm / vf)
-        cc = cov**2 / (vm * vf)
-        matched = self.window_weight * cc**2
-        ratio -= centers.dot(matched, ratio) / max(centers.dot(matched, None), 1e-30)
-        return np.asarray(
-            1 / (1 + (np.abs(ratio) * (1 - EXCUSE * cc) / (2 * np.log(UNLIKE))) ** POWER),
-            self.grid.dtype,
-        )
+        return np.ones_like(self.window_weight) if self.trust is None else self.trust
 
     @cached_property
     def centered(self) -> Array:
@@ -169,7 +157,9 @@ class LocalCorrelation:
 
     def __init__(self, target: Target, warped: Array) -> None:
         self._target, self._warped, self._windows = target, warped, target.still.windows
-        self.moments = self._windows.mean(similarity.moments(target.weight, warped, target.fixed))
+        w, m, f = target.weight, warped, target.fixed
+        products = [(w, m), (w, f), (w, m, m), (w, f, f), (w, m, f)]
+        self.moments = self._windows.mean.of_products(products)
         """In each window: mean m, mean f, var m + ε, var f + ε, cov."""
         loss, self._coefficients = similarity.correlate(
             self.moments,
@@ -182,26 +172,26 @@ class LocalCorrelation:
         self.value = centers.cell_volume * centers.dot(loss, None)
 
     def derivative(self) -> Array:
-        spread, target = self._windows.spread(self._coefficients[:3]), self._target
-        images = self._warped, target.fixed
-        return similarity.correlation_derivative(target.weight, spread[2], spread[:2], *images)
+        """w (B m - C - A f), with the coefficients spread over their windows."""
+        w, m, f = self._target.weight, self._warped, self._target.fixed
+        factors = [(w, m), (w,), (w, f)]
+        return self._windows.spread.summed(self._coefficients[:3], factors, [1, -1, -1])
 
     def derivatives(self) -> tuple[Array, Array]:
-        spread, weight = self._windows.spread(self._coefficients), self._target.weight
-        m, f = self._warped, self._target.fixed
-        return (
-            similarity.correlation_derivative(weight, spread[2], spread[:2], m, f),
-            similarity.correlation_derivative(weight, spread[2], spread[3:], f, m),
-        )
+        w, m, f = self._target.weight, self._warped, self._target.fixed
+        factors = [(w, m), (w, f), (w,)]
+        by_fixed = self._windows.spread.summed(self._coefficients[2:], factors, [-1, 1, -1])
+        return self.derivative(), by_fixed
 
     def curvature(self, increment: Array) -> Array:
         """In each window, B times the part of the increment that no change of contrast explains."""
         target, mean, variance = self._target, self.moments[0], self.moments[2]
-        sums = self._windows.mean(target.weight * np.stack([increment, increment * self._warped]))
+        w, m = target.weight, self._warped
+        sums = self._windows.mean.of_products([(w, increment), (w, increment, m)])
         offset, product = sums / np.maximum(target.still.window_weight, 1e-6)
         gain = (product - mean * offset) / variance
-        fit = self._windows.spread(self._coefficients[0] * np.stack([offset - gain * mean, gain]))
-        explained = target.weight * (fit[0] + fit[1] * self._warped)
+        fit = self._coefficients[0] * np.stack([offset - gain * mean, gain])
+        explained = self._windows.spread.summed(fit, [(w,), (w, m)])
         return np.asarray(self._stiffness * increment - explained)
 
     def stiffness(self) -> Array:

@@ -1,5 +1,6 @@
 """The reduced objective J(x) = Σ share · D(m(1), f) + ½ ⟨v, R v⟩, its gradient and its Hessian."""
 
+import weakref
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -14,7 +15,7 @@ from claire_mpi.operators.fourier import Fourier
 from claire_mpi.optimize.problem import Operator
 from claire_mpi.pde.equations import EQUATIONS
 from claire_mpi.registration.images.levels import Level
-from claire_mpi.registration.model import barrier, legs, preconditioners
+from claire_mpi.registration.model import barrier, landmarks, legs, preconditioners
 from claire_mpi.registration.model.comparison import Comparison
 from claire_mpi.registration.model.distances import Distance
 from claire_mpi.registration.model.state import ImageState, MapState, Residuals, State, Transfer
@@ -44,14 +45,19 @@ class Objective:
         self.work: Counter[str] = Counter() if work is None else work
         grid = level.grid if settings.transported == "image" else level.grid.resized(velocity_shape)
         intervals = intervals or settings.time_intervals or 1
-        self.space = VelocitySpace(Fourier(grid, velocity_shape), settings, beta, intervals)
+        self.space = VelocitySpace(
+            Fourier(grid, velocity_shape), settings, beta, intervals, level.guides.axes
+        )
         self.transfer = Transfer(grid, level.grid)
         self.level, self._anchor = level, anchor
         points = [] if anchor is None else self.points(self.space.unknown(anchor))
         self.comparison = Comparison(level, settings, points)
+        self._patches = landmarks.patches(level.guides.landmarks, grid, level.grid, settings, beta)
         self.pause: Callable[[], None] = lambda: None
         """Called before each Hessian product, as a Newton step may take longer than a stop can."""
         self._coarse: Objective | None = None
+        self.spent: weakref.WeakSet[Evaluation] = weakref.WeakSet()
+        """The evaluations that have given their gradient, and still hold their states."""
 
     def __enter__(self) -> "Objective":
         return self
@@ -70,6 +76,10 @@ class Objective:
         )
 
     def evaluate(self, x: Array) -> "Evaluation":
+        """A driver that moves on asks no more of earlier states, so they need no room beside it."""
+        for evaluation in list(self.spent):
+            evaluation.release()
+        self.spent.clear()
         return Evaluation(self, x)
 
     def velocity(self, x: Array) -> Array:
@@ -91,12 +101,17 @@ class Objective:
         bound = self.barrier_bound
         limits = barrier.limits(bound, settings.symmetric) if bound else None
         sides = zip(ways, self.comparison.padded, strict=True)
-        return [MapState(*side, self.transfer, limits) for side in sides]
+        return [MapState(*side, self.comparison.boundary, self.transfer, limits) for side in sides]
+
+    def pulls(self, x: Array) -> list[landmarks.Pull]:
+        """The landmarks' terms, which follow the whole map."""
+        whole = self._ways(x, False)[0] if self._patches else []
+        return [landmarks.Pull(own, whole, bool(n)) for n, own in enumerate(self._patches)]
 
     def points(self, x: Array) -> list[Array]:
         """Where each side's images are read, for the nodes of the level."""
         moves = map(legs.displacement, self._ways(x, self.settings.symmetric))
-        return [self.level.grid.displaced(self.transfer.refined(move)) for move in moves]
+        return [self.transfer.up.displaced(move, self.transfer.ratio) for move in moves]
 
     def determinant(self, x: Array) -> Array:
         """det ∇y of the whole map, on the grid of the images."""
@@ -133,14 +148,26 @@ class Evaluation:
 
     def __init__(self, objective: Objective, x: Array) -> None:
         self.objective, self.x, self._space = objective, x, objective.space
-        self.states = objective.states(x)
-        self._warped = [state.warped for state in self.states]
-        self.distances = objective.comparison.distances(*self._warped)
-        self.mismatch = sum(distance.value for distance in self.distances)
+        self._pulls = objective.pulls(x)
+        self._guidance = sum(pull.value for pull in self._pulls)
+        self.mismatch = sum(distance.value for distance in self.distances) + self._guidance
         self.penalty = sum(state.penalty for state in self.states)
         self._regularized = self._space.regularize(x)
         regularizer = self._space.grid.dot(x, self._regularized) / 2
         self.value = self.mismatch + regularizer + self.penalty
+
+    @cached_property
+    def states(self) -> list[State]:
+        return self.objective.states(self.x)
+
+    @cached_property
+    def distances(self) -> list[Distance]:
+        return self.objective.comparison.distances(*(state.warped for state in self.states))
+
+    def release(self) -> None:
+        """Free the states, which are solved for again if they are needed after all."""
+        for name in ("states", "distances", "_by_side"):
+            vars(self).pop(name, None)
 
     def gradient(self) -> Array:
         """Equation (5): x + R^(-1/2) b."""
@@ -167,6 +194,8 @@ class Evaluation:
             state.add_force(force, [distance.curvature(change) for distance, change in pairs])
         if sides > 1:
             force *= sides
+        for pull in self._pulls:
+            pull.add_curvature(force, velocity)
         if exact:
             (state,), (residuals,) = self.states, self._residuals()
             assert isinstance(state, ImageState)
@@ -194,13 +223,14 @@ class Evaluation:
         )
 
     def terms(self) -> tuple[list[float], list[Array]]:
-        """Each channel's distance, and its gradient. The first includes the barrier."""
+        """Each channel's distance, and its gradient. The first includes barrier and landmarks."""
         values = [distance.value for distance in self.distances]
-        return [values[0] + self.penalty, *values[1:]], self._term_gradients
+        return [values[0] + self.penalty + self._guidance, *values[1:]], self._term_gradients
 
     @cached_property
     def _gradient(self) -> Array:
         self.objective.work["gradients"] += 1
+        self.objective.spent.add(self)
         if "terms" in self.objective.settings.needs.methods:
             return np.asarray(sum(self._term_gradients, self.x))
         return pointwise.update(self._pull(self._residuals(), True), 1.0, self._regularized)
@@ -220,7 +250,8 @@ class Evaluation:
         """The distances as functions of each moving side."""
         if len(self.states) == 1:
             return [self.distances]
-        return [self.distances, self.objective.comparison.swapped(*self._warped)]
+        warped = (state.warped for state in self.states)
+        return [self.distances, self.objective.comparison.swapped(*warped)]
 
     def _residuals(self) -> list[list[Array]]:
         """By side and channel."""
@@ -233,4 +264,6 @@ class Evaluation:
         force = self._space.grid.zeros(self._space.intervals, self._space.grid.ndim)
         for state, own in zip(self.states, residuals, strict=True):
             state.add_force(force, own, penalized)
+        for pull in self._pulls if penalized else []:
+            pull.add_force(force)
         return self.objective.pull_back(force)

@@ -17,7 +17,7 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.operators.differences import gradient
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.operators.resampling import Resampler, blurring, prolongation, restriction
-from claire_mpi.parallel.grid import Grid
+from claire_mpi.parallel.grid import Boundary, Grid
 from claire_mpi.pde import maps
 from claire_mpi.pde.equations import Advection, Equation
 from claire_mpi.registration.model.barrier import Barrier
@@ -134,23 +134,14 @@ class Transfer:
         """Vectors in voxels of the coarse grid, on the fine grid and in its voxels."""
         if self.coarse is self.fine:
             return np.ascontiguousarray(vectors)
-        return self.up(vectors * self.scale)
+        return self.up(vectors, self.ratio)
 
 
-class MapState:
-    """m(y), where each component of y = x + u is advected like an image.
+class Displacement:
+    """u at the end of the legs, in voxels: each component of y = x + u is advected as an image."""
 
-    The `images` are padded. The barrier keeps det ∇y within `bounds`, if there are any.
-    """
-
-    def __init__(
-        self,
-        legs: Sequence[Leg],
-        images: Array,
-        transfer: Transfer,
-        bounds: tuple[float, float] | None,
-    ) -> None:
-        self._legs, self._grid, self._transfer = legs, transfer.coarse, transfer
+    def __init__(self, legs: Sequence[Leg]) -> None:
+        self._legs, self._grid = legs, legs[0].characteristics.grid
         self._states: list[list[Array | None]] = []
         """u by leg and time step. It is zero at first, which None stands for."""
         last: Array | None = None
@@ -158,21 +149,10 @@ class MapState:
             self._states.append([last, *maps.displacements(leg.characteristics, last)])
             last = self._states[-1][-1]
         assert last is not None
-        coarse, fine = self._grid.interior(last), transfer.fine
-        self._barrier = None if bounds is None else Barrier(self._grid, last, *bounds)
-        self.penalty = 0.0 if self._barrier is None else self._barrier.value
-        points = fine.displaced(transfer.refined(coarse))
-        sample = Interpolator(fine, points, legs[0].characteristics.order)
-        sampled = sample.of_padded(images, slopes=True)
-        self.warped, self._slopes = list(sampled[:, 0]), sampled[:, 1:]
+        self.padded, self.values = last, self._grid.interior(last)
 
-    def add_force(self, force: Array, residuals: Residuals, penalized: bool = False) -> None:
-        """b = ∫ (∇y)ᵀ λ dt, with one adjoint for each component of y."""
-        pairs = zip(residuals, self._slopes, strict=True)
-        pulls = (pointwise.scaled(r, slope) for r, slope in pairs if r is not None)
-        dual = self._transfer.down(reduce(operator.iadd, pulls)) * self._transfer.scale
-        if penalized and self._barrier is not None:
-            self._barrier.add_derivative(dual)
+    def add_force(self, force: Array, dual: Array) -> None:
+        """b = ∫ (∇y)ᵀ λ dt, with one adjoint for each component of `dual`, a derivative by u."""
         for leg, states in zip(self._legs[::-1], self._states[::-1], strict=True):
             equation, own = Advection(leg.characteristics), force[leg.interval]
             adjoints = equation.adjoint().solve(np.ascontiguousarray(dual))
@@ -184,13 +164,51 @@ class MapState:
                         equation.add_force(own, -weight * leg.duration, state[axis], part)
             dual = self._grid.interior(adjoint)
 
-    def increments(self, direction: Array) -> list[Array]:
+    def increment(self, direction: Array) -> Array:
         change = self._grid.zeros(self._grid.ndim)
         for leg, states in zip(self._legs, self._states, strict=True):
             equation, own = Advection(leg.characteristics), leg.of(direction)
             change = equation.final(change, (_map_source(equation, u, own) for u in states))
-        change = self._transfer.refined(change)
-        return [np.einsum("c...,c...->...", slope, change) for slope in self._slopes]
+        return change
+
+
+class MapState:
+    """m(y), for the map y of the legs.
+
+    The `images` are padded. The barrier keeps det ∇y within `bounds`, if there are any.
+    """
+
+    def __init__(
+        self,
+        legs: Sequence[Leg],
+        images: Array,
+        boundary: Boundary,
+        transfer: Transfer,
+        bounds: tuple[float, float] | None,
+    ) -> None:
+        self._transfer = transfer
+        self._map = Displacement(legs)
+        last, fine = self._map.padded, transfer.fine
+        self._barrier = None if bounds is None else Barrier(transfer.coarse, last, *bounds)
+        self.penalty = 0.0 if self._barrier is None else self._barrier.value
+        points = transfer.up.displaced(self._map.values, transfer.ratio)
+        sample = Interpolator(fine, points, legs[0].characteristics.order, boundary)
+        sampled = sample.of_padded(images, slopes=True)
+        self.warped, self._slopes = list(sampled[:, 0]), sampled[:, 1:]
+
+    def add_force(self, force: Array, residuals: Residuals, penalized: bool = False) -> None:
+        pairs = zip(residuals, self._slopes, strict=True)
+        down, ratio = self._transfer.down, self._transfer.ratio
+        pulls = ([(r, part) for part in slope] for r, slope in pairs if r is not None)
+        dual = reduce(operator.iadd, (down.of_products(pull, ratio) for pull in pulls))
+        if penalized and self._barrier is not None:
+            self._barrier.add_derivative(dual)
+        self._map.add_force(force, dual)
+
+    def increments(self, direction: Array) -> list[Array]:
+        change = self._map.increment(direction)
+        up, ratio = self._transfer.up, self._transfer.ratio
+        return [up.summed(change, [(part,) for part in slope], ratio) for slope in self._slopes]
 
     def slopes(self) -> Iterator[Array]:
         return (

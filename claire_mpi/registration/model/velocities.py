@@ -63,15 +63,23 @@ class VelocitySpace:
     """Velocities on the modes of `fourier`, for one regularizer. Its transforms are collective.
 
     With several `intervals`, their components follow one another, and the regularizer is the mean.
+    If only some `axes` are free, R is restricted to those components, and the others are zero.
     """
 
     def __init__(
-        self, fourier: Fourier, settings: Settings, beta: float, intervals: int = 1
+        self,
+        fourier: Fourier,
+        settings: Settings,
+        beta: float,
+        intervals: int = 1,
+        axes: tuple[int, ...] | None = None,
     ) -> None:
         self.intervals, self._root = intervals, sqrt(fourier.grid.volume / intervals)
         self.fourier, self.grid, self.modes = fourier, fourier.grid, fourier.modes
         self.beta, self._settings = beta, settings
         self._ones, self._shift = np.ones(self.grid.ndim), 0.0
+        self._free = np.array([axes is None or axis in axes for axis in range(self.grid.ndim)])
+        self._waves = [k * free for k, free in zip(self.modes.waves, self._free, strict=True)]
         # GOGN and the other preconditioners rely on the regularizer being ½ |x|².
         if settings.preconditioner == "spectral" and "terms" not in settings.needs.methods:
             finest = tau * np.divide(self.modes.limits, self.grid.lengths)
@@ -140,6 +148,10 @@ class VelocitySpace:
         """|k|², and the eigenvalues of R + c across and along k."""
         k2 = self.modes.squares().astype(self.grid.dtype)
         across, along = self._symbols(k2)
+        if not self._free.all():
+            # Only the free part of k is left to the divergence.
+            whole, k2 = k2, sum((k**2 for k in self._waves), 0 * k2).astype(k2.dtype)
+            along = across + np.where(k2 > 0, along - across, 0) * k2 / np.where(k2 > 0, whole, 1)
         return k2, across + self._shift, along + self._shift
 
     def _symbols(self, k2: Array) -> tuple[Array, Array]:
@@ -156,9 +168,9 @@ class VelocitySpace:
     def _apply(
         self, symbol: tuple[Array, Array], vectors: Array, after: Array, before: Array | None = None
     ) -> Array:
-        scales = self._ones if before is None else before, after
+        scales = self._ones if before is None else before, after * self._free
         parts = [
-            pointwise.apply_symbol(self.modes.waves, *symbol, part, *scales)
+            pointwise.apply_symbol(self._waves, *symbol, part, *scales)
             for part in np.split(vectors, self.intervals)
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
+from math import prod
 from typing import Any
 
 from claire_mpi.kernels.library import Array
@@ -16,11 +17,13 @@ from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.objective import Evaluation, Objective
 from claire_mpi.registration.model.velocities import Series
 from claire_mpi.registration.settings import Settings
-from claire_mpi.registration.solve import schedule
+from claire_mpi.registration.solve import rivals, schedule, scouting
 from claire_mpi.registration.solve.schedule import Stage, Verdict
 
 ROUND = 30
 """L-BFGS drops its memory after this many iterations, so that a restart there changes nothing."""
+CHEAP = 60_000
+"""On a grid of so many voxels, trying rivals hardly adds to the time."""
 STRAY_SHARE = 1e-4
 WINDOW = 4
 
@@ -78,18 +81,28 @@ class Continuation:
 
     def run(self) -> tuple[Series, Record]:
         """The velocity at the end of the schedule, and how it was reached."""
-        self._record.choices = {"distance": self._settings.distance.replace("auto", "lncc")}
+        record = self._record
+        self._finest = scouting.evened(self._finest, self._settings)
+        record.choices = record.choices or scouting.choices(self._finest, self._settings)
+        self._settings = replace(self._settings, **record.choices)
         grid = self._finest.grid
-        planned = len(schedule.ladder(grid.shape, self._settings, grid.spacing.tolist()))
+        planned = schedule.ladder(grid.shape, self._settings, grid.spacing.tolist())
+        contest = (
+            _contested(planned)
+            if self._settings.search_beta == "none" and self._settings.max_iterations
+            else None
+        )
         planner = schedule.stages(grid.shape, self._settings, grid.spacing.tolist())
         stage, verdicts = next(planner), self._record.verdicts
         for index in count():
             if index == len(verdicts):
                 self._progress.stage(
-                    f"stage {index + 1}: {stage}", share=1 / max(planned - index, 1)
+                    f"stage {index + 1}: {stage}", share=1 / max(len(planned) - index, 1)
                 )
                 with self._objective(stage) as objective:
                     self._solve(stage, objective)
+                if index == contest and self._velocity is self._anchor:
+                    self._contest(stage)
             try:
                 stage = planner.send(verdicts[index])
             except StopIteration:
@@ -98,15 +111,28 @@ class Continuation:
             with self._objective(stage) as objective:
                 self._retreat(objective)
         assert self._anchor is not None
-        return self._anchor, self._record
+        return self._anchor, record
 
-    def _objective(self, stage: Stage) -> Objective:
+    def _contest(self, stage: Stage) -> None:
+        def problem(anchor: Series) -> Objective:
+            objective = self._objective(stage, anchor)
+            objective.pause = lambda: self._watch(self._restart)
+            return objective
+
+        assert self._anchor is not None
+        best = rivals.best(self._anchor, problem, self._finest, self._settings, self._progress.line)
+        self._velocity = self._anchor = best
+
+    def _objective(self, stage: Stage, anchor: Series | None = None) -> Objective:
         if self._level is None or self._level[0] != (stage.shape, stage.sigma):
             self._level = None
             level = self._finest.resized(stage.shape).smoothed(stage.sigma)
             self._level = (stage.shape, stage.sigma), level
         problem = self._level[1], self._settings, stage.beta, stage.velocity_shape
-        return Objective(*problem, self._anchor, self._record.work)
+        anchor = anchor or self._anchor
+        start = anchor or self._velocity
+        intervals = self._settings.time_intervals or (1 if start is None else start.intervals)
+        return Objective(*problem, anchor, self._record.work, intervals)
 
     def _solve(self, stage: Stage, objective: Objective) -> None:
         record, settings, space = self._record, self._settings, objective.space
@@ -136,7 +162,8 @@ class Continuation:
                 break
             del outcome
 
-        converged = outcome.converged or reason == STAGNATED
+        # Between identical images, no step can gain more than rounding loses.
+        converged = outcome.converged or reason == STAGNATED or record.origin["mismatch"] < 1e-7
         figures = self._figures(outcome.evaluation) | {
             "converged": converged,
             "stop_reason": reason,
@@ -163,6 +190,8 @@ class Continuation:
             entry = {
                 "stage": stage,
                 "iteration": record.iteration,
+                "grid": list(objective.level.grid.shape[::-1]),
+                "beta": objective.space.beta,
                 "objective": iterate.value,
                 "mismatch": iterate.evaluation.mismatch / (record.origin["mismatch"] or 1.0),
                 "gradient": iterate.relative_gradient_norm,
@@ -217,6 +246,12 @@ class Continuation:
         spared = STRAY_SHARE * (objective.barrier_bound > 0)
         low, high = quantiles(grid, values, (spared, 1 - spared))
         return schedule.excess(low, high, self._settings.det_bound)
+
+
+def _contested(planned: list[Stage]) -> int | None:
+    """The stage at whose end the rivals are tried: the finest that is still cheap."""
+    cheap = [prod(stage.shape) <= CHEAP for stage in planned[:-1]]
+    return max(sum(cheap) - 1, 0) if cheap else None
 
 
 def _line(entry: dict[str, Any], krylov_iterations: int) -> str:

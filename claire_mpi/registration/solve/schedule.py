@@ -136,3 +136,9 @@ def coarser(shape: tuple[int, ...], cells: Sequence[float], size: float) -> tupl
         n if cell * 1.1 >= size else min(n, fast_size(max(n * max(cell, 1) / size, 8)))
         for n, cell in zip(shape, cells, strict=True)
     )
+
+
+def with_nodes(shape: tuple[int, ...], spacing: Sequence[float], nodes: float) -> tuple[int, ...]:
+    """The grid with about so many cubic cells along a mean axis, but none finer than now."""
+    cells = [h / min(spacing) for h in spacing]
+    return coarser(shape, cells, (prod(shape) * prod(cells)) ** (1 / len(shape)) / nodes)

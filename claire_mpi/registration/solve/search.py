@@ -17,16 +17,17 @@ from claire_mpi.parallel.exchange import Exchange
 from claire_mpi.parallel.grid import Grid, fold_index
 from claire_mpi.registration.images.descriptors import self_similarity
 from claire_mpi.registration.images.levels import Level
-from claire_mpi.registration.model.comparison import epsilons
 from claire_mpi.registration.model.velocities import Series
-from claire_mpi.registration.solve.schedule import coarser
+from claire_mpi.registration.solve.schedule import with_nodes
 
-NODES = {2: 128, 3: 56}
+NODES = {2: 128, 3: 48}
 """The mean number of voxels along an axis of the grid that is searched."""
 REACH = 0.125
 """The largest displacement along an axis, as a share of the mean side."""
-STEP = 3
-POOL, SMOOTH = 0.7, 0.8
+STEP = 4
+"""The voxels between control points."""
+POOL, SMOOTH = 0.2, 0.7
+"""A neighbour's share in a point's costs, and the smoothing of its choice, in control points."""
 TIES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 """The price of a squared voxel of disagreement in each round."""
 
@@ -34,14 +35,12 @@ TIES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 def searched(finest: Level) -> Series:
     """The velocity that the search finds."""
     ndim, spacing = finest.grid.ndim, finest.grid.spacing
-    side = finest.grid.volume ** (1 / ndim)
-    voxel = max(side / NODES[ndim], spacing.min())
-    cells = (spacing / spacing.min()).tolist()
-    level = finest.resized(coarser(finest.grid.shape, cells, voxel / spacing.min()))
-    grid = level.grid
+    level = finest.resized(with_nodes(finest.grid.shape, spacing.tolist(), NODES[ndim]))
+    grid, side = level.grid, finest.grid.volume ** (1 / ndim)
+    voxel = grid.spacing.min()
     control, shifts, costs = cost_volume(level, np.ceil(REACH * side / grid.spacing).astype(int))
     lengths = (shifts * (grid.spacing / voxel)[:, None]).astype(np.float32)
-    costs = gaussian(control, costs, POOL)
+    costs = _pooled(control, costs)
     aims = control.zeros(ndim)
     for tie in (TIES[0] / 10, *TIES):
         aims = gaussian(control, search.choose(costs, lengths, tie, aims), SMOOTH)
@@ -68,10 +67,10 @@ def cost_volume(level: Level, radii: Array) -> tuple[Grid, Array, Array]:
         return fold_index(np.arange(*ends), grid.shape[axis], "periodic")
 
     fetch = Exchange(grid, control, [partial(window, a) for a in range(grid.ndim)], purpose="ghost")
-    main = int(np.argmax(level.shares))
+    main = level.main
     everywhere = np.ones_like(level.weight)
     weights = everywhere if level.moving_weight is None else level.moving_weight, level.weight
-    sides = zip((level.moving, level.fixed), epsilons(level)[main], weights, strict=True)
+    sides = zip((level.moving, level.fixed), level.epsilons[main], weights, strict=True)
     moving, fixed = (
         fetch(search.packed(self_similarity(grid, images[main], epsilon), weight))
         for images, epsilon, weight in sides
@@ -79,6 +78,19 @@ def cost_volume(level: Level, radii: Array) -> tuple[Grid, Array, Array]:
     starts = [firsts(a, np.arange(s.start, s.stop)) for a, s in enumerate(control.slices)]
     local = [start - start[:1] + margin for start, margin in zip(starts, reach, strict=True)]
     corners = np.reshape(np.meshgrid(*local, indexing="ij"), (grid.ndim, -1))
-    shifts = np.indices(2 * radii + 1).reshape(grid.ndim, -1) - radii[:, None]
+    shifts = np.indices((2 * radii + 1).tolist()).reshape(grid.ndim, -1) - radii[:, None]
     costs = search.costs(fixed, moving, corners, cell, shifts)
     return control, shifts, costs.reshape(len(costs), *control.local_shape)
+
+
+def _pooled(control: Grid, costs: Array) -> Array:
+    """With a share of each neighbour's costs, as one cell alone looks like too many others."""
+    costs = control.pad(costs, 1)
+    for axis in range(1, costs.ndim if costs.size else 0):
+        before, own, after = (
+            costs[(slice(None),) * axis + (slice(k, costs.shape[axis] - 2 + k),)] for k in range(3)
+        )
+        costs = before + after
+        costs *= POOL / (1 - 2 * POOL)
+        costs += own
+    return costs * np.float32(1 - 2 * POOL) ** control.ndim

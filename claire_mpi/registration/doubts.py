@@ -1,0 +1,107 @@
+"""Reasons to look at a result before using it. Each says what is odd, then what to try."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from claire_mpi.optimize.run import LINE_SEARCH_FAILED
+from claire_mpi.registration.settings import STARTS, Settings
+
+Summary = Mapping[str, Any]
+
+BEYOND_CHANCE = {2: 0.18, 3: 0.15}
+"""By this much the agreement under the smoothed map must exceed that of the shifted pair."""
+LINEAR_SHARE = 0.3
+"""A map that cannot deform has no way to fake agreement, and needs this share of that."""
+MOSTLY, HARDLY = 0.45, 0.08
+"""One image must be mostly compared, as a slab within a whole head is, and neither hardly."""
+SETTLED = 0.3
+"""Below this relative gradient, a failed line search has met the gradient's own error."""
+
+
+def doubts(summary: Summary, settings: Settings) -> list[str]:
+    found = [*_on_the_match(summary), *_on_the_start(summary, settings), *_on_the_solve(summary)]
+    errors = summary.get("landmark_errors_voxels") or [0]
+    if settings.transform == "deformable" and max(errors) > 1:
+        found.append(
+            f"landmark pair {errors.index(max(errors)) + 1} ends {max(errors):.1f} voxels apart;"
+            " check that the rows of both tables correspond"
+        )
+    return found
+
+
+def _on_the_match(summary: Summary) -> Iterator[str]:
+    evidence, ndim = summary["evidence"], len(summary["motion"]["stretches"])
+    shares = evidence["fixed_compared"], evidence["moving_compared"]
+    if max(shares) < MOSTLY or min(shares) < HARDLY:
+        yield (
+            f"only {shares[0]:.0%} of the fixed image and {shares[1]:.0%} of the moving one are"
+            " compared; check their positions and masks, or give --landmarks"
+        )
+    needed = BEYOND_CHANCE[ndim] * (1 if summary["iterations"] else LINEAR_SHARE)
+    # Smooth images agree even when shifted, which leaves less room above chance.
+    chance = evidence["chance_agreement"]
+    if (
+        evidence["smooth_agreement"] - chance < needed * (1 - chance)
+        and evidence["smooth_agreement"] < 0.9
+    ):
+        yield (
+            "the images agree hardly more than unrelated ones would; check that they show the"
+            " same thing, or give --landmarks"
+        )
+    if "search_gap" in evidence:
+        searched = evidence["search_agreement"]
+        elsewhere = evidence["search_gap"] > 0.07 and searched > 1.2 * evidence["start_agreement"]
+        if (
+            elsewhere
+            or searched > evidence["smooth_agreement"] + 0.05
+            and evidence["search_gap"] > 0.02
+        ):
+            yield (
+                "a search finds an alignment that fits better than the given start led to;"
+                " run again without --initial"
+            )
+
+
+def _on_the_start(summary: Summary, settings: Settings) -> Iterator[str]:
+    motion = summary["motion"]
+    stretches = motion["stretches"]
+    if motion["mirror_fits_better"]:
+        remedy = (
+            "check left and right in both headers"
+            if len(stretches) == 3
+            else "give three --landmarks"
+        )
+        yield f"the mirror image of the moving scan fits better; {remedy}"
+    searched = settings.initial in STARTS and settings.warm_start is None
+    if (
+        searched
+        and len(stretches) == 3
+        and motion["turn_degrees"] > 75
+        and summary["evidence"]["smooth_agreement"] < 0.8
+    ):
+        yield (
+            f"the initial alignment turns by {motion['turn_degrees']:.0f} degrees; check the"
+            " headers' orientations, as a mirror image would go unnoticed"
+        )
+    if searched and (
+        max(stretches) > 2.2 or min(stretches) < 0.45 or max(stretches) > 1.7 * min(stretches)
+    ):
+        yield (
+            f"the initial alignment scales lengths by {min(stretches):.2g} to"
+            f" {max(stretches):.2g}; check the headers' voxel sizes, or try --initial rigid"
+        )
+
+
+def _on_the_solve(summary: Summary) -> Iterator[str]:
+    if summary["folded_voxels"]:
+        yield (
+            f"the map folds at {summary['folded_voxels']:,} voxels;"
+            " raise --beta, or set a --det-bound"
+        )
+    reason = summary["stop_reason"]
+    settled = summary["converged"]
+    if reason == LINE_SEARCH_FAILED:
+        settled = summary["relative_gradient"] < SETTLED or summary["evidence"]["agreement"] > 0.99
+    if not settled:
+        remedy = "--max-iterations" if "limit" in reason else "--beta"
+        yield f"the solver stopped before it converged ({reason}); raise {remedy}"

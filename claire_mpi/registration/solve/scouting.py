@@ -1,0 +1,123 @@
+"""What the default finds out from the images before it solves. All is collective."""
+
+from dataclasses import replace
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from claire_mpi.kernels.library import Array
+from claire_mpi.operators.statistics import quantiles
+from claire_mpi.optimize import minimize
+from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.images.lesions import without_lesions
+from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.images.shading import unshaded
+from claire_mpi.registration.model.objective import Objective
+from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.solve.schedule import coarser, with_nodes
+
+NODES = {2: 96, 3: 32}
+"""The mean number of voxels along an axis of the grid on which the pair is probed."""
+STIFF = 30.0
+"""The probe's β over the run's, and the most by which noise may raise the latter."""
+NOISY = 0.02
+"""Noise of this standard deviation, in the intensities' range, begins to matter."""
+STILL, MOTION = 0.25, 0.7
+"""In voxels: the least motion that the probe can tell, and that which β suits at such noise."""
+FAR = 3.0
+"""Beyond so many voxels a window loses sight of its edge, and shared intensities help."""
+TIGHT = 0.2
+"""The share of the variance that a line leaves between images of shared intensities."""
+BINS, SHAPE_STEPS = 24, 8
+
+
+def shrunk(finest: Level, nodes: float) -> Level:
+    return finest.resized(with_nodes(finest.grid.shape, finest.grid.spacing.tolist(), nodes))
+
+
+def evened(level: Level, settings: Settings) -> Level:
+    """Without the shading and the lesions in which the two images differ."""
+    nodes = NODES[level.grid.ndim]
+    if {"shading", "lesions"} & {*settings.adapt} and _are_shapes(level):
+        # Round a shape there is background, however far: leaving the picture must hide nothing.
+        return level if settings.moving_mask is not None else replace(level, moving_weight=None)
+    if "shading" in settings.adapt:
+        level = unshaded(level, shrunk(level, nodes))
+    if "lesions" in settings.adapt:
+        level = without_lesions(level, shrunk(level, 2 * nodes))
+    return level
+
+
+def choices(level: Level, settings: Settings) -> dict[str, Any]:
+    """The settings that suit the pair, judged after a stiff solve on a coarse grid."""
+    chosen: dict[str, Any] = {"distance": settings.distance}
+    if settings.distance != "auto" and "noise" not in settings.adapt:
+        return chosen
+    if _are_shapes(level):
+        # Shapes bend far more than tissue does, and need shorter steps.
+        steps = max(settings.time_steps, SHAPE_STEPS)
+        return {"distance": "ssd", "time_steps": steps} if settings.distance == "auto" else chosen
+    coarse, main = shrunk(level, NODES[level.grid.ndim]), level.main
+    grid, finest = coarse.grid, level.grid.spacing.min()
+    plain = replace(settings, distance="lncc", transported="map", model="advection", solver="lbfgs")
+    plain = replace(plain, time_intervals=1, time_steps=2, beta_div=STIFF * settings.beta_div)
+    modes = coarser(grid.shape, (grid.spacing / grid.spacing.min()).tolist(), 2)
+    with Objective(coarse, plain, STIFF * settings.beta, modes) as objective:
+        found = minimize(objective, objective.space.zero(), tolerance=0.03, max_iterations=10)
+        moves = objective.transfer.refined(objective.velocity(found.x)[0])
+        moving, fixed, *_ = (*(s.warped[main] for s in found.evaluation.states), coarse.fixed[main])
+    tissue = (coarse.shared_weight > 0.5) & _foreground(grid, fixed) & _foreground(grid, moving)
+    if grid.sum(tissue) < 50:
+        tissue = coarse.shared_weight > 0
+    lengths = np.linalg.norm(moves[:, tissue].T * grid.spacing, axis=1) / finest
+    motion = max(quantiles(grid, lengths, (0.999,))[0], STILL)
+    if settings.distance == "auto":
+        chosen["distance"] = "lncc"
+        if settings.rescale:
+            chosen["distance"] = _distance(grid, moving[tissue], fixed[tissue], motion)
+    if "noise" in settings.adapt:
+        noise = float(np.broadcast_to(level.noise, (len(level.shares), 2))[main].mean()) / NOISY**2
+        # As in a Wiener filter: the weight of the prior is the noise's power over the motion's.
+        factor = round(float(np.clip((0.5 + noise) * (MOTION / motion) ** 2, 1, STIFF)), 1)
+        chosen |= {"beta": factor * settings.beta, "beta_div": factor * settings.beta_div}
+        if noise > 1 and motion < FAR:
+            # Interpolation calms noise between the nodes, which would draw the map there.
+            chosen["smoothing"] = max(settings.smoothing, round(min(0.5 * sqrt(noise), 1.0), 1))
+    return chosen
+
+
+def _are_shapes(level: Level) -> bool:
+    """Whether both images are black and white alike, so that outlines are all there is to match."""
+    grid, weight = level.grid, level.shared_weight
+    total, whites = grid.dot(weight, None), []
+    for image in level.moving[level.main], level.fixed[level.main]:
+        dark, bright = (grid.sum(weight[where]) / total for where in (image < 0.1, image > 0.9))
+        if bright + dark < 1 - 0.5 * min(bright, dark):
+            return False
+        whites.append(image > 0.5)
+    both, one, two = (grid.sum(weight[where]) for where in (whites[0] & whites[1], *whites))
+    return both * total > one * two
+
+
+def _foreground(grid: Grid, image: Array) -> Array:
+    """All but the darkest tenth of the range, or the brightest if more of the image lies there."""
+    dark, bright = image < 0.1, image > 0.9
+    return ~dark if grid.sum(dark) >= grid.sum(bright) else ~bright
+
+
+def _distance(grid: Grid, moving: Array, fixed: Array, motion: float) -> str:
+    """From the share of one image's variance that a line, and any curve, in the other leaves."""
+    bins = [np.minimum(values.clip(0) * BINS, BINS - 1).astype(int) for values in (moving, fixed)]
+    counts = np.bincount(bins[0] * BINS + bins[1], minlength=BINS**2).reshape(BINS, BINS)
+    joint = grid.total(counts) + 1e-9
+    joint /= joint.sum()
+    m, f = (np.arange(BINS) - joint.sum(axis) @ np.arange(BINS) for axis in (1, 0))
+    spreads = joint.sum(1) @ m**2, joint.sum(0) @ f**2
+    by_line = 1 - (m @ joint @ f) ** 2 / (spreads[0] * spreads[1])
+    explained = ((m @ joint) ** 2 / joint.sum(0)).sum(), ((joint @ f) ** 2 / joint.sum(1)).sum()
+    by_curve = 1 - max(explained[0] / spreads[0], explained[1] / spreads[1])
+    if by_line > 0.15 and by_curve < 0.7 * by_line:
+        return "mind+mi"
+    # Across a volume, a coil's shading loosens the relation more than the reach is worth.
+    return "lncc+mi" if motion > FAR and (by_line < TIGHT or grid.ndim == 2) else "lncc"
