@@ -23,11 +23,12 @@ from claire_mpi.operators.resampling import Resampler, blurring
 from claire_mpi.operators.statistics import quantiles
 from claire_mpi.parallel.exchange import Exchange, gather
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.images.levels import antialiasing
 from claire_mpi.registration.images.pairs import Side
 from claire_mpi.registration.start.motions import homogeneous, nearest_turn, scale_of
 
-BLUR, SAMPLED_BLUR = 0.75, 0.4
-"""In cells: enough for cubics to interpolate a view well, and what sampling leaves."""
+BLUR, VOXEL_BLUR = 0.75, 0.29
+"""In cells: enough for cubics to interpolate a view well, and that of a voxel's own mean."""
 MARGIN, MARGIN_VOXELS = 0.1, 3
 RIM = 1.5
 """The cells over which the weight fades at a face, where blurring had to guess what lies beyond."""
@@ -213,7 +214,10 @@ class Scan:
         box = self.box.resized(shape)
         grid = self.side.channels[0].grid.resized(shape)
         geometry = placed(shape, self.to_world @ box.to_space)
-        sigma = sqrt(BLUR**2 - SAMPLED_BLUR**2)
+        steps = np.divide(self.box.shape, shape)
+        # Sampling blurs only the axes that it shrinks by a half or more.
+        present = np.hypot([antialiasing(s) * (s > 1.5) for s in steps], VOXEL_BLUR) / steps
+        sigma = np.sqrt(BLUR**2 - present**2)
         values = gaussian(grid, self.side.sampled(grid, geometry), sigma, "edge")
         # Squared, so that a cell counts little if any of what it was blurred from is hidden.
         mask = gaussian(grid, self.side.weight(grid, geometry), sigma, "edge") ** 2
