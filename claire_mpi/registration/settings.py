@@ -40,7 +40,10 @@ class Settings:
         (), "one weight per pair, the main pair first", minimum=0, metavar="W"
     )
     fixed_spacing: tuple[float, ...] = option(
-        (), "its voxel sizes, if it lacks them or states them wrongly", above=0, metavar="MM"
+        (),
+        "the fixed image's voxel sizes, if its file has none or wrong ones",
+        above=0,
+        metavar="MM",
     )
     moving_spacing: tuple[float, ...] = option(
         (), "the same for the moving image", above=0, metavar="MM"
@@ -58,7 +61,7 @@ class Settings:
     symmetric: bool = option(False, "let both images count alike, and meet halfway")
     time_intervals: int = option(
         0,
-        "the velocity is constant on each of so many; 0 adds them where they pay",
+        "intervals of time, each with its own velocity; 0 lets the run choose",
         minimum=0,
         maximum=MOST_INTERVALS,
     )
@@ -82,34 +85,40 @@ class Settings:
         choices=("padded", "periodic"),
         heading="discretisation",
     )
-    clip: float = option(1e-3, "fraction of voxels cut at both ends", minimum=0, maximum=0.2)
+    clip: float = option(
+        1e-3, "share of the darkest and brightest voxels that is clipped", minimum=0, maximum=0.2
+    )
     rescale: bool = option(True, "map each image's intensities to [0, 1]")
     smoothing: float = option(0.0, "Gaussian applied to the images, in voxels", minimum=0)
     max_voxels: float = option(3e6, "coarsen larger images down to this many voxels", minimum=1e3)
-    max_coarsening: float = option(2.0, "but by this factor at most", minimum=1)
+    max_coarsening: float = option(2.0, "the largest factor of that coarsening", minimum=1)
     velocity_spacing: float = option(2.0, "the velocity's resolution, in voxels", minimum=1)
-    transported: str = option("map", "the state equation's unknown", choices=("map", "image"))
+    transported: str = option("map", "what the velocity carries along", choices=("map", "image"))
     time_steps: int = option(
         3, "semi-Lagrangian steps; more for large images", minimum=1, maximum=1000
     )
-    interpolation: str = option("cubic", "within the solver", choices=("cubic", "linear"))
+    interpolation: str = option(
+        "cubic", "of the images within the solver", choices=("cubic", "linear")
+    )
     precision: str = option("single", "of all fields", choices=PRECISIONS)
 
     continuation: tuple[str, ...] = option(
         ("grid", "beta"), "what is refined in stages", choices=("none", "grid", "beta", "scale")
     )
     search_beta: str = option(
-        "none", "lower beta from its value until det-bound", choices=("none", "reduce", "binary")
+        "none", "find the least beta that keeps det-bound", choices=("none", "reduce", "binary")
     )
 
     solver: str = borrowed(Driver, "solver", heading="solver")
     tolerance: float = borrowed(Driver, "tolerance", 1e-2)
     absolute_tolerance: float = borrowed(Driver, "absolute_tolerance", 1e-9)
     objective_tolerance: float = option(
-        1e-3, "stop when an iteration adds this share to the stage's gain", minimum=0
+        1e-3, "stop when iterations add less than this share to the gain so far", minimum=0
     )
     max_iterations: int = borrowed(Driver, "max_iterations")
-    gradient_norm: str = option("dual", "the norm in these rules", choices=("dual", "paper"))
+    gradient_norm: str = option(
+        "dual", "in the tolerances: the optimiser's, or the paper's", choices=("dual", "paper")
+    )
 
     window: int = borrowed(Driver, "window", heading="ga-ngmres and anderson")
     accelerated_steps: int = borrowed(Driver, "accelerated_steps")
@@ -123,7 +132,7 @@ class Settings:
         "spectral", "of the Newton system", choices=("spectral", "two-level", "h0")
     )
     spectral_shift: float = option(
-        0.4, "spectral: treat modes below this share of the finest alike", minimum=0
+        0.4, "spectral is flat below this share of the top wave number", minimum=0
     )
     inner_solver: str = option("cg", "of two-level and h0", choices=("cg", "chebyshev"))
     inner_tolerance: float = option(0.5, "inner cg's tolerance over the outer one", above=0)

@@ -1,17 +1,20 @@
 """The manual's examples run, and what it names exists."""
 
-import dataclasses
+import argparse
 import json
 import os
 import re
+import runpy
+import shlex
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
+from claire_mpi.cli.launch.launcher import add_ranks_flag
 from claire_mpi.maps.choices import PRODUCTS
-from claire_mpi.registration.settings import Settings
 
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
@@ -59,10 +62,22 @@ def test_every_summary_key_and_export_is_explained(after_tutorial):
     assert [name for name in (*summary, *PRODUCTS) if f"`{name}`" not in text] == []
 
 
-def test_every_option_is_explained():
-    text = (DOCS / "options.md").read_text()
-    flags = {"--" + field.name.replace("_", "-") for field in dataclasses.fields(Settings)}
-    assert set(re.findall(r"--[a-z][a-z-]+", text)) == flags | {"--config", "--help"}
+def test_the_option_tables_are_up_to_date_and_the_text_names_no_other():
+    script, text = runpy.run_path(DOCS / "option_tables.py"), (DOCS / "options.md").read_text()
+    assert text == script["updated"](text), "run python docs/option_tables.py"
+    prose, tables = ({*re.findall(r"--[a-z][a-z-]+", part)} for part in text.split(script["MARK"]))
+    assert prose - tables == {"--config", "--preset"}
+
+
+def test_the_recipes_use_flags_that_exist():
+    text = (DOCS / "tutorial.md").read_text().replace("\\\n", "")
+    lines = re.findall(r"^\$ (?:srun \S+ )?claire (\w+) (.*)", text, re.M)
+    assert len(lines) > 8
+    for name, words in lines:
+        parser = argparse.ArgumentParser(allow_abbrev=False)
+        import_module(f"claire_mpi.cli.{name}").configure(parser)
+        add_ranks_flag(parser)
+        parser.parse_args(shlex.split(words))
 
 
 def test_the_modules_of_the_methods_exist():
@@ -74,3 +89,6 @@ def test_the_modules_of_the_methods_exist():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

@@ -186,7 +186,7 @@ def test_an_export_never_replaces_a_registered_image(files):
         (lambda r, out: r.apply_points([[1, 2, 3, 4]]), "rows"),
         (lambda r, out: r.apply_points([[1, 2, 3], [4]]), "rows"),
         (lambda r, out: r.export("jacobean", out), "jacobian"),
-        (lambda r, out: r.export("ravens", out), "--moving"),
+        (lambda r, out: r.export("ravens", out), "moving=FILE"),
         (lambda r, out: r.export("ravens", out, moving=filled(0)), "no label"),
         (lambda r, out: r.export("warp", out.with_suffix(".png")), "nii"),
         (lambda r, out: r.export("affine", out), "mat"),
