@@ -26,7 +26,7 @@ def options() -> Iterator[str]:
         values = rules.metavar if isinstance(rules.metavar, tuple) else [rules.metavar or ""]
         usage = " ".join([flag(name), *values]).strip().replace("|", "\\|")
         usage += f"`, `--no-{flag(name)[2:]}" * (kind is bool)
-        choices = f": {', '.join(f'`{c}`' for c in rules.choices)}" if rules.choices else ""
+        choices = f" ({', '.join(f'`{c}`' for c in rules.choices)})" if rules.choices else ""
         yield f"| `{usage}` | {shown(getattr(Settings, name))} | {rules.help}{choices} |"
 
 

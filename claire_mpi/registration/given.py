@@ -43,8 +43,8 @@ class Given:
                 f"--initial must be one of {', '.join(STARTS)}, a transform, a field or a result,"
                 f" and there is no file {word}{suggestion(word, STARTS)}"
             )
-        spaces = (Space(image.geometry, os.path.abspath(image.name)) for image in (fixed, moving))
-        initial = Initial.open(settings.initial, *spaces, comm=comm)
+        one, two = (Space(image.geometry, os.path.abspath(image.name)) for image in (fixed, moving))
+        initial = Initial.open(settings.initial, one, two, comm)
         return cls(initial.affine, initial=initial)
 
     @property
@@ -69,7 +69,11 @@ class Given:
         if self.initial is None or not self.deforms:
             return pair
         moving = replace(self.initial, fixed=pair.fixed.channels[0].geometry).pulled(pair.moving)
-        return replace(pair, moving=replace(moving, stored=pair.fixed.stored))
+        guides = pair.guides
+        if guides.landmarks is not None:
+            fixed, aims = guides.landmarks
+            guides = replace(guides, landmarks=np.array([fixed, self.initial.pulled_points(aims)]))
+        return replace(pair, moving=replace(moving, stored=pair.fixed.stored), guides=guides)
 
     def joined(self, found: Transformation) -> Transformation:
         return found if self.initial is None else self.initial.joined(found)

@@ -15,6 +15,7 @@ from claire_mpi.registration.images.domain import Domain, choose_domain
 from claire_mpi.registration.images.pairs import Files, Pair, Side
 from claire_mpi.registration.images.reading import coarsest_spacing, held_voxels
 from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.start.guidance import guided, read_landmarks
 from claire_mpi.timing import timed
 
 READING_FIELDS = 8
@@ -29,11 +30,12 @@ class Loader:
         files: tuple[Files, Files],
         settings: Settings,
         chosen: set[str],
-        comm: MPI.Comm,
+        comm: MPI.Intracomm,
         progress: Progress,
     ) -> None:
         self.files, self.settings, self.comm, self.progress = files, settings, comm, progress
         self.given = Given.open(files, settings, comm)
+        self.landmarks = read_landmarks(self.files, settings, comm)
         self.name, self.fixed = files[0].channels[0].name, files[0].channels[0].geometry
         free = not chosen & {"max_coarsening", "max_voxels"} and settings.domain != "periodic"
         grids = self.fixed, files[1].channels[0].geometry
@@ -83,7 +85,8 @@ class Loader:
             Side.read(side.reduced(self.fixed, self._spacing), self.settings, self.comm)
             for side in self.files
         )
-        return self.given.pulled(Pair(fixed, moving, self.settings))
+        pair = guided(Pair(fixed, moving, self.settings), self.files, self.landmarks)
+        return self.given.pulled(pair)
 
     def _held(self, spacing: float) -> int:
         images = (image for side in self.files for image in side.all)

@@ -11,6 +11,7 @@ from pathlib import Path
 from claire_mpi.optimize.settings import Settings as Driver
 from claire_mpi.parallel.mesh import choose_mesh
 from claire_mpi.registration.images import reading
+from claire_mpi.registration.images.guides import MOST_LABEL_CHANNELS
 from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve.schedule import Stage
 
@@ -137,7 +138,8 @@ class Footprint:
 
     @property
     def _channels(self) -> int:
-        return 1 + len(self.settings.channel)
+        labels = MOST_LABEL_CHANNELS * bool(self.settings.match_labels)
+        return 1 + len(self.settings.channel) + labels
 
     @property
     def _intervals(self) -> int:

@@ -26,6 +26,7 @@ from claire_mpi.registration.solve.continuation import Continuation, Record, Res
 from claire_mpi.registration.solve.conversion import to_series, to_transformation
 from claire_mpi.registration.start import affine as alignment
 from claire_mpi.registration.start.affine import Alignment
+from claire_mpi.registration.start.guidance import landmark_figures
 from claire_mpi.registration.stored import Course
 from claire_mpi.registration.trust import Witness
 from claire_mpi.timing import timed
@@ -84,6 +85,9 @@ class Run:
             "motion": motion,
             "evidence": evidence,
         }
+        if self.loader.landmarks is not None:
+            moving = self.loader.files[1].channels[0].geometry
+            figures |= landmark_figures(self.loader.landmarks, warps.transformation, moving)
         if not settings.max_iterations and found.agreement is not None:
             figures |= {"converged": True, "stop_reason": LINEAR}
         return Solution(warps, figures, record.history)
@@ -152,4 +156,5 @@ def _linear_record(level: Level, settings: Settings) -> Record:
 
 def _mismatch(level: Level, settings: Settings) -> float:
     comparison = Comparison(level, settings, [])
-    return sum(distance.value for distance in comparison.distances(comparison.images[0]))
+    distances = comparison.distances(list(comparison.images[0]))
+    return float(sum(distance.value for distance in distances))

@@ -14,7 +14,7 @@ from claire_mpi.options import PRECISIONS, borrowed, option
 
 STARTS = ("none", "center", "rigid", "similarity", "affine")
 TRANSFORMS = ("rigid", "similarity", "affine", "deformable")
-IMAGES = ("fixed_mask", "moving_mask", "channel", "warm_start")
+IMAGES = ("fixed_mask", "moving_mask", "channel", "warm_start", "landmarks", "match_labels")
 """The options that hold images or maps."""
 MOST_INTERVALS = 32
 DISTANCES = ("auto", "ssd", "ncc", "lncc", "mi", "mind", "lncc+mi")
@@ -54,6 +54,20 @@ class Settings:
         metavar="none|center|rigid|similarity|affine|PATH",
     )
     warm_start: Any = option(None, "start from the result in this folder", metavar="DIR")
+
+    landmarks: tuple[Any, Any] | None = option(
+        None,
+        "two tables of points whose rows correspond",
+        metavar=("FIXED", "MOVING"),
+        heading="guidance",
+    )
+    space: str = option("ras", "the frame of those points", choices=("ras", "lps"))
+    match_labels: tuple[Any, Any] | None = option(
+        None, "two label maps to match beside the images", metavar=("FIXED", "MOVING")
+    )
+    axes: tuple[str, ...] = option(
+        (), "move only along the fixed file's first, second or third axis", choices=("x", "y", "z")
+    )
 
     transform: str = option("deformable", "what is sought", choices=TRANSFORMS, heading="model")
     distance: str = option("auto", "what is matched", choices=DISTANCES)
@@ -120,7 +134,7 @@ class Settings:
         "dual", "in the tolerances: the optimiser's, or the paper's", choices=("dual", "paper")
     )
 
-    window: int = borrowed(Driver, "window", heading="ga-ngmres and anderson")
+    window: int = borrowed(Driver, "window", heading="acceleration (ga-ngmres and anderson)")
     accelerated_steps: int = borrowed(Driver, "accelerated_steps")
     plain_steps: int | None = borrowed(Driver, "plain_steps")
 
@@ -148,8 +162,9 @@ class Settings:
 
     @property
     def sources(self) -> list[Any]:
-        """The images beside the main pair."""
-        return [self.fixed_mask, self.moving_mask, *sum(self.channel, ())]
+        """The inputs beside the main pair."""
+        pairs = (*self.channel, self.landmarks or (), self.match_labels or ())
+        return [self.fixed_mask, self.moving_mask, *sum(pairs, ())]
 
     @property
     def needs(self) -> Needs:
@@ -295,5 +310,7 @@ def _check(settings: Settings) -> None:
     check_installed(settings.solver)
     if "mi" in settings.distance.split("+") and not settings.rescale:
         raise InputError("the distance mi needs rescaled intensities")
+    if settings.match_labels is not None and settings.model == "continuity":
+        raise InputError("the continuity model moves densities, so it cannot match labels")
     if len(settings.process_grid) > 2:
         raise InputError("--process-grid must be one or two numbers")

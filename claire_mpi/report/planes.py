@@ -67,11 +67,12 @@ def take_planes(fixed: Image, moving: Image, warps: Warps, modulate: bool = Fals
         parts.clear()
         world = _moved(geometry.to_world, nodes)
         warped = second.at(world + moves) * (determinant[0] if modulate else 1)
-        images = first.at(world), second.at(world), second.at(_moved(affine, world)), warped
+        images = [first.at(world), second.at(world), second.at(_moved(affine, world)), warped]
         shift = _moved(geometry.to_index @ np.linalg.inv(affine), world + moves) - nodes
         shown = zip((view.down, view.across), view.signs, strict=True)
-        own = [*images, determinant[0], *(shift[a] * (sign / steps[a]) for a, sign in shown)]
-        if (fields := _gathered(comm, cut, boxes, np.array(own, np.float32))) is not None:
+        shifts = [shift[axis] * (sign / steps[axis]) for axis, sign in shown]
+        values = np.array([*images, determinant[0], *shifts], np.float32)
+        if (fields := _gathered(comm, cut, boxes, values)) is not None:
             planes.append(_plane(view, geometry, cut, spans, fields))
     return planes
 

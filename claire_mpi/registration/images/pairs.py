@@ -19,6 +19,7 @@ from claire_mpi.operators.filters import gaussian
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images import intensities
 from claire_mpi.registration.images.domain import Domain, between, choose_domain
+from claire_mpi.registration.images.guides import LABEL_SHARE, Guides
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.reading import own_spacing
 from claire_mpi.registration.images.volumes import IDENTITY, Volume
@@ -38,10 +39,11 @@ class Files:
     mask: Image | None
     stored: "Files | None" = None
     """The same in their own voxels, if these are `reduced`."""
+    labels: Image | None = None
 
     @property
     def all(self) -> list[Image]:
-        return self.channels + ([] if self.mask is None else [self.mask])
+        return self.channels + [image for image in (self.labels, self.mask) if image is not None]
 
     def reduced(self, fixed: Geometry, spacing: float) -> "Files":
         """With the large images averaged down for a solver whose voxels have that size."""
@@ -67,9 +69,11 @@ def open_files(
             open_image(pair[side], comm, f"{name} channel {n}" if n else f"the {name} image")
             for n, pair in enumerate(pairs)
         ]
-        sides.append(
-            Files(channels, None if mask is None else open_image(mask, comm, f"the {name} mask"))
+        mask = None if mask is None else open_image(mask, comm, f"the {name} mask")
+        labels = settings.match_labels and open_image(
+            settings.match_labels[side], comm, f"the {name} labels"
         )
+        sides.append(Files(channels, mask, labels=labels))
     first = sides[0].channels[0]
     for image in sides[0].all + sides[1].all:
         image.require_one_frame()
@@ -197,11 +201,13 @@ class Pair:
     fixed: Side
     moving: Side
     settings: Settings
+    guides: Guides = Guides()
 
     @property
     def shares(self) -> list[float]:
-        weights = self.settings.channel_weights or [1.0] * len(self.fixed.channels)
-        return [weight / sum(weights) for weight in weights]
+        labels = self.guides.label_channels
+        weights = self.settings.channel_weights or [1.0] * (len(self.fixed.channels) - labels)
+        return [weight / sum(weights) for weight in weights] + [LABEL_SHARE] * labels
 
     def domain(self, affine: Array | None = None) -> Domain:
         """A box round the fixed foreground, and round the moving one once it is aligned."""
@@ -210,15 +216,17 @@ class Pair:
     def domains(self, affine: Array | None) -> Callable[[Settings], Domain]:
         """The same, for settings of any resolution."""
         geometry = self.fixed.geometry
-        if affine is not None and self.settings.symmetric and self.settings.domain != "periodic":
+        halfway = self.settings.symmetric and self.guides.directions is None
+        if affine is not None and halfway and self.settings.domain != "periodic":
             geometry = between(geometry, self.moving.geometry, affine)
         # Beyond the box the velocity fades out, which would change volumes there.
         if self.settings.regularizer == "incompressible":
             return partial(choose_domain, geometry)
-        content = self.fixed.foreground()
+        marks = np.empty((2, 3, 0)) if self.guides.landmarks is None else self.guides.landmarks
+        content = np.hstack([self.fixed.foreground(), marks[0]])
         if affine is not None:
-            moved = transformed(np.linalg.inv(affine), self.moving.foreground())
-            content = np.hstack([content, moved])
+            theirs = np.hstack([self.moving.foreground(), marks[1]])
+            content = np.hstack([content, transformed(np.linalg.inv(affine), theirs)])
         return partial(choose_domain, geometry, content=content)
 
     def grid(self, domain: Domain, shape: tuple[int, ...] | None = None) -> Grid:
@@ -246,7 +254,8 @@ class Pair:
             for source, target in zip(moving, fixed, strict=True):
                 source *= grid.dot(weight, target) / max(grid.dot(moving_weight, source), 1e-30)
         weights = weight, None if grid.min(moving_weight) > 0.999 else moving_weight
-        return Level(grid, fixed, moving, self.shares, *weights, np.transpose(noise))
+        guides = self.guides.in_box(geometry, affine)
+        return Level(grid, fixed, moving, self.shares, *weights, np.transpose(noise), guides)
 
 
 def _complete(image: Image, volume: Volume) -> tuple[Volume, Array | None]:
