@@ -106,10 +106,15 @@ class Footprint:
         return vector * (own + petsc * _petsc_real() / self._real)
 
     def _writing(self) -> float:
-        """The tiles that are kept, a slab, the tile at hand and its part of the moving image."""
+        """The tiles that are kept, and the work on a file or on the report."""
         fixed, moving = (prod(shape) / self.ranks for shape in (self.fixed, self.moving))
-        reals = 3.2 * min(fixed, 2**25) + 2 * min(fixed, 2**24) + 12 * min(fixed, 2**21)
-        return self._real * (reals + 2.5 * min(moving, 3 * 2**21))
+        # A slab, the tile at hand, and its part of the moving image.
+        file = 2 * min(fixed, 2**24) + 12 * min(fixed, 2**21) + 2.5 * min(moving, 3 * 2**21)
+        # Both overviews, and the slices, which end on rank 0.
+        slices = min(prod(self.fixed), 2**21)
+        overviews = min(fixed + moving, 5e7 / self.ranks)
+        report = overviews + slices * (12 + 15 / self.ranks)
+        return self._real * (3.2 * min(fixed, 2**25) + max(file, report))
 
     def _images(self) -> float:
         sides = (self.fixed, self.settings.fixed_mask), (self.moving, self.settings.moving_mask)

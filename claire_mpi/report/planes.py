@@ -11,6 +11,7 @@ from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
 from claire_mpi.io.reduction import reduced
 from claire_mpi.kernels import pointwise
+from claire_mpi.kernels.interpolate import GHOST
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.warping import Warps
 from claire_mpi.operators.interpolation import Interpolator
@@ -84,17 +85,18 @@ class _Overview:
         shape, spacing, ndim = image.geometry.shape, image.geometry.spacing, image.geometry.ndim
         image = reduced(image, (prod(shape) * prod(spacing) / _OVERVIEW_VOXELS[ndim]) ** (1 / ndim))
         self._geometry, self._grid = image.geometry, Grid(comm, image.geometry.shape, "float32")
-        self._values = image.read(self._grid, np.float32)
+        self._padded = self._grid.pad(image.read(self._grid, np.float32), GHOST, "edge")
 
     def at(self, world: Array) -> Array:
         indices = _moved(self._geometry.to_index, world)
         outside = pointwise.outside(indices, self._grid.shape)
-        return np.where(outside, np.nan, Interpolator(self._grid, indices, 1, "edge")(self._values))
+        values = Interpolator(self._grid, indices, 1, "edge", outside).of_padded(self._padded)
+        return np.where(outside, np.nan, values)
 
     def foreground(self, shape: tuple[int, ...]) -> Array:
         """On each axis of that shape, the first, the middle and the last of the bright voxels."""
-        grid, spans = self._grid, []
-        counts = profiles(grid, self._values > grid.sum(self._values) / grid.size)
+        grid, values, spans = self._grid, self._grid.interior(self._padded), []
+        counts = profiles(grid, values > grid.sum(values) / grid.size)
         for count, n in zip(counts, shape, strict=True):
             places = (np.arange(len(count)) + 0.5) * n / len(count) - 0.5
             weights = count if count.any() else count + 1
