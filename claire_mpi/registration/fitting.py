@@ -8,8 +8,11 @@ from claire_mpi.registration.images.domain import Domain
 from claire_mpi.registration.plan import LOADED, Plan
 from claire_mpi.registration.settings import Settings
 
-FACTORS = (2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 8.0, 10.0, 12.0, 16.0, 24.0, 32.0, 64.0)
-"""Few, so that a run which is resumed with a little less memory most likely keeps its grid."""
+FACTORS = (2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0)
+"""Few, so that a run which is resumed with a little less memory most likely keeps its grid.
+
+To lose still more detail is for the user to decide.
+"""
 
 
 @dataclass(frozen=True)

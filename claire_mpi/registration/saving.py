@@ -14,7 +14,7 @@ from claire_mpi.io.storage.output import write_json
 from claire_mpi.maps import stored
 from claire_mpi.maps.sampling import Sampler
 from claire_mpi.maps.transformation import Transformation
-from claire_mpi.maps.warping import Warp, Warps
+from claire_mpi.maps.warping import Warps
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.resources import peak_mb
 from claire_mpi.report.page import write_report
@@ -39,13 +39,12 @@ def write_folder(
     notes: dict[str, Any],
     inputs: Inputs | None,
     report: bool,
-    warps: Warps | Warp,
+    warps: Warps,
 ) -> None:
     """Write all the files or none. Without `inputs` there is no warped image and no report.
 
     The summary among the `notes` is brought up to date with what the writing cost.
     """
-    warps = _tiled(warps)
     began, summary, comm = perf_counter(), notes["summary"], warps.comm
     with folder.staging() as stage:
         warps.write(stage / WARP, Geometry.from_dict(notes["moving"]))
@@ -63,10 +62,6 @@ def write_folder(
         on_root(comm, lambda: write_json(stage / SUMMARY, summary))
 
 
-def _tiled(warp: Warps | Warp) -> Warps:
-    return Warps(warp.transformation, warp.geometry) if isinstance(warp, Warp) else warp
-
-
 def _write_warped(stage: Path, sampler: Sampler, modulate: bool) -> None:
     """The moving image on the fixed grid, as ITK would resample it."""
     moving, geometry = sampler.image, sampler.warps.geometry
@@ -77,6 +72,6 @@ def _write_warped(stage: Path, sampler: Sampler, modulate: bool) -> None:
     writers.write(stage / f"warped{suffix}", replace(content, meaning=meaning))
 
 
-def report_planes(inputs: Inputs, warps: Warps | Warp, modulate: bool = False) -> list[Plane]:
+def report_planes(inputs: Inputs, warps: Warps, modulate: bool = False) -> list[Plane]:
     """What a report shows, on rank 0."""
-    return take_planes(inputs.fixed, inputs.moving, _tiled(warps), modulate)
+    return take_planes(inputs.fixed, inputs.moving, warps, modulate)

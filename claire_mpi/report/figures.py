@@ -16,7 +16,7 @@ SHRINK_TO_GROW = ("#1c4f9c", "#6fa3d6", "#f6f4ef", "#ee9566", "#b01f2b")
 FOLDED, POOR = "#00e050", "#ff5a1f"
 
 _GRID_LINES, _GRID_SAMPLES = 22, 48
-_SAMPLES = 30_000
+_SAMPLES, _WINDOW = 30_000, 2.0
 _FAINT = 10.0
 """Structure of fewer grey levels than this is taken for noise."""
 
@@ -96,8 +96,9 @@ def disagreement(fixed: Array, warped: Array) -> Array:
     It is 1 - ρ² in a small window, so it asks for no common contrast.
     """
     grid = Grid(MPI.COMM_SELF, fixed.shape, "float32")
-    f, w = gaussian(grid, np.array([fixed, warped], np.float32) - 128, 0.7, "edge")
-    mf, mw, ff, ww, fw = gaussian(grid, np.array([f, w, f * f, w * w, f * w]), 2.0, "edge")
+    f, w = (gaussian(grid, p.astype(np.float32) - 128, 0.7, "edge") for p in (fixed, warped))
+    mf, mw = (gaussian(grid, p, _WINDOW, "edge") for p in (f, w))
+    ff, ww, fw = (gaussian(grid, a * b, _WINDOW, "edge") for a, b in ((f, f), (w, w), (f, w)))
     ff, ww, fw = np.maximum(ff - mf * mf, 0), np.maximum(ww - mw * mw, 0), fw - mf * mw
     structure = np.maximum(ff, ww) ** 2
     unshared = 1 - (fw * fw + 1) / (ff * ww + ff + ww + 1)

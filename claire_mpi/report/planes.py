@@ -6,7 +6,7 @@ from math import ceil, prod
 import numpy as np
 from mpi4py import MPI
 
-from claire_mpi.io.boxes import Box, size_of
+from claire_mpi.io.boxes import Box, shape_of, size_of
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
 from claire_mpi.io.reduction import reduced
@@ -37,8 +37,8 @@ class Plane:
     is the place among them of the foreground's centre.
 
     The moving image is shown as its header places it (`before`), after the affine part (`aligned`)
-    and after the whole map (`warped`), and is NaN where it does not reach. `shift` has a first
-    axis of 2: the map without its affine part, in rows and columns.
+    and after the whole map (`warped`), and is NaN where it does not reach. `shift` is the map
+    without its affine part, in rows and in columns.
     """
 
     title: str
@@ -46,12 +46,12 @@ class Plane:
     sides: str
     numbers: list[int]
     start: int
+    shift: tuple[Array, Array]
     fixed: Array
     before: Array
     aligned: Array
     warped: Array
     determinant: Array
-    shift: Array
 
 
 def take_planes(fixed: Image, moving: Image, warps: Warps, modulate: bool = False) -> list[Plane]:
@@ -72,8 +72,8 @@ def take_planes(fixed: Image, moving: Image, warps: Warps, modulate: bool = Fals
         shift = _moved(geometry.to_index @ np.linalg.inv(affine), world + moves) - nodes
         shown = zip((view.down, view.across), view.signs, strict=True)
         shifts = [shift[axis] * (sign / steps[axis]) for axis, sign in shown]
-        values = np.array([*images, determinant[0], *shifts], np.float32)
-        if (fields := _gathered(comm, cut, boxes, values)) is not None:
+        fields = [_gathered(comm, cut, boxes, own) for own in (*images, determinant[0], *shifts)]
+        if comm.rank == 0:
             planes.append(_plane(view, geometry, cut, spans, fields))
     return planes
 
@@ -136,30 +136,26 @@ def _moved(matrix: Array, points: Array) -> Array:
     return np.asarray(np.einsum("ij,jn->in", matrix[:, :-1], points) + matrix[:, -1:])
 
 
-def _gathered(comm: MPI.Comm, cut: Cut, boxes: list[Box], values: Array) -> Array | None:
-    """Fields on the whole cut, on rank 0, from their values in one box after another."""
-    if (parts := comm.gather((boxes, values))) is None:
-        return None
-    fields = np.empty((len(values), *map(len, cut)), np.float32)
+def _gathered(comm: MPI.Comm, cut: Cut, boxes: list[Box], values: Array) -> Array:
+    """A field on the whole cut, on rank 0, from its values in one box after another."""
+    parts = comm.gather((boxes, values)) or []
+    field = np.empty([len(nodes) * bool(parts) for nodes in cut], np.float32)
     for boxes, values in parts:
         ends = np.cumsum([size_of(box) for box in boxes], dtype=int)
-        for box, own in zip(boxes, np.split(values, ends, axis=1), strict=False):
-            fields[:, *box] = own.reshape(fields[:, *box].shape)
-    return fields
+        for box, own in zip(boxes, np.split(values, ends), strict=False):
+            field[box] = own.reshape(shape_of(box))
+    return field
 
 
-def _plane(view: "_View", geometry: Geometry, cut: Cut, spans: Array, fields: Array) -> Plane:
+def _plane(view: "_View", geometry: Geometry, cut: Cut, spans: Array, fields: list[Array]) -> Plane:
     numbers, start = [0], 0
     if geometry.ndim == 3:
         numbers = cut[3 - view.down - view.across].tolist()
         start = numbers.index(spans[3 - view.down - view.across][1])
-    else:
-        fields = fields[..., None]
-    fields = np.moveaxis(fields, (1 + view.down, 1 + view.across), (2, 3))
-    fields = fields[:, :, :: view.signs[0], :: view.signs[1]]
+    turned = (np.moveaxis(np.atleast_3d(f), (view.down, view.across), (1, 2)) for f in fields)
+    *stacks, down, across = (stack[:, :: view.signs[0], :: view.signs[1]] for stack in turned)
     height, width = (geometry.shape[a] * geometry.spacing[a] for a in (view.down, view.across))
-    images = fields[0], fields[1], fields[2], fields[3], fields[4], fields[5:]
-    return Plane(view.title, width / height, view.sides, numbers, start, *images)
+    return Plane(view.title, width / height, view.sides, numbers, start, (down, across), *stacks)
 
 
 @dataclass(frozen=True)

@@ -97,7 +97,9 @@ def _panel(plane: Plane, label: str, layers: Sequence[str], drawing: str = "") -
 
 
 def _grids(plane: Plane) -> str:
-    lines = (figures.deformed_grid(shift, plane.aspect) for shift in plane.shift.swapaxes(0, 1))
+    lines = (
+        figures.deformed_grid(np.array(s), plane.aspect) for s in zip(*plane.shift, strict=True)
+    )
     paths = (f'<path class="{"on" * (n == plane.start)}" d="{d}"/>' for n, d in enumerate(lines))
     return f'<svg viewBox="0 0 1000 1000" preserveAspectRatio="none">{"".join(paths)}</svg>'
 
