@@ -243,6 +243,9 @@ def resolve(shape: tuple[int, ...] = (), /, **given: Any) -> Settings:
         chosen["initial"] = chosen["initial"].tolist()  # which can be compared with a word
     settings = options.build(Settings, PRESETS, **chosen)
     implied: dict[str, Any] = {"beta": settings.beta * _BETA_SCALES.get(settings.regularizer, 1)}
+    if prod(shape) > 1e8 and settings.preset == "default" and "max_coarsening" not in chosen:
+        # This saves a third of the memory and time, where both begin to count.
+        settings = replace(settings, max_coarsening=2.25)
     if shape and settings.preset != "claire":
         implied["time_steps"] = _time_steps(shape, settings)
     if settings.model == "continuity":

@@ -254,8 +254,7 @@ class Pair:
             for source, target in zip(moving, fixed, strict=True):
                 source *= grid.dot(weight, target) / max(grid.dot(moving_weight, source), 1e-30)
         weights = weight, None if grid.min(moving_weight) > 0.999 else moving_weight
-        guides = self.guides.in_box(geometry, affine)
-        return Level(grid, fixed, moving, self.shares, *weights, np.transpose(noise), guides)
+        return Level(grid, fixed, moving, self.shares, *weights, np.transpose(noise))
 
 
 def _complete(image: Image, volume: Volume) -> tuple[Volume, Array | None]:
