@@ -1,5 +1,6 @@
 """The memory of the fullest rank, by counting the arrays that are alive together.
 
+A run that chooses `mind` or several intervals by itself holds more than is counted here.
 `python -m benchmarks.memory` compares these counts with real runs. Imports without MPI.
 """
 
@@ -25,7 +26,7 @@ MOVEMENT = 0.03
 
 _GHOST = 4
 _DISTANCE_FIELDS = {"ssd": (0, 0), "ncc": (1, 2), "lncc": (2, 6), "mi": (0, 1)}
-_DISTANCE_FIELDS |= {"lncc+mi": (2, 7)}
+_DISTANCE_FIELDS |= {"mind": (0, 0), "auto": _DISTANCE_FIELDS["lncc"]}
 """What a distance derives from the fixed image, and what it keeps of each evaluation."""
 
 Shape = tuple[int, ...]
@@ -65,10 +66,9 @@ class Footprint:
             self._field(flow),
             self._field(flow, _GHOST),
         )
-        derived, kept = _DISTANCE_FIELDS.get(settings.distance, _DISTANCE_FIELDS["lncc"])
-        described = "mind" in settings.distance.split("+")
-        if settings.distance == "mind":
-            derived, kept = _DISTANCE_FIELDS["ssd"]
+        terms = settings.distance.split("+")
+        derived, kept = (sum(_DISTANCE_FIELDS[term][part] for term in terms) for part in (0, 1))
+        described = "mind" in terms
         compared = channels * (2 * ndim * described + (settings.distance != "mind"))
 
         level = 2 + channels * (2 + derived + 2 * bool(last.sigma))
@@ -82,8 +82,9 @@ class Footprint:
         adjoint = path + carried
         passing = (2 * ndim + 1) * image + by_map * self._routes(last.shape, MOVEMENT)
 
-        # A line search holds a second evaluation, and a Hessian product about as much.
-        total = level + 2 * evaluation + adjoint + passing
+        # A Hessian product holds about as much as a second evaluation.
+        held = 1 + ("hessian_product" in settings.needs.methods)
+        total = level + held * evaluation + adjoint + passing
         if settings.solver == "newton":
             total += 2 * (steps + 1) * padded
         if "hessian_product" in settings.needs.methods:

@@ -20,7 +20,7 @@ from claire_mpi.registration.images.pairs import Pair
 from claire_mpi.registration.loading import Loader
 from claire_mpi.registration.model.comparison import Comparison
 from claire_mpi.registration.model.velocities import Series
-from claire_mpi.registration.settings import MOST_INTERVALS, Settings, with_choices
+from claire_mpi.registration.settings import Settings, with_choices
 from claire_mpi.registration.solve.bounding import bounded
 from claire_mpi.registration.solve.continuation import Continuation, Record, Restart
 from claire_mpi.registration.solve.conversion import to_series, to_transformation
@@ -133,8 +133,6 @@ class Run:
         self, level: Level, course: Course, stop: StopRequest | None
     ) -> tuple[Series, Record]:
         settings, checkpoints, warm = self.settings, self.checkpoints, self.loader.given.warm
-        if warm is not None and not settings.time_intervals and len(warm.flows) > 1:
-            settings = replace(settings, time_intervals=min(len(warm.flows), MOST_INTERVALS))
         state = None if checkpoints is None else checkpoints.state(course, settings)
         if state is None:
             state = Restart(velocity=to_series(warm, course.grid, course.domain) if warm else None)

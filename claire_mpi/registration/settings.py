@@ -16,8 +16,7 @@ STARTS = ("none", "center", "rigid", "similarity", "affine")
 TRANSFORMS = ("rigid", "similarity", "affine", "deformable")
 IMAGES = ("fixed_mask", "moving_mask", "channel", "warm_start", "landmarks", "match_labels")
 """The options that hold images or maps."""
-MOST_INTERVALS = 32
-DISTANCES = ("auto", "ssd", "ncc", "lncc", "mi", "mind", "lncc+mi")
+DISTANCES = ("auto", "ssd", "ncc", "lncc", "mi", "mind", "lncc+mi", "mind+mi")
 ADAPTATIONS = ("blur", "shading", "lesions", "noise", "search")
 REGULARIZERS: tuple[str, ...] = ("h1-div", "h1", "h2", "h3", "helmholtz", "incompressible")
 REGULARIZERS += ("l2", "h1-norm", "h2-norm", "h3-norm")
@@ -77,7 +76,7 @@ class Settings:
         0,
         "intervals of time, each with its own velocity; 0 lets the run choose",
         minimum=0,
-        maximum=MOST_INTERVALS,
+        maximum=32,
     )
     adapt: tuple[str, ...] = option(
         ADAPTATIONS,
@@ -248,6 +247,8 @@ def resolve(shape: tuple[int, ...] = (), /, **given: Any) -> Settings:
         settings = replace(settings, max_coarsening=2.25)
     if shape and settings.preset != "claire":
         implied["time_steps"] = _time_steps(shape, settings)
+    if len(shape) == 2 and settings.preset != "claire":
+        implied["window_radius"] = 3  # A window in a plane holds few pixels.
     if settings.model == "continuity":
         implied["distance"] = "ssd"
     if settings.model == "continuity" or settings.solver == "newton":
@@ -271,7 +272,8 @@ def resolve(shape: tuple[int, ...] = (), /, **given: Any) -> Settings:
     if settings.transform != "deformable":
         # The solver's grid then serves only to judge the result.
         implied |= {"max_voxels": 1e6, "max_coarsening": 64.0}
-    unwanted = {"noise"} if "beta" in chosen or settings.search_beta != "none" else set()
+    weighted = chosen.keys() & {"beta", "beta_div", "smoothing"} or settings.search_beta != "none"
+    unwanted = {"noise"} if weighted else set()
     if settings.warm_start is not None or settings.search_beta != "none":
         unwanted.add("search")
     if settings.model == "continuity" or not settings.rescale:

@@ -254,7 +254,8 @@ class Pair:
             for source, target in zip(moving, fixed, strict=True):
                 source *= grid.dot(weight, target) / max(grid.dot(moving_weight, source), 1e-30)
         weights = weight, None if grid.min(moving_weight) > 0.999 else moving_weight
-        return Level(grid, fixed, moving, self.shares, *weights, np.transpose(noise))
+        guides = self.guides.in_box(geometry, affine)
+        return Level(grid, fixed, moving, self.shares, *weights, np.transpose(noise), guides)
 
 
 def _complete(image: Image, volume: Volume) -> tuple[Volume, Array | None]:
