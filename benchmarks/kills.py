@@ -136,6 +136,7 @@ def measure(work, kills, ranks, seed):
         if set(os.listdir(out)) != FILES or not same(contents(out), results["the new result"]):
             raise RuntimeError(f"{moment}: {out} is wrong after --resume")
         tally[kind, " and ".join(left) or "neither a checkpoint nor a summary"] += 1
+        print(f"{number + 1}: rank {rank}, {kind}, left {left}", file=sys.__stderr__, flush=True)
     return tally
 
 

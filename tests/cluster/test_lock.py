@@ -65,6 +65,18 @@ def test_nor_does_a_crashed_node_whose_lock_the_server_keeps(tmp_path, monkeypat
     assert not os.listdir(tmp_path)
 
 
+def test_a_silent_run_on_this_host_counts_only_while_it_has_the_lock(tmp_path, monkeypatch):
+    """It may be suspended, or killed and not yet gone."""
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.001)
+    with open(tmp_path / lock.LOCK, "w") as kept:
+        fcntl.flock(kept, fcntl.LOCK_EX)
+        print(f"{lock.socket.gethostname()}\n123\nabc", file=kept, flush=True)
+        with pytest.raises(InputError, match="process 123"):
+            enter_as_another_run(tmp_path)
+        monkeypatch.setattr(lock.time, "sleep", lambda seconds: kept.close())
+        enter_as_another_run(tmp_path)
+
+
 def test_a_run_that_was_taken_for_dead_writes_no_more(comm, tmp_path):
     with ResultFolder(tmp_path, comm, []) as folder:
         with pytest.raises(ClaireError, match="on node2.*taken"), folder.staging() as stage:

@@ -82,11 +82,12 @@ def test_every_remedy_would_fit(options, ranks, megabytes, expected):
 
 def test_the_check_is_repeated_once_the_foreground_is_known(monkeypatch):
     from claire_mpi.registration import api as register
+    from claire_mpi.registration import loading
 
     guess = plan((64, 64, 64), initial="none")
     full, spot = np.random.default_rng(0).random((64, 64, 64)), np.zeros((64, 64, 64))
     spot[28:36, 28:36, 28:36] = full[:8, :8, :8]
-    monkeypatch.setattr(register, "available_memory", lambda comm: guess.memory(1) - 80 * MB)
+    monkeypatch.setattr(loading, "available_memory", lambda comm: guess.memory(1) - 80 * MB)
     register.register(spot, spot, initial="none", quiet=True)
     with pytest.raises(InputError, match="not enough memory"):
         register.register(full, full, initial="none", quiet=True)

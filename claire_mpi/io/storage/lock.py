@@ -99,22 +99,31 @@ def _acquire(folder: Path, path: Path) -> int:
 
 
 def _is_taken(descriptor: int, path: Path) -> bool:
-    """Whether a live run holds the file. That of a holder who has fallen silent is removed."""
-    refused: bool | None = False
+    """Whether a live run holds the file. That of a silent holder on another host is removed."""
+    refused, before = _is_refused(descriptor), _read(path)
+    here = refused is not None and before.split("\n")[0] == socket.gethostname()
+    if not before or (here and not refused):
+        return bool(refused)
+    for _ in range(SILENT_BEATS_IF_LOCKED if refused and not here else SILENT_BEATS):
+        time.sleep(BEAT_SECONDS)
+        # A killed process keeps its lock until the system has cleared it away, after mpirun ends.
+        if here and not _is_refused(descriptor):
+            return False
+        if (now := _read(path)) != before:
+            return bool(now) or path.exists()
+    if not here:
+        path.unlink()
+    return here
+
+
+def _is_refused(descriptor: int) -> bool | None:
+    """Try for the system's lock. None means that this mount has none."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         if error.errno not in (errno.EAGAIN, errno.EACCES, *_NO_LOCKS):
             raise
-        refused = None if error.errno in _NO_LOCKS else True
-    before = _read(path)
-    if not before or (refused is not None and before.split("\n")[0] == socket.gethostname()):
-        return bool(refused)
-    for _ in range(SILENT_BEATS_IF_LOCKED if refused else SILENT_BEATS):
-        time.sleep(BEAT_SECONDS)
-        if (now := _read(path)) != before:
-            return bool(now) or path.exists()
-    path.unlink()
+        return None if error.errno in _NO_LOCKS else True
     return False
 
 
