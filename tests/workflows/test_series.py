@@ -89,14 +89,14 @@ def test_a_time_lapse_deforms_from_its_neighbours_and_a_blank_frame_is_doubted(
     assert np.std(corrected[4] - frames[0]) < 0.1 * np.std(frames[4] - frames[0])
 
 
-def test_a_jump_is_followed(tmp_path):
+def test_a_jump_is_followed_and_stillness_is_no_fault(tmp_path):
     random = np.random.default_rng(0)
     tissue = ndimage.gaussian_filter(random.normal(size=(90, 90)), 1.5)
     frames = np.stack([tissue[at : at + 64, 10:74] for at in (2, 2, 22, 22)], -1)
     frames += random.normal(0, 0.02, frames.shape)
     rows = series(frames[:, :, None], tmp_path, quiet=True)
     assert [row["shift_x"] for row in rows] == pytest.approx([0, 0, -20, -20], abs=0.1)
-    assert all(row["trusted"] for row in rows[2:])
+    assert all(row["trusted"] for row in rows)
 
 
 def test_channels_move_together_onto_another_image(tmp_path):
