@@ -24,6 +24,7 @@ import claire_mpi
 from benchmarks.common import data
 
 SETS = ("abdomen", "heart", "hippocampus", "brain_slices", "histology")
+FLAT = ("brain_slices", "histology")
 SPOILS = ("another anatomy", "wrong start", "mirror", "no overlap")
 VOXELS = 250_000
 """Larger images are averaged down to about this size, to keep the runs short."""
@@ -112,10 +113,8 @@ def runs() -> Iterator[tuple[dict[str, Any], Scan, Scan, dict[str, Any]]]:
     listed = list(pairs())
     for number, (name, index, *paths) in enumerate(listed):
         one, two = map(scan, paths)
-        flat = name in ("brain_slices", "histology")
-        others = [
-            p for p in listed if p[0] != name and (p[0] in ("brain_slices", "histology")) == flat
-        ]
+        flat = name in FLAT
+        others = [p for p in listed if p[0] != name and (p[0] in FLAT) == flat]
         for way, (fixed, moving) in enumerate(((one, two), (two, one))):
             about = {"set": name, "pair": index, "way": way}
             yield about | {"kind": "as it is"}, fixed, moving, {}
@@ -133,8 +132,9 @@ def measured(fixed: Scan, moving: Scan, options: dict[str, Any]) -> dict[str, An
     return {"error": error(result, fixed, moving)} | {name: result.summary[name] for name in kept}
 
 
-WRONG = 0.3
-"""A result whose `error` is above this is wrong."""
+def is_wrong(run: dict[str, Any]) -> bool:
+    """A 3D map cannot mirror, however near the labels' centres happen to end."""
+    return run["error"] > 0.4 or (run["kind"] == "mirror" and run["set"] not in FLAT)
 
 
 def main(path: Path) -> None:
@@ -149,7 +149,7 @@ def main(path: Path) -> None:
     for half, title in enumerate(("even", "odd")):
         cells = []
         for wrong in (True, False):
-            own = [r for r in done if r["pair"] % 2 == half and (r["error"] > WRONG) == wrong]
+            own = [r for r in done if r["pair"] % 2 == half and is_wrong(r) == wrong]
             cells += [len(own), sum(not r["trusted"] for r in own)]
         print(f"| {title} | " + " | ".join(map(str, cells)) + " |")
 

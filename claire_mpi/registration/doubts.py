@@ -8,12 +8,14 @@ from claire_mpi.registration.settings import STARTS, Settings
 
 Summary = Mapping[str, Any]
 
-BEYOND_CHANCE = {2: 0.18, 3: 0.15}
+BEYOND_CHANCE = {2: 0.14, 3: 0.2}
 """By this much the agreement under the smoothed map must exceed that of the shifted pair."""
 LINEAR_SHARE = 0.3
 """A map that cannot deform has no way to fake agreement, and needs this share of that."""
 MOSTLY, HARDLY = 0.45, 0.08
 """One image must be mostly compared, as a slab within a whole head is, and neither hardly."""
+BOLD = 2.5
+"""After a large turn or change of size, agreement must be this many times that by chance."""
 SETTLED = 0.3
 """Below this relative gradient, a failed line search has met the gradient's own error."""
 
@@ -73,22 +75,25 @@ def _on_the_start(summary: Summary, settings: Settings) -> Iterator[str]:
         )
         yield f"the mirror image of the moving scan fits better; {remedy}"
     searched = settings.initial in STARTS and settings.warm_start is None
-    if (
-        searched
-        and len(stretches) == 3
-        and motion["turn_degrees"] > 75
-        and summary["evidence"]["smooth_agreement"] < 0.8
+    if not searched:
+        return
+    # Among many turns and sizes, some fit by chance: a bold one must earn its place.
+    evidence = summary["evidence"]
+    weak = evidence["smooth_agreement"] < min(BOLD * evidence["chance_agreement"], 0.8)
+    if motion["turn_degrees"] > 75 and (
+        weak or len(stretches) == 3 and evidence["smooth_agreement"] < 0.6
     ):
         yield (
-            f"the initial alignment turns by {motion['turn_degrees']:.0f} degrees; check the"
-            " headers' orientations, as a mirror image would go unnoticed"
+            f"the initial alignment turns by {motion['turn_degrees']:.0f} degrees and fits loosely;"
+            " check the headers' orientations, or give --landmarks"
         )
-    if searched and (
-        max(stretches) > 2.2 or min(stretches) < 0.45 or max(stretches) > 1.7 * min(stretches)
+    least, most = min(stretches), max(stretches)
+    if not 0.45 < least <= most < min(2.2, 1.7 * least) or (
+        weak and not 0.65 < least <= most < 1.55
     ):
         yield (
-            f"the initial alignment scales lengths by {min(stretches):.2g} to"
-            f" {max(stretches):.2g}; check the headers' voxel sizes, or try --initial rigid"
+            f"the initial alignment scales lengths by {least:.2g} to {most:.2g};"
+            " check the headers' voxel sizes, or try --initial rigid"
         )
 
 

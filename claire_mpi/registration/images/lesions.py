@@ -21,7 +21,7 @@ MARGIN = 0.2
 """By this share of the other image's range a value must exceed all that are within reach."""
 ALIKE = 0.985
 """Below this correlation of the bulk of the voxels, intensities cannot be compared."""
-GROW = 1.5
+GROW = 2.2
 """The Gaussian, in coarse voxels, that widens a lesion by its blurred rim."""
 
 

@@ -5,6 +5,7 @@ image comes back from t = 1 to meet it. All is collective.
 """
 
 from collections.abc import Sequence
+from functools import cache
 from math import ceil
 from typing import NamedTuple
 
@@ -28,23 +29,30 @@ class Leg(NamedTuple):
         return _scaled(velocity[self.interval], abs(self.duration))
 
 
+def times(count: int, halfway: bool) -> list[list[tuple[int, float]]]:
+    """Each leg's interval and duration, for the moving image and perhaps for the fixed one."""
+    if not halfway:
+        return [[(interval, 1 / count) for interval in range(count)]]
+    there = [(i, min(count / 2 - i, 1) / count) for i in range(ceil(count / 2))]
+    return [there, [(count - 1 - interval, -duration) for interval, duration in there]]
+
+
+def steps_of(duration: float, steps: int) -> int:
+    return ceil(steps * abs(duration) - 1e-6)
+
+
 def ways(grid: Grid, velocity: Array, steps: int, order: int, halfway: bool) -> list[list[Leg]]:
     """The legs of the moving image and, if they meet `halfway`, those of the fixed one."""
-    count = len(velocity)
 
-    def leg(interval: int, duration: float) -> Leg:
-        time, sign = abs(duration), 1 if duration > 0 else -1
-        own = _scaled(velocity[interval], time), ceil(steps * time - 1e-6)
-        return Leg(interval, duration, Characteristics(grid, *own, sign, order))
+    @cache
+    def forwards(interval: int, time: float) -> Characteristics:
+        own = _scaled(velocity[interval], time)
+        return Characteristics(grid, own, steps_of(time, steps), 1, order)
 
-    if not halfway:
-        return [[leg(interval, 1 / count) for interval in range(count)]]
-    there = [leg(interval, 1 / count) for interval in range(count // 2)]
-    back = [leg(count - 1 - interval, -1 / count) for interval in range(count // 2)]
-    if count % 2:
-        there.append(leg(count // 2, 0.5 / count))
-        back.append(Leg(count // 2, -0.5 / count, there[-1].characteristics.reversed()))
-    return [there, back]
+    return [
+        [Leg(i, t, forwards(i, t) if t > 0 else forwards(i, -t).reversed()) for i, t in side]
+        for side in times(len(velocity), halfway)
+    ]
 
 
 def displacement(legs: Sequence[Leg]) -> Array:

@@ -76,6 +76,8 @@ class Continuation:
     ) -> None:
         self._finest, self._settings, self._progress = finest, settings, progress
         self._record, self._velocity, self._anchor = state.record, state.velocity, state.anchor
+        if state.anchor is None and not state.record.history and settings.search_beta == "none":
+            self._anchor = state.velocity  # masks start where a warm start has taken them
         self._watch, self._restart = watch, lambda: state
         self._level: tuple[tuple[Any, ...], Level] | None = None
 

@@ -1,7 +1,5 @@
 """Between the solver's Fourier series and a map in the world. All is collective."""
 
-from math import ceil
-
 import numpy as np
 
 from claire_mpi.kernels.library import Array
@@ -9,6 +7,7 @@ from claire_mpi.maps.links import Flow, Matrix
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.domain import Domain
+from claire_mpi.registration.model import legs
 from claire_mpi.registration.model.velocities import Series
 from claire_mpi.registration.settings import Settings
 
@@ -17,14 +16,18 @@ def to_transformation(
     affine: Array, series: Series, grid: Grid, domain: Domain, settings: Settings
 ) -> Transformation:
     """The solver's result, on the grid of the domain on which it was transported."""
-    count, geometry = series.intervals, domain.resized(grid.shape)
-    scale = (count * grid.spacing).astype(grid.dtype).reshape(-1, *[1] * grid.ndim)
-    stepping = ceil(settings.flow_steps / count), settings.order
-    # A fixed point goes back in time, so it meets the last interval first.
-    parts = np.split(series.sampled(grid), count)[::-1]
-    flows = [Flow(grid, geometry, part / scale, *stepping, True) for part in parts]
-    if settings.domain != "periodic":
-        flows = [flow.faded() for flow in flows]
+    geometry, parts = domain.resized(grid.shape), np.split(series.sampled(grid), series.intervals)
+    spacing = grid.spacing.astype(grid.dtype).reshape(-1, *[1] * grid.ndim)
+
+    def flow(interval: int, time: float) -> Flow:
+        stepping = legs.steps_of(time, settings.flow_steps), settings.order
+        whole = Flow(grid, geometry, parts[interval] * time / spacing, *stepping, True)
+        return whole if settings.domain == "periodic" else whole.faded()
+
+    # A fixed point undoes its image's way to where they meet, and then the moving image's.
+    there, *back = legs.times(series.intervals, settings.symmetric)
+    flows = [flow(*leg).inverse() for side in back for leg in side]
+    flows += [flow(*leg) for leg in reversed(there)]
     return Transformation(grid.comm, grid.dtype, (*flows, Matrix(affine)))
 
 

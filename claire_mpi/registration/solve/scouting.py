@@ -23,6 +23,8 @@ STIFF = 30.0
 """The probe's β over the run's, and the most by which noise may raise the latter."""
 NOISY = 0.02
 """Noise of this standard deviation, in the intensities' range, begins to matter."""
+PLANAR = 4
+"""In 2D fewer neighbours average the noise, and it moves the map this much more."""
 STILL, MOTION = 0.25, 0.7
 """In voxels: the least motion that the probe can tell, and that which β suits at such noise."""
 FAR = 3.0
@@ -79,7 +81,17 @@ def choices(level: Level, settings: Settings) -> dict[str, Any]:
     if "noise" in settings.adapt:
         noise = float(np.broadcast_to(level.noise, (len(level.shares), 2))[main].mean()) / NOISY**2
         # As in a Wiener filter: the weight of the prior is the noise's power over the motion's.
-        factor = round(float(np.clip((0.5 + noise) * (MOTION / motion) ** 2, 1, STIFF)), 1)
+        factor = round(
+            float(
+                np.clip(
+                    (0.5 + PLANAR * noise if grid.ndim == 2 else 0.5 + noise)
+                    * (MOTION / motion) ** 2,
+                    1,
+                    STIFF,
+                )
+            ),
+            1,
+        )
         chosen |= {"beta": factor * settings.beta, "beta_div": factor * settings.beta_div}
         if noise > 1 and motion < FAR:
             # Interpolation calms noise between the nodes, which would draw the map there.
