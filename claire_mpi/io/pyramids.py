@@ -3,9 +3,11 @@
 import errno
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import pairwise, product
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -29,62 +31,77 @@ _BOX_VOXELS = 2**22
 
 def write_pyramid(folder: Path, content: Content) -> None:
     """Fill an empty folder. Each level is made from the stored one before it. Collective."""
-    comm, geometry, meaning = content.comm, content.geometry, content.meaning
-    names, chunk = ome_zarr.axes_for(geometry, meaning), CHUNKS[geometry.ndim]
-    space = ["xyz"[axis] for axis in geometry.file_axes]
-    driver, levels = "zarr3" if ome_zarr.is_version_5(meaning) else "zarr", _factors(geometry)
+    comm, meaning, factors = content.comm, content.meaning, _factors(content.geometry)
+    levels = [_Level(folder / str(number), content, by) for number, by in enumerate(factors)]
     ranges = np.full((meaning.channels, 2), np.inf)  # the least, and the largest negated
-
-    def index(frame: int, box: Box) -> tuple[Any, ...]:
-        channel, time = divmod(frame, meaning.times)
-        parts = {"t": time, "c": channel} | dict(zip(space, box, strict=True))
-        return tuple(parts.get(name, 0) for name in names)
-
-    def create(path: str, shape: Array) -> None:
-        lengths = {"t": meaning.times, "c": meaning.channels} | dict(
-            zip(space, shape.tolist(), strict=True)
-        )
-        sides = dict(zip(space, np.minimum(chunk, shape).tolist(), strict=True))
-        full, parts = ([of.get(name, 1) for name in names] for of in (lengths, sides))
-        with _storing():
-            chunked.opened(
-                path, driver, ome_zarr.array_metadata(full, parts, content.dtype, names, meaning)
-            )
-
-    finer: Any = None
-    for number, factors in enumerate(levels):
-        path, shape = str(folder / str(number)), -(-np.array(geometry.shape) // factors)
-        on_root(comm, partial(create, path, shape))
-        with collectively(comm), _storing():
-            array = chunked.opened(path, driver)
-        steps, most = factors // levels[max(number - 1, 0)], _BOX_VOXELS // (4 if number else 1)
-        for box in dealt(
-            comm, split(whole(shape.tolist()), min(most, int(shape.prod()) // comm.size), chunk)
-        ):
-            for frame in range(meaning.frames):
-                values = None if number else content.values(frame, box)
-                with collectively(comm), _storing(), timed("io"):
-                    if not size_of(box):
-                        continue
-                    if values is None:
-                        ends = -(-np.array(geometry.shape) // levels[number - 1])
-                        below = zip(box, steps.tolist(), ends.tolist(), strict=True)
-                        part = tuple(slice(p.start * s, min(p.stop * s, n)) for p, s, n in below)
-                        values = finer[index(frame, part)].read().result()
-                        values = cast(_halved(values, steps, content.labels), content.dtype)
-                    else:
-                        ends = np.array(
-                            [np.fmin.reduce(values, None), np.fmax.reduce(values, None)], float
-                        )
-                        own = ranges[frame // meaning.times]
-                        np.fmin(own, ends * [1, -1], out=own)
-                    array[index(frame, box)].write(values).result()
-        finer = array
+    for box, frame in levels[0].share(_BOX_VOXELS):
+        values = content.values(frame, box)
+        with collectively(comm):
+            if size_of(box):
+                levels[0].write(frame, box, values)
+                ends = float(np.fmin.reduce(values, None)), -float(np.fmax.reduce(values, None))
+                ranges[frame // meaning.times] = np.fmin(ranges[frame // meaning.times], ends)
+    for finer, level in pairwise(levels):
+        steps = level.factors // finer.factors
+        with collectively(comm):
+            for box, frame in level.share(_BOX_VOXELS // 4):
+                if size_of(box):
+                    values = _halved(finer.read(frame, box, steps), steps, content.labels)
+                    level.write(frame, box, cast(values, content.dtype))
     comm.Allreduce(MPI.IN_PLACE, ranges, MPI.MIN)
-    by_axis = [dict(zip(space, factors.tolist(), strict=True)) for factors in levels]
-    files = ome_zarr.group_files(geometry, meaning, by_axis, ranges * [1, -1], content.labels)
-    for name, text in files.items():
+    by_axis = [dict(zip(level.space, level.factors.tolist(), strict=True)) for level in levels]
+    described = content.geometry, meaning, by_axis, ranges * [1, -1], content.labels
+    for name, text in ome_zarr.group_files(*described).items():
         on_root(comm, partial(write_text, folder / name, text))
+
+
+class _Level:
+    """A new array whose voxels are `factors` times the content's. Making one is collective."""
+
+    def __init__(self, path: Path, content: Content, factors: Array) -> None:
+        geometry, meaning = content.geometry, content.meaning
+        self._comm, self._meaning, self.factors = content.comm, meaning, factors
+        self._names = ome_zarr.axes_for(geometry, meaning)
+        self.space = ["xyz"[axis] for axis in geometry.file_axes]
+        self._shape = (-(-np.array(geometry.shape) // factors)).tolist()
+        self._chunk = np.minimum(CHUNKS[geometry.ndim], self._shape).tolist()
+        shape = self._by_axis(self._shape, 1, t=meaning.times, c=meaning.channels)
+        chunk, dtype = self._by_axis(self._chunk, 1), content.dtype
+        metadata = ome_zarr.array_metadata(shape, chunk, dtype, self._names, meaning)
+        driver = "zarr3" if ome_zarr.is_version_5(meaning) else "zarr"
+        for my_turn in self._comm.rank == 0, self._comm.rank > 0:
+            with collectively(self._comm), _storing():
+                if my_turn:
+                    self._array = chunked.opened(
+                        str(path), driver, None if self._comm.rank else metadata
+                    )
+
+    def share(self, most: int) -> Iterator[tuple[Box, int]]:
+        """This rank's boxes of whole chunks, with each frame. All ranks get as many."""
+        most = min(most, prod(self._shape) // self._comm.size)
+        boxes = dealt(self._comm, split(whole(self._shape), most, self._chunk))
+        return product(boxes, range(self._meaning.frames))
+
+    @timed("io")
+    def write(self, frame: int, box: Box, values: Array) -> None:
+        with _storing():
+            self._array[self._index(frame, box)].write(values).result()
+
+    @timed("io")
+    def read(self, frame: int, box: Box, steps: Array) -> Array:
+        """What lies under a box of a level that is coarser by `steps`."""
+        parts = zip(box, steps.tolist(), self._shape, strict=True)
+        below = tuple(slice(part.start * step, min(part.stop * step, n)) for part, step, n in parts)
+        with _storing():
+            return np.asarray(self._array[self._index(frame, below)].read().result())
+
+    def _index(self, frame: int, box: Box) -> tuple[Any, ...]:
+        channel, time = divmod(frame, self._meaning.times)
+        return tuple(self._by_axis(box, 0, t=time, c=channel))
+
+    def _by_axis(self, in_space: Sequence[Any], default: int, **others: int) -> list[Any]:
+        known = others | dict(zip(self.space, in_space, strict=True))
+        return [known.get(name, default) for name in self._names]
 
 
 @contextmanager

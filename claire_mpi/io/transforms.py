@@ -28,7 +28,7 @@ Entry = tuple[str, Array, Array]
 
 
 _NAME = re.compile(r"(\w+?)_(?:double|float)_([23])(?:_\2)?")
-_MATRICES = ("AffineTransform", "MatrixOffsetTransformBase", "Rigid3DTransform")
+_MATRICES: tuple[str, ...] = ("AffineTransform", "MatrixOffsetTransformBase", "Rigid3DTransform")
 _MATRICES += ("FixedCenterOfRotationAffineTransform", "ScalableAffineTransform")
 _VERSORS = {"VersorTransform": 3, "VersorRigid3DTransform": 6, "Similarity3DTransform": 7}
 _VERSORS |= {"ScaleVersor3DTransform": 9, "ComposeScaleSkewVersor3DTransform": 12}

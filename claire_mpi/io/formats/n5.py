@@ -11,6 +11,7 @@ from claire_mpi.io.formats.chunked import Stored, only_image, read_json
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.meaning import Meaning
 from claire_mpi.io.voxels import Header, Stated, f_axes
+from claire_mpi.kernels.library import Array
 
 MARK = "attributes.json"
 _LEVEL = re.compile(r"s\d+")
@@ -50,62 +51,67 @@ def _dataset(path: str) -> Header:
     stored, chain, folder = Stored.at(path, "n5"), [read_json(path, MARK)], path
     while "n5" not in chain[-1] and len(chain) < 6 and not folder.lower().endswith(".n5"):
         chain.append(read_json(folder := os.path.dirname(folder), MARK))
-    own, ndim = chain[0], len(stored.shape)
-    names = "".join(str(name)[:1].lower() for name in own.get("axes", []))
-    named = len(set(names)) == ndim and set(names) <= set(_LETTERS) and {"x", "y"} <= set(names)
-    # Beside COSEM's transform, the names are in the reverse order, as all of its lists are.
-    axes = (
-        "".join(map(_LETTERS.__getitem__, names))
-        if named and "transform" not in own
-        else f_axes(ndim)
-    )
-    voxels = stored.voxels(axes)
-    notices, spatial = stored.check(voxels), [axes.index(a) for a in "ijk" if a in axes]
+    axes = _axes(chain[0], len(stored.shape))
+    voxels, spatial = stored.voxels(axes), [axes.index(a) for a in "ijk" if a in axes]
+    notices, affine = stored.check(voxels), np.eye(4)
+    sizes, first, words, stated = _placed(chain, os.path.basename(path), len(axes))
+    if stated and not words[spatial[0]]:
+        notices.append("states its voxel sizes without a unit; micrometres are taken")
+        words = ["um"] * len(axes)
+    lengths = [units.length(words[at], notices) or 1.0 for at in spatial]
+    for row, (at, length) in enumerate(zip(spatial, lengths, strict=True)):
+        affine[row, [row, 3]] = sizes[at] * length, first[at] * length
+    kind: Any = "volume" if len(spatial) > 2 else "picture"
+    geometry = Geometry(voxels.file_shape, LPS @ affine, kind, lengths[0])
+    channels = stored.shape[axes.index("h")] if "h" in axes else 1
+    header = Header(geometry, stored.dtype, voxels, voxels.frames, notices=notices, stated=stated)
+    header.meaning = Meaning.of(voxels.frames // channels, channels)
+    return header
+
+
+def _axes(own: dict[str, Any], ndim: int) -> str:
+    """Beside COSEM's transform, names are in the reverse order, as all of its lists are."""
+    names = [str(name)[:1].lower() for name in own.get("axes", [])]
+    named = len(set(names)) == ndim and {"x", "y"} <= set(names) <= set(_LETTERS)
+    if not named or "transform" in own:
+        return f_axes(ndim)
+    return "".join(_LETTERS[name] for name in names)
+
+
+def _placed(
+    chain: list[dict[str, Any]], name: str, ndim: int
+) -> tuple[Array, Array, list[Any], Stated]:
+    """By axis: the voxel size, the first voxel's place, and their unit.
+
+    `chain` has the attributes of the dataset `name`, and then those of the groups above it.
+    """
 
     def inherited(*keys: str) -> Any:
         return next((found[key] for found in chain for key in keys if key in found), None)
 
-    def along(values: Any, default: float) -> Any:
-        return np.array(
-            [*np.ravel(values if values is not None else []), *[default] * ndim], float
-        )[spatial]
+    def by_axis(values: Any, default: Any) -> Array:
+        return np.array([*np.ravel([] if values is None else values), *[default] * ndim][:ndim])
 
-    level, scales = os.path.basename(path), inherited("scales", "downsamplingFactors")
-    factors = own.get("downsamplingFactors")
-    if factors is None and _LEVEL.fullmatch(level) and np.ndim(scales) == 2:
-        factors = (scales[int(level[1:]) :] or [None])[0]
-    factors, sizes = along(factors, 1), inherited("pixelResolution", "resolution")
+    if "scale" in (transform := chain[0].get("transform") or {}):
+        turn = -1 if transform.get("ordering", "C") == "C" else 1
+        sizes = by_axis(transform["scale"][::turn], 1.0)
+        first = by_axis(transform.get("translate", [])[::turn], 0.0)
+        stated = Stated.PLACE if np.any((first > sizes / 2) | (first < 0)) else Stated.ORIGIN
+        return sizes, first, by_axis(transform.get("units", [])[::turn], "").tolist(), stated
+
+    factors, scales = (
+        chain[0].get("downsamplingFactors"),
+        inherited("scales", "downsamplingFactors"),
+    )
+    if factors is None and _LEVEL.fullmatch(name) and np.ndim(scales) == 2:
+        factors = (scales[int(name[1:]) :] or [None])[0]
+    found, offset = inherited("pixelResolution", "resolution"), by_axis(inherited("offset"), 0.0)
+    sizes = by_axis(found.get("dimensions") if isinstance(found, dict) else found, 1.0)
+    factors = by_axis(factors, 1.0)
+    if "resolution" not in chain[0] or "pixelResolution" in chain[0]:  # Those are the full level's.
+        sizes = sizes * factors
     described = [a["pixelResolution"] for a in chain if isinstance(a.get("pixelResolution"), dict)]
     word = described[0].get("unit") if described else inherited("units", "unit")
-    offset, stated = (
-        along(inherited("offset"), 0),
-        Stated.NOTHING if sizes is None else Stated.ORIGIN,
-    )
-    if "scale" in (transform := own.get("transform") or {}):
-        turn = -1 if transform.get("ordering", "C") == "C" else 1
-        sizes, first = (along(transform.get(key, [])[::turn], 0) for key in ("scale", "translate"))
-        word, stated = transform.get("units", [None])[::turn], Stated.ORIGIN
-        offset = first if np.any(first > sizes / 2) or np.any(first < 0) else 0 * first
-    else:
-        sizes = along(sizes.get("dimensions") if isinstance(sizes, dict) else sizes, 1)
-        if "resolution" in own and "pixelResolution" not in own:  # that of this very level
-            sizes = sizes / factors
-        sizes, first = sizes * factors, offset + sizes * (factors - 1) / 2
-    words: list[Any] = [word] * ndim if isinstance(word, str | None) else [*word, *[None] * ndim]
-    if stated and not words[spatial[0]]:
-        notices.append("states its voxel sizes without a unit; micrometres are taken")
-        words = ["um"] * ndim
-    scale = [units.length(words[at], notices) or 1.0 for at in spatial]
-    affine, n = np.eye(4), len(spatial)
-    affine[range(n), range(n)], affine[:n, 3] = sizes * scale, first * scale
-    geometry = Geometry(voxels.file_shape, LPS @ affine, "volume" if n > 2 else "picture", scale[0])
-    channels = stored.shape[axes.index("h")] if "h" in axes else 1
-    return Header(
-        geometry,
-        stored.dtype,
-        voxels,
-        voxels.frames,
-        meaning=Meaning.of(voxels.frames // channels, channels),
-        notices=notices,
-        stated=Stated.PLACE if offset.any() else stated,
-    )
+    words = [word] * ndim if isinstance(word, str) else by_axis(word, "").tolist()
+    stated = Stated.PLACE if offset.any() else Stated.NOTHING if found is None else Stated.ORIGIN
+    return sizes, offset + sizes * (factors - 1) / factors / 2, words, stated

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.io import units
+from claire_mpi.io.boxes import grown
 from claire_mpi.io.formats.chunked import Stored, only_image, read_json
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.meaning import KEY, LABEL, VERSION, Meaning
-from claire_mpi.io.voxels import Header, Stated, Unusable, c_axes
+from claire_mpi.io.voxels import Header, SlicedVoxels, Stated, Unusable, c_axes
 from claire_mpi.kernels.library import Array
 
 MARKS = (".zattrs", ".zgroup", ".zarray", "zarr.json")
+_PATCH = 24  # voxels on each side of the middle
 _KINDS = {"t": "time", "c": "channel"}
 _COLOURS = ("FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00")
 
@@ -75,34 +77,12 @@ def _image(path: str, first: int = 0) -> Header:
         raise Unusable(f"is OME-Zarr {version}; versions up to 0.5 are read")
     axes = [{"name": a} if isinstance(a, str) else a for a in scales.get("axes", "tczyx")]
     letters, notices = _letters(axes), list[str]()
-    spatial = [letters.index(letter) for letter in "ijk" if letter in letters]
-    lengths = [units.length(axes[at].get("unit"), notices) for at in spatial]
-    unit = next(filter(None, lengths), 1.0)
-    in_mm = np.array([length or unit for length in lengths])
-
-    levels = []
-    for level in scales["datasets"]:
-        folder = os.path.join(path, level["path"])
-        if not (driver := _driver(folder)):
-            raise Unusable(f"is not valid OME-Zarr: its level {level['path']!r} is missing")
-        stored = Stored.at(folder, driver)
-        if len(stored.shape) != len(axes):
-            raise Unusable(
-                f"is not valid OME-Zarr: its level {level['path']!r} has {len(stored.shape)}"
-                f" dimensions, and the image {len(axes)} axes"
-            )
-        scale, shift = _placed([level, scales], len(axes))
-        affine, n, voxels = np.eye(4), len(spatial), stored.voxels(letters)
-        affine[range(n), range(n)], affine[:n, 3] = scale[spatial] * in_mm, shift[spatial] * in_mm
-        flat = sum(side > 1 for side in voxels.file_shape) == 2 and prod(voxels.file_shape[2:]) == 1
-        geometry = Geometry(
-            voxels.file_shape[: 2 if flat else 3],
-            LPS @ affine,
-            "picture" if flat else "volume",
-            unit,
-        )
-        levels.append((stored, geometry, voxels, scale))
-
+    lengths = {
+        at: units.length(axes[letters.index(at)].get("unit"), notices)
+        for at in "ijk"
+        if at in letters
+    }
+    levels = [_level(path, level, scales, letters, lengths) for level in scales["datasets"]]
     full, levels = levels[0][1], levels[first:]
     stored, geometry, voxels, scale = levels[0]
     notices += stored.check(voxels)
@@ -119,7 +99,7 @@ def _image(path: str, first: int = 0) -> Header:
         intent=LABEL * ("image-label" in attributes),
         native={"zarr": {"version": version, "axes": letters, "channels": shown}},
     )
-    sized = any(lengths) or set(geometry.spacing) != {1}
+    sized = any(lengths.values()) or set(geometry.spacing) != {1}
     stated = (
         Stated.PLACE if geometry.affine[:3, 3].any() else Stated.ORIGIN if sized else Stated.NOTHING
     )
@@ -134,6 +114,28 @@ def _image(path: str, first: int = 0) -> Header:
     ]
     _centre_levels(header)
     return _with_note(header, attributes.get(KEY), full)
+
+
+def _level(
+    path: str, level: Any, scales: Any, letters: str, lengths: dict[str, float | None]
+) -> tuple[Stored, Geometry, SlicedVoxels, Array]:
+    """One of the `scales`' datasets, with its scale on each axis. `lengths` are the axes' units."""
+    folder, invalid = os.path.join(path, level["path"]), "is not valid OME-Zarr: its level"
+    if not (driver := _driver(folder)):
+        raise Unusable(f"{invalid} {level['path']!r} is missing")
+    stored = Stored.at(folder, driver)
+    if len(stored.shape) != len(letters):
+        counts = f"{len(stored.shape)} dimensions, and the image {len(letters)} axes"
+        raise Unusable(f"{invalid} {level['path']!r} has {counts}")
+    scale, shift = _placed([level, scales], len(letters))
+    unit, affine = next(filter(None, lengths.values()), 1.0), np.eye(4)
+    for row, (letter, length) in enumerate(lengths.items()):
+        at = letters.index(letter)
+        affine[row, [row, 3]] = np.multiply([scale[at], shift[at]], length or unit)
+    voxels = stored.voxels(letters)
+    if prod(voxels.file_shape[2:]) == 1:
+        return stored, Geometry(voxels.file_shape[:2], LPS @ affine, "picture", unit), voxels, scale
+    return stored, Geometry(voxels.file_shape, LPS @ affine, unit=unit), voxels, scale
 
 
 def _letters(axes: list[dict[str, Any]]) -> str:
@@ -175,28 +177,18 @@ def _centre_levels(header: Header) -> None:
 
     So a level that is said to start where the image does is compared with a patch of the image.
     """
-    fine = header.geometry
-    if not header.levels or not np.allclose(
-        fine.to_index @ header.levels[0][0].to_world[:, -1], [0] * fine.ndim + [1]
-    ):
+    if not header.levels:
         return
-    grid, voxels = header.levels[0]
+    fine, (grid, voxels) = header.geometry, header.levels[0]
+    if not np.allclose(fine.to_index[:-1] @ grid.to_world[:, -1], 0, atol=1e-6):
+        return
     steps = np.maximum(np.rint(np.divide(grid.spacing, fine.spacing)).astype(int), 1)
-    ends = np.minimum(grid.shape, fine.shape // steps)
-    box = tuple(
-        slice(
-            max(0, n // 2 - 96 // max(steps, key=int) // 4),
-            min(n, n // 2 + 96 // max(steps) // 4 + 1),
-        )
-        for n in ends
-    )
+    ends = np.minimum(grid.shape, fine.shape // steps).tolist()
+    box = grown(tuple(slice(n // 2, n // 2 + 1) for n in ends), _PATCH // int(steps.max()), ends)
+    below = tuple(slice(p.start * s, p.stop * s) for p, s in zip(box, steps.tolist(), strict=True))
     coarse = voxels.read(0, box).astype(float)
-    patch = header.voxels.read(
-        0, tuple(slice(p.start * s, p.stop * s) for p, s in zip(box, steps, strict=True))
-    )
-    patch = patch.astype(float).reshape(
-        [n for pair in zip(coarse.shape, steps, strict=True) for n in pair]
-    )
+    patch = header.voxels.read(0, below).astype(float)
+    patch = patch.reshape(np.column_stack([coarse.shape, steps]).ravel())
     within = tuple(range(1, 2 * fine.ndim, 2))
     picked = patch[tuple(0 if axis in within else slice(None) for axis in range(patch.ndim))]
     with np.errstate(all="ignore"):
@@ -240,22 +232,16 @@ def is_version_5(meaning: Meaning) -> bool:
 def array_metadata(
     shape: list[int], chunk: list[int], dtype: np.dtype[Any], axes: str, meaning: Meaning
 ) -> dict[str, Any]:
-    packing = {"cname": "zstd", "clevel": 1}
+    found, packing = {"shape": shape, "fill_value": 0}, {"cname": "zstd", "clevel": 1}
     if not is_version_5(meaning):
-        found = {"dtype": dtype.str, "chunks": chunk, "dimension_separator": "/"}
-        return {
-            "shape": shape,
-            "fill_value": 0,
-            "compressor": {"id": "blosc", "shuffle": 1, **packing},
-            **found,
-        }
-    grid = {"name": "regular", "configuration": {"chunk_shape": chunk}}
-    codecs = [
+        found |= {"dtype": dtype.str, "chunks": chunk, "dimension_separator": "/"}
+        return found | {"compressor": {"id": "blosc", "shuffle": 1, **packing}}
+    found["chunk_grid"] = {"name": "regular", "configuration": {"chunk_shape": chunk}}
+    found["codecs"] = [
         {"name": "bytes", "configuration": {"endian": "little"}},
         {"name": "blosc", "configuration": packing},
     ]
-    found = {"data_type": dtype.name, "chunk_grid": grid, "codecs": codecs}
-    return {"shape": shape, "fill_value": 0, "dimension_names": list(axes), **found}
+    return found | {"data_type": dtype.name, "dimension_names": list(axes)}
 
 
 def group_files(
@@ -290,7 +276,7 @@ def group_files(
         "datasets": datasets,
         "type": "mode" if labels else "mean",
     }
-    shown = meaning.native.get("zarr", {}).get("channels", [])
+    shown: list[Any] = meaning.native.get("zarr", {}).get("channels", [])
     if len(shown) != meaning.channels or not all("window" in channel for channel in shown):
         shown = [
             {"color": _COLOURS[at % 6] if meaning.channels > 1 else "FFFFFF", "active": True}
