@@ -7,7 +7,7 @@ from claire_mpi.parallel.communicator import communicator
 from claire_mpi.registration import phantom
 from claire_mpi.registration.images.pairs import Pair, Side, open_files
 from claire_mpi.registration.settings import resolve
-from claire_mpi.registration.start import affine
+from claire_mpi.registration.start import affine, guidance
 
 
 def lopsided(points):
@@ -23,11 +23,14 @@ def seen_through(truth, shape, grid, anatomy=None):
 def pair_of(fixed, moving, comm=None, **options):
     comm, settings = communicator(comm), resolve(**options)
     sides = open_files(fixed, moving, settings, comm)
-    return Pair(*(Side.read(files, settings, comm) for files in sides), settings)
+    pair = Pair(*(Side.read(files, settings, comm) for files in sides), settings)
+    return guidance.guided(pair, sides, guidance.read_landmarks(sides, settings, comm))
 
 
-def found(fixed, moving, kind="affine", comm=None, **how):
-    return affine.find(pair_of(fixed, moving, comm), kind, lambda line: None, **how)
+def found(fixed, moving, kind="affine", options=None, comm=None, **how):
+    return affine.find(
+        pair_of(fixed, moving, comm, **options or {}), kind, lambda line: None, **how
+    )
 
 
 def miss(matrix, truth, ndim, points=None):

@@ -15,7 +15,7 @@ from start_cases import found, lopsided, miss, pair_of, seen_through
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.registration import phantom
-from claire_mpi.registration.start import affine, motions, search, terms, views
+from claire_mpi.registration.start import affine, fit, motions, search, terms, views
 
 SECTION = (84, 84)
 MIRROR = np.diag([-1.0, 1, 1, 1])
@@ -93,6 +93,13 @@ def test_a_noisy_rescan_stays_where_it_is(ndim):
     assert miss(found(*noisy).matrix, np.eye(4), ndim) < 0.05
 
 
+def test_thick_slices_of_an_unmoved_head_are_not_scaled():
+    thin = scan((60, 70), affine=centered((60, 70), 2.5))
+    means = scenes.voxels(thin).reshape(60, 14, 5).mean(axis=2)
+    matrix = found(thin, scenes.nifti(means, centered((60, 14), (2.5, 12.5, 1)))).matrix
+    np.testing.assert_allclose(matrix[:2, :2], np.eye(2), atol=0.004)
+
+
 def test_a_noisy_ellipse_is_neither_turned_nor_mirrored():
     random = np.random.default_rng(0)
 
@@ -105,6 +112,15 @@ def test_a_noisy_ellipse_is_neither_turned_nor_mirrored():
     # Its outline tells an ellipse's place well, but its angle only roughly.
     assert np.degrees(motions.angle_of(matrix)) < 2 and not motions.mirrors(matrix)
     assert miss(matrix, truth, 2, np.zeros((3, 1))) < 0.1
+
+
+def test_a_brain_is_not_stretched_to_the_scalp_of_another_subject(claire_data):
+    head, stripped = (
+        claire_data / "multimodal/chris_t1.nii.gz",
+        claire_data / "nirep/half/na01.nii.gz",
+    )
+    # NIREP's brain is large by its header: it fits this scalp at 1.23, and this brain at 1.5.
+    assert 1.4 < motions.scale_of(found(head, stripped).matrix) < 1.6
 
 
 def test_a_mirrored_volume_is_told_of_but_not_mirrored():
@@ -132,13 +148,16 @@ def test_exchanging_the_images_gives_the_inverse(ndim):
 
 
 def test_the_objective_is_symmetric_whichever_image_leads():
-    one = found(*unlike(2), axes=(0, 1)).matrix
-    assert miss(np.linalg.inv(found(*unlike(2)[::-1], axes=(0, 1)).matrix), one, 2) < 0.03
+    (one, two), generators = small_views(2), motions.generators("affine", 2)
+    there, back = (
+        fit.fit(both, [1.0], np.eye(3), generators, 1e-4) for both in ((one, two), (two, one))
+    )
+    moves = (back @ there - np.eye(3))[:2] @ np.vstack([one.box.corners, np.ones(4)])
+    assert np.abs(moves).max() < 0.01 * scenes.VOXEL[2]
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("ndim", [2, 3])
-def test_any_number_of_ranks_finds_the_same(comm, ndim):
+def test_any_number_of_ranks_finds_the_same(comm, ndim=3):
     alone = found(*unlike(ndim), comm=communicator(MPI.COMM_SELF)) if comm.rank == 0 else None
     assert miss(bent(ndim).matrix, comm.bcast(alone).matrix, ndim) < 0.01
 

@@ -13,11 +13,16 @@ import numpy as np
 from claire_mpi.io.geometry import Geometry, corners
 from claire_mpi.kernels.library import Array
 from claire_mpi.registration.images.pairs import Pair
-from claire_mpi.registration.start import motions
+from claire_mpi.registration.start import landmarks, motions
 from claire_mpi.registration.start.candidates import LARGER, NODES, Search
 from claire_mpi.registration.start.fit import fit
-from claire_mpi.registration.start.views import alike, overlaps, scans
+from claire_mpi.registration.start.views import Scan, View, alike, overlaps, scans
 from claire_mpi.text import sides
+
+TOLERANCE = {2: 0.004, 3: 0.02}
+"""The step, in cells, that ends the last fit, unless the matrix is to be the result itself."""
+LANDMARK_WEIGHT = {False: 0.1, True: 10.0}
+"""Per squared cell, where the images have about 1: before a deformation, and in a result."""
 
 
 @dataclass(frozen=True)
@@ -26,11 +31,7 @@ class Alignment:
     agreement: float | None = None
     """After a search, the share of edges that line up: 1 for copies, and about 0 by chance."""
     mirror_fits_better: bool = False
-    """Whether the mirror image of a 3D scan would fit clearly better. It is never taken."""
-
-
-def align(pair: Pair, kind: str, say: Callable[[str], None]) -> Array:
-    return find(pair, kind, say).matrix
+    """Whether a mirror image fits clearly better, but was not taken. In 3D it never is."""
 
 
 def find(
@@ -40,41 +41,47 @@ def find(
     *,
     exact: bool = False,
     start: Array | None = None,
-    axes: Sequence[int] | None = None,
 ) -> Alignment:
     """The alignment of the kind "center", "rigid", "similarity" or "affine".
 
     An `exact` one is a result in itself, and is fitted on a finer grid too. There is no search
-    from a given `start`, nor if the motion is bound to some `axes` of the fixed array.
+    from a given `start`, nor if the pair has landmarks or may only move along some axes.
     """
+    guides = pair.guides
     if kind == "center":
         fixed, moving = (side.channels[0].center_of_mass() for side in (pair.fixed, pair.moving))
-        shift = moving - fixed
-        if axes is not None:
-            along = pair.fixed.channels[0].geometry.directions[:, list(axes)]
-            shift = along @ np.linalg.pinv(along) @ shift
+        along = np.eye(3) if guides.directions is None else guides.directions
+        shift = along @ np.linalg.pinv(along) @ (moving - fixed)
         return Alignment(motions.homogeneous(np.eye(3), shift))
 
-    spaces = _Spaces(pair, keep_order=axes is not None)
-    nodes, generators = NODES[spaces.ndim], motions.generators(kind, spaces.ndim, axes)
-    found, rounds = Alignment(np.eye(4)), [nodes.coarse, nodes.fine]
+    spaces, shares = _Spaces(pair), np.divide(pair.shares, sum(pair.shares)).tolist()
+    nodes, points = NODES[spaces.ndim], spaces.landmarks
+    found, rounds = Alignment(spaces.headers), [nodes.coarse, nodes.fine, nodes.last]
     if start is not None:
-        matrix = motions.nearest(kind, spaces.within(start))
-    elif axes is not None:
-        matrix = spaces.headers
-    else:
-        best, mirrored = Search(spaces.scans, pair.shares, spaces.headers).best(kind)
-        matrix, found, rounds = best.matrix, Alignment(best.matrix, best.agreement, mirrored), []
+        found = Alignment(motions.nearest(kind, spaces.within(start)))
+    elif spaces.directions is None and points:
+        voxel = float(spaces.scans[0].box.spacing.max())
+        matrix, mirrored = landmarks.procrustes(points[0], points[1], kind != "rigid", voxel)
+        found = Alignment(matrix, mirror_fits_better=mirrored)
+    elif spaces.directions is None:
+        best, mirrored = Search(spaces.scans, shares, spaces.headers).best(kind)
+        found, rounds = Alignment(best.matrix, best.agreement, mirrored), [nodes.last]
+    generators = motions.generators(kind, spaces.ndim, spaces.directions)
 
-    finest = nodes.exact if exact else nodes.last
+    def fitted(views: Sequence[View], matrix: Array, tolerance: float) -> Array:
+        weight = LANDMARK_WEIGHT[exact] / prod(views[0].box.spacing) ** (2 / spaces.ndim)
+        pulls = landmarks.pulls(points[0], points[1], weight, matrix) if points else []
+        return fit(views, shares, matrix, generators, tolerance, pulls)
+
+    matrix, finest = found.matrix, nodes.exact if exact else nodes.last
     views = alike(overlaps(spaces.scans, matrix), matrix, finest, LARGER * finest)
-    done: list[tuple[int, ...]] = [views[0].box.shape]
-    for count in [*rounds, nodes.last]:
+    done = [views[0].box.shape]
+    for count in (count for count in rounds if count < finest):
         coarse = alike(views, matrix, count, LARGER * count)
-        if count < finest and coarse[0].box.shape not in done:
+        if coarse[0].box.shape not in done:
             done.append(coarse[0].box.shape)
-            matrix = fit(coarse, pair.shares, matrix, generators, 0.03)
-    matrix = fit(views, pair.shares, matrix, generators, 0.003)
+            matrix = fitted(coarse, matrix, 0.03)
+    matrix = fitted(views, matrix, 0.002 if exact else TOLERANCE[spaces.ndim])
     say(f"  {kind} fit on {sides(views[spaces.swapped].box.shape[::-1])}")
     return replace(found, matrix=spaces.in_world(matrix))
 
@@ -96,18 +103,25 @@ def figures(matrix: Array, fixed: Geometry) -> dict[str, Any]:
 class _Spaces:
     """The two scans, the larger one first: which of them is the fixed one then makes no odds."""
 
-    def __init__(self, pair: Pair, keep_order: bool) -> None:
-        both = [pair.fixed, pair.moving]
+    def __init__(self, pair: Pair) -> None:
+        both, directions = [pair.fixed, pair.moving], pair.guides.directions
         contents = [side.foreground() for side in both]
         self.ndim, self.scans = both[0].channels[0].grid.ndim, scans(both, contents)
         sizes = [
             (np.float32(prod(scan.box.lengths)), main.grid.sum(main.values))
             for scan, main in zip(self.scans, (side.channels[0] for side in both), strict=True)
         ]
-        self.swapped = bool(sizes[0] < sizes[1]) and not keep_order
+        self.swapped = bool(sizes[0] < sizes[1]) and directions is None
         if self.swapped:
             self.scans = scans(both[::-1], contents[::-1])
         self._used = np.ix_(*[[*range(self.ndim), 3]] * 2)
+        self.directions = None
+        if directions is not None:
+            self.directions = self.scans[0].to_world[:3, :-1].T @ directions
+        self.landmarks: list[Array] = []
+        if pair.guides.landmarks is not None:
+            points = pair.guides.landmarks[:: -1 if self.swapped else 1]
+            self.landmarks = list(map(Scan.from_world, self.scans, points))
 
     @property
     def headers(self) -> Array:

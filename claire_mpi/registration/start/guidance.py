@@ -127,7 +127,7 @@ def _label_channels(images: Sequence[Image], sides: Sequence[Side]) -> list[list
     """Each side's labels as a few channels. A label that one side lacks is background on both."""
     maps = list(map(_read_labels, images, sides))
     ids = [np.setdiff1d(distinct(labels.grid, labels.values), [0]) for labels in maps]
-    shared = np.intersect1d(*ids)
+    shared = np.intersect1d(ids[0], ids[1])
     if not 0 < len(shared) <= MOST_LABELS:
         raise InputError(
             f"{images[0].name} and {images[1].name}: share {len(shared)} labels,"
