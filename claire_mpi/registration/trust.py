@@ -15,7 +15,7 @@ from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.registration.images.domain import Domain
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.pairs import Pair
-from claire_mpi.registration.model.distances import LocalCorrelation, Target
+from claire_mpi.registration.model.agreement import agreement, structure
 from claire_mpi.registration.solve.scouting import shrunk
 from claire_mpi.registration.start import affine
 
@@ -24,8 +24,7 @@ NODES = {2: 160, 3: 56}
 SMOOTH, SHIFT = 3.0, 5.0
 """In voxels of that grid: the map's smoothing, and the shift that leaves agreement to chance."""
 WELL = 0.6
-FAINT = 2e-4
-"""Detail of less variance is no evidence."""
+"""A given start under which the images agree so well needs no second opinion."""
 
 
 class Witness:
@@ -42,11 +41,11 @@ class Witness:
 
     def consult(self, pair: Pair, given: Array) -> None:
         """Search for an alignment afresh, unless the images agree well under the `given` one."""
-        if _agreement(self._level) < WELL:
+        if agreement(self._level) < WELL:
             found = affine.find(pair, "affine", lambda line: None).matrix
             self._second = (
                 np.linalg.solve(given, found),
-                _agreement(pair.level(self._domain, found)),
+                agreement(pair.level(self._domain, found)),
             )
 
     def evidence(self, deformation: Transformation | None) -> dict[str, float]:
@@ -58,15 +57,15 @@ class Witness:
         smooth = gaussian(grid, moves, SMOOTH / self._cells, "edge")
         shift = np.maximum(SHIFT / self._cells, 1).astype(grid.dtype).reshape(-1, *[1] * grid.ndim)
         full = self._warped(moves)
-        own = _structure(full, full.weight), _structure(self._level, self._level.moving_weight, 0)
+        own = structure(full, full.weight), structure(self._level, self._level.moving_weight, 0)
         found = {
-            "start_agreement": _agreement(self._level),
-            "agreement": _agreement(full),
-            "smooth_agreement": _agreement(self._warped(smooth)),
-            "chance_agreement": sum(_agreement(self._warped(smooth + s * shift)) for s in (1, -1))
+            "start_agreement": agreement(self._level),
+            "agreement": agreement(full),
+            "smooth_agreement": agreement(self._warped(smooth)),
+            "chance_agreement": sum(agreement(self._warped(smooth + s * shift)) for s in (1, -1))
             / 2,
-            "fixed_compared": min(_structure(full, full.shared_weight) / own[0], 1.0),
-            "moving_compared": min(_structure(full, full.shared_weight, 0) / own[1], 1.0),
+            "fixed_compared": min(structure(full, full.shared_weight) / own[0], 1.0),
+            "moving_compared": min(structure(full, full.shared_weight, 0) / own[1], 1.0),
         }
         if self._second is not None:
             matrix, found["search_agreement"] = self._second
@@ -85,26 +84,3 @@ class Witness:
         return replace(
             level, moving=moving, moving_weight=Interpolator(grid, points, 1, "edge")(weight)
         )
-
-
-def _windows(level: Level, weight: Array) -> tuple[Array, Array, Array]:
-    """Each window's weight, how far each image stands above its noise there, and ρ²."""
-    main = level.main
-    epsilon = level.epsilons[main][0] + FAINT, level.epsilons[main][1] + FAINT
-    target = Target(level.grid, level.fixed[main], weight, 2, epsilon)
-    *_, moving, fixed, covariance = LocalCorrelation(target, level.moving[main]).moments
-    above = np.stack([1 - epsilon[0] / moving, 1 - epsilon[1] / fixed])
-    return target.window_weight, above, covariance**2 / (moving * fixed)
-
-
-def _agreement(level: Level) -> float:
-    """The mean squared local correlation, where both images show more than noise."""
-    weight, above, correlation = _windows(level, level.shared_weight)
-    both = above[0] * above[1]
-    return level.grid.sum(weight * both * correlation) / max(level.grid.sum(weight * both**2), 1e-9)
-
-
-def _structure(level: Level, weight: Array | None, side: int = 1) -> float:
-    """How much the fixed image shows under a weight, or the moving one if `side` is 0."""
-    own, above, _ = _windows(level, np.ones_like(level.weight) if weight is None else weight)
-    return level.grid.sum(own * above[side] ** 2) + 1e-9

@@ -28,7 +28,7 @@ RECIPES: dict[str, Recipe] = {name: {name: 1.0} for name in DISTANCES} | {
     "auto": {"lncc": 1.0},
     "mind": {"mind": 0.1},
     "lncc+mi": {"lncc": 1.0, "mi": 10.0},
-    "mind+mi": {"mind": 0.03, "mi": 3.0},
+    "mind+mi": {"mind": 0.01, "mi": 1.5},
 }
 """The weight of each distance in a choice. "mind" is SSD between self-similarity descriptors."""
 LABELS: Recipe = {"ssd": 0.5}

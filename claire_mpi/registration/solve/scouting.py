@@ -13,6 +13,7 @@ from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.lesions import without_lesions
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.shading import unshaded
+from claire_mpi.registration.model.agreement import agreement
 from claire_mpi.registration.model.objective import Objective
 from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve.schedule import coarser, with_nodes
@@ -77,7 +78,8 @@ def choices(level: Level, settings: Settings) -> dict[str, Any]:
     if settings.distance == "auto":
         chosen["distance"] = "lncc"
         if settings.rescale:
-            chosen["distance"] = _distance(grid, moving[tissue], fixed[tissue], motion)
+            local = agreement(Level(grid, fixed[None], moving[None], [1.0], coarse.shared_weight))
+            chosen["distance"] = _distance(grid, moving[tissue], fixed[tissue], local, motion)
     if "noise" in settings.adapt:
         noise = float(np.broadcast_to(level.noise, (len(level.shares), 2))[main].mean()) / NOISY**2
         # As in a Wiener filter: the weight of the prior is the noise's power over the motion's.
@@ -118,7 +120,7 @@ def _foreground(grid: Grid, image: Array) -> Array:
     return ~dark if grid.sum(dark) >= grid.sum(bright) else ~bright
 
 
-def _distance(grid: Grid, moving: Array, fixed: Array, motion: float) -> str:
+def _distance(grid: Grid, moving: Array, fixed: Array, local: float, motion: float) -> str:
     """From the share of one image's variance that a line, and any curve, in the other leaves."""
     bins = [np.minimum(values.clip(0) * BINS, BINS - 1).astype(int) for values in (moving, fixed)]
     counts = np.bincount(bins[0] * BINS + bins[1], minlength=BINS**2).reshape(BINS, BINS)
@@ -129,7 +131,9 @@ def _distance(grid: Grid, moving: Array, fixed: Array, motion: float) -> str:
     by_line = 1 - (m @ joint @ f) ** 2 / (spreads[0] * spreads[1])
     explained = ((m @ joint) ** 2 / joint.sum(0)).sum(), ((joint @ f) ** 2 / joint.sum(1)).sum()
     by_curve = 1 - max(explained[0] / spreads[0], explained[1] / spreads[1])
-    if by_line > 0.15 and by_curve < 0.7 * by_line:
+    # One anatomy in two contrasts agrees in each window better than it does as a whole.
+    patchy = local > max(0.65, 1.1 - by_line)
+    if by_line > 0.15 and by_curve < (0.92 if patchy else 0.7) * by_line:
         return "mind+mi"
     # Across a volume, a coil's shading loosens the relation more than the reach is worth.
     return "lncc+mi" if motion > FAR and (by_line < TIGHT or grid.ndim == 2) else "lncc"
