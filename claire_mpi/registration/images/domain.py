@@ -13,6 +13,9 @@ from claire_mpi.registration.settings import Settings
 
 MARGIN, MARGIN_VOXELS = 0.06, 4
 """What lies between the content and each side of the box: a share of its size, and voxels."""
+CUT_PIXELS = 32
+"""Where tissue meets a picture's border, the periodic velocity needs room to turn round, or it
+holds the tissue back. In 3D that room would triple the cost."""
 BEYOND = 0.1
 """How far a box reaches out of one image into the other, as a share of their joint size."""
 
@@ -48,6 +51,8 @@ def choose_domain(fixed: Geometry, settings: Settings, content: Array | None = N
     steps = _finest_steps(extent, spacing, settings)
     cells = spacing * steps
     margins = np.maximum(MARGIN_VOXELS * cells.min() / cells, MARGIN_VOXELS / 2)
+    cut = (low < 1) | (high > np.subtract(upright.shape, 2))
+    margins = np.where(cut & (fixed.ndim == 2), CUT_PIXELS, margins)
     shape = [fast_size(n) for n in extent / cells + 2 * margins]
     # Where no coarsening is needed, whole offsets spare the fixed image an interpolation.
     first = np.floor((low + high - steps * shape + steps) / 2 + 1e-3)

@@ -21,7 +21,9 @@ MARGIN = 0.2
 """By this share of the other image's range a value must exceed all that are within reach."""
 ALIKE = 0.985
 """Below this correlation of the bulk of the voxels, intensities cannot be compared."""
-GROW = 2.2
+RIM = 2
+"""Voxels this near a lesion belong to it if they differ much from the other image."""
+GROW = 1.8
 """The Gaussian, in coarse voxels, that widens a lesion by its blurred rim."""
 
 
@@ -45,8 +47,12 @@ def without_lesions(level: Level, coarse: Level) -> Level:
         below = -own - largest(grid, -other, radii)
         beyond = np.maximum(above, below) * both
         if grid.max(beyond) > margin:
-            core = largest(grid, (beyond > margin).astype(grid.dtype), np.full(grid.ndim, 2))
-            found = gaussian(grid, core * (beyond > 0), GROW * grid.spacing.min() / grid.spacing)
+            core = largest(grid, (beyond > margin).astype(grid.dtype), np.minimum(radii, RIM))
+            found = gaussian(
+                grid,
+                core * (np.abs(own - other) > margin),
+                GROW * grid.spacing.min() / grid.spacing,
+            )
             found = Resampler(grid, level.grid, [blurring(step, 0.0, 0.0) for step in steps])(found)
             weight = weights[side]
             kept = np.clip(1.2 - 10 * found, 0, 1)

@@ -14,6 +14,7 @@ from claire_mpi.registration.images.lesions import without_lesions
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.shading import unshaded
 from claire_mpi.registration.model.agreement import agreement
+from claire_mpi.registration.model.distances import MI_BINS
 from claire_mpi.registration.model.objective import Objective
 from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve.schedule import coarser, with_nodes
@@ -125,7 +126,8 @@ def _distance(grid: Grid, moving: Array, fixed: Array, local: float, motion: flo
     bins = [np.minimum(values.clip(0) * BINS, BINS - 1).astype(int) for values in (moving, fixed)]
     counts = np.bincount(bins[0] * BINS + bins[1], minlength=BINS**2).reshape(BINS, BINS)
     joint = grid.total(counts) + 1e-9
-    joint /= joint.sum()
+    samples = joint.sum()
+    joint /= samples
     m, f = (np.arange(BINS) - joint.sum(axis) @ np.arange(BINS) for axis in (1, 0))
     spreads = joint.sum(1) @ m**2, joint.sum(0) @ f**2
     by_line = 1 - (m @ joint @ f) ** 2 / (spreads[0] * spreads[1])
@@ -136,4 +138,5 @@ def _distance(grid: Grid, moving: Array, fixed: Array, local: float, motion: flo
     if by_line > 0.15 and by_curve < (0.92 if patchy else 0.7) * by_line:
         return "mind+mi"
     # Across a volume, a coil's shading loosens the relation more than the reach is worth.
-    return "lncc+mi" if motion > FAR and (by_line < TIGHT or grid.ndim == 2) else "lncc"
+    shared = by_line < TIGHT or grid.ndim == 2
+    return "lncc+mi" if motion > FAR and shared and samples > 4 * MI_BINS**2 else "lncc"
