@@ -22,6 +22,7 @@ class PlainLibraries(build_ext):
         return str(Path(*fullname.split("."))) + ".so"
 
     def run(self):
+        self.parallel = self.parallel or True
         super().run()
         # A library that an older build named for one Python would be loaded in place of the new.
         for stale in Path("" if self.inplace else self.build_lib, KERNELS).glob("_*.*.so"):

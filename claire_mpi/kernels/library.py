@@ -68,7 +68,7 @@ def _to_c(argument: Any, real: np.dtype[Any]) -> Any:
             raise TypeError(f"kernels take contiguous {real} arrays, not {dtype} views")
         # Small images make thousands of calls, and `ctypes.data` takes several times as long.
         if flags.writeable:
-            return _BUFFER.from_buffer(argument)
+            return _BUFFER.from_buffer(argument)  # type: ignore[arg-type, unused-ignore]
         return ctypes.c_void_p(argument.ctypes.data)
     if argument is None or isinstance(argument, ctypes.c_void_p):
         return argument
