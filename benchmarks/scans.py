@@ -15,14 +15,12 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks import common
 
-LARGE_MOTION = "--distance=ssd", "--beta-div=0", "--time-steps=16", "--objective-tolerance=1e-4"
 PICTURES = {
     "hands": ("hands-R", "hands-T"),
     "histology": ("HNSP-R", "HNSP-T"),
     "head": ("MRIhead-R", "MRIhead-T"),
-    "CT and PET": ("PET-CT-CT", "PET-CT-PET", "--distance", "mi"),
+    "CT and PET": ("PET-CT-CT", "PET-CT-PET"),
     "disc into C": ("c", "disc"),
-    "disc into C, tuned": ("c", "disc", *LARGE_MOTION),
 }
 
 
@@ -31,9 +29,9 @@ class Cases:
         self.folder, self.ranks, self.peers, self.flags = folder, ranks, peers, flags
         self.warp = folder / "result" / "warp.nii.gz"
 
-    def register(self, fixed: Path, moving: Path, *flags: str) -> dict:
+    def register(self, fixed: Path, moving: Path) -> dict:
         where = self.warp.parent
-        return common.register(fixed, moving, where, *flags, *self.flags, ranks=self.ranks)
+        return common.register(fixed, moving, where, *self.flags, ranks=self.ranks)
 
     def lung(self) -> None:
         """The distance from each mapped fixed landmark to its moving twin, and round trips."""
@@ -98,7 +96,7 @@ class Cases:
             show(name, transform, int(np.count_nonzero(determinant <= 0)))
 
         show("unregistered", sitk.Transform(3, sitk.sitkIdentity), 0)
-        self.register(fixed, bent, "--distance", "mi")
+        self.register(fixed, bent)
         show_warp("claire_mpi")
         for name in ("greedy-mi", "greedy-nmi") if self.peers else ():
             common.peer(name, fixed, bent, self.warp)
@@ -125,9 +123,9 @@ class Cases:
         )
 
     def pictures(self) -> None:
-        for name, (fixed, moving, *flags) in PICTURES.items():
+        for name, (fixed, moving) in PICTURES.items():
             pair = [common.data("fair", f"{stem}.jpg") for stem in (fixed, moving)]
-            summary = self.register(*pair, *flags)
+            summary = self.register(*pair)
             target, source, warped = (
                 sitk.ReadImage(str(path), sitk.sitkFloat32)
                 for path in (*pair, self.warp.with_name("warped.png"))

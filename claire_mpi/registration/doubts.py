@@ -41,23 +41,16 @@ def _on_the_match(summary: Summary) -> Iterator[str]:
         )
     needed = BEYOND_CHANCE[ndim] * (1 if summary["iterations"] else LINEAR_SHARE)
     # Smooth images agree even when shifted, which leaves less room above chance.
-    chance = evidence["chance_agreement"]
-    if (
-        evidence["smooth_agreement"] - chance < needed * (1 - chance)
-        and evidence["smooth_agreement"] < 0.9
-    ):
+    smooth, chance = evidence["smooth_agreement"], evidence["chance_agreement"]
+    if smooth < min(chance + needed * (1 - chance), 0.9):
         yield (
             "the images agree hardly more than unrelated ones would; check that they show the"
             " same thing, or give --landmarks"
         )
     if "search_gap" in evidence:
-        searched = evidence["search_agreement"]
-        elsewhere = evidence["search_gap"] > 0.07 and searched > 1.2 * evidence["start_agreement"]
-        if (
-            elsewhere
-            or searched > evidence["smooth_agreement"] + 0.05
-            and evidence["search_gap"] > 0.02
-        ):
+        searched, gap = evidence["search_agreement"], evidence["search_gap"]
+        elsewhere = gap > 0.07 and searched > 1.2 * evidence["start_agreement"]
+        if elsewhere or (gap > 0.02 and searched > smooth + 0.05):
             yield (
                 "a search finds an alignment that fits better than the given start led to;"
                 " run again without --initial"
@@ -66,31 +59,24 @@ def _on_the_match(summary: Summary) -> Iterator[str]:
 
 def _on_the_start(summary: Summary, settings: Settings) -> Iterator[str]:
     motion = summary["motion"]
-    stretches = motion["stretches"]
+    stretches, flat = motion["stretches"], len(motion["stretches"]) == 2
     if motion["mirror_fits_better"]:
-        remedy = (
-            "check left and right in both headers"
-            if len(stretches) == 3
-            else "give three --landmarks"
-        )
+        remedy = "give three --landmarks" if flat else "check left and right in both headers"
         yield f"the mirror image of the moving scan fits better; {remedy}"
     searched = settings.initial in STARTS and settings.warm_start is None
     if not searched:
         return
     # Among many turns and sizes, some fit by chance: a bold one must earn its place.
-    evidence = summary["evidence"]
-    weak = evidence["smooth_agreement"] < min(BOLD * evidence["chance_agreement"], 0.8)
-    if motion["turn_degrees"] > 75 and (
-        weak or len(stretches) == 3 and evidence["smooth_agreement"] < 0.6
-    ):
+    smooth, chance = (summary["evidence"][f"{kind}_agreement"] for kind in ("smooth", "chance"))
+    weak = smooth < min(BOLD * chance, 0.8)
+    if motion["turn_degrees"] > 75 and (weak or (smooth < 0.6 and not flat)):
         yield (
             f"the initial alignment turns by {motion['turn_degrees']:.0f} degrees and fits loosely;"
             " check the headers' orientations, or give --landmarks"
         )
     least, most = min(stretches), max(stretches)
-    if not 0.45 < least <= most < min(2.2, 1.7 * least) or (
-        weak and not 0.65 < least <= most < 1.55
-    ):
+    low, high = (0.65, 1.55) if weak else (0.45, 2.2)
+    if not low < least <= most < min(high, 1.7 * least):
         yield (
             f"the initial alignment scales lengths by {least:.2g} to {most:.2g};"
             " check the headers' voxel sizes, or try --initial rigid"

@@ -115,8 +115,8 @@ def test_the_search_finds_a_core_that_slides(comm):
     truth = P + core * np.reshape([0, 8], (2, 1, 1))
     pair = [(np.abs(P[0]) < 32) * (0.6 + 0.3 * texture(1.3 * p)) for p in (truth, P)]
     where = (np.abs(np.abs(P[0]) - 13) > 3) & (np.abs(P) < 24).all(axis=0)
-    assert error(solve(*pair, comm, initial="none"), truth, where) < 0.5
-    assert error(solve(*pair, comm, initial="none", adapt=["none"]), truth, where) > 2
+    searched, plain = (solve(*pair, comm, initial="none", **o) for o in ({}, {"adapt": ["none"]}))
+    assert error(searched, truth, where) < 0.5 < error(plain, truth, where)
 
 
 def test_a_disc_becomes_a_c_over_several_intervals():

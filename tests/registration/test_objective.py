@@ -11,6 +11,7 @@ from claire_mpi.operators.fourier import fourier
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration import settings as choices
 from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.model.barrier import Barrier
 from claire_mpi.registration.model.distances import DISTANCES, Target
 from claire_mpi.registration.model.objective import Objective
 from claire_mpi.registration.model.velocities import Series, VelocitySpace
@@ -235,6 +236,22 @@ def test_gauss_newton_is_the_hessian_at_a_match(comm, intervals, form):
         _,
     ):
         assert hessian_error(objective, x, a, exact=False) < 1e-2
+
+
+@pytest.mark.parametrize("shape", [(14, 11), (8, 9, 7)])
+def test_the_barriers_curvature_is_its_second_derivative_where_it_sets_in(comm, shape):
+    grid = Grid(comm, shape, float)
+    u, change = block(grid, noise(2, len(shape), *shape))
+
+    def derivative(h):
+        out = np.zeros_like(u)
+        Barrier(grid, grid.pad(1e-4 * u + h * change, 4), 1 - 1e-9, 1 + 1e-9).add_derivative(out)
+        return out
+
+    found = np.zeros_like(u)
+    Barrier(grid, grid.pad(1e-4 * u, 4), 1 - 1e-9, 1 + 1e-9).add_curvature(found, change)
+    assert_allclose(found, (derivative(1e-8) - derivative(-1e-8)) / 2e-8, atol=0.02)
+    assert grid.max(found) > 1
 
 
 @pytest.mark.parametrize("form", ["image", "continuity"])

@@ -41,31 +41,42 @@ class Barrier:
 
         large = np.maximum(values, high)
         gaps = np.where(values < low, values - low, 1 / high - 1 / large)
-        slopes = 2 * STIFFNESS * gaps * np.where(values < low, 1, 1 / large**2)
+        rates = np.where(values < low, 1, 1 / large**2)
         self.value = STIFFNESS * grid.cell_volume * grid.sum(gaps[self._owned(nodes)] ** 2)
-        self._nodes, self._pulls = nodes, slopes * _cofactors(_jacobians(padded, nodes))
+        self._nodes, self._gaps = nodes, gaps
+        self._slopes = rates * _cofactors(np.eye(grid.ndim)[:, :, None] + _gradients(padded, nodes))
+        """∂ gap / ∂∇u at each penalised node."""
 
     def add_derivative(self, out: Array) -> None:
         """out += ∂P/∂u, in L²."""
+        self._add(out, self._gaps)
+
+    def add_curvature(self, out: Array, change: Array) -> None:
+        """out += the Gauss-Newton part of ∂²P/∂u², applied to a change of u. Collective."""
+        gradients = _gradients(self._grid.pad(change, 2 * REACH), self._nodes)
+        self._add(out, (self._slopes * gradients).sum(axis=(0, 1)))
+
+    def _add(self, out: Array, gaps: Array) -> None:
+        pulls = 2 * STIFFNESS * gaps * self._slopes
         for axis, step in enumerate(np.eye(self._grid.ndim, dtype=int)[:, :, None]):
             for offset, weight in _DIFFERENCE.items():
                 nodes = self._nodes + offset * step
                 own = self._owned(nodes)
-                out[(slice(None), *nodes[:, own])] += weight * self._pulls[:, axis, own]
+                out[(slice(None), *nodes[:, own])] += weight * pulls[:, axis, own]
 
     def _owned(self, nodes: Array) -> Array:
         sizes = np.array(self._grid.local_shape)[:, None]
         return np.asarray(((nodes >= 0) & (nodes < sizes)).all(axis=0))
 
 
-def _jacobians(padded: Array, nodes: Array) -> Array:
-    """I + ∇u at local nodes, as (component, axis, node)."""
+def _gradients(padded: Array, nodes: Array) -> Array:
+    """∇u at local nodes, as (component, axis, node)."""
     steps = np.eye(len(nodes), dtype=int)[:, :, None]
-    jacobians = steps.astype(float)
+    total = np.zeros(steps.shape)
     for offset, weight in _DIFFERENCE.items():
         values = [padded[(slice(None), *(nodes + 2 * REACH + offset * step))] for step in steps]
-        jacobians = jacobians + weight * np.stack(values, 1)
-    return jacobians
+        total = total + weight * np.stack(values, 1)
+    return total
 
 
 def _cofactors(f: Array) -> Array:

@@ -190,8 +190,7 @@ class Evaluation:
         velocity = objective.velocity(direction)
         force = np.zeros_like(velocity)
         for state, distances in zip(self.states, self._by_side, strict=True):
-            pairs = zip(distances, state.increments(velocity), strict=True)
-            state.add_force(force, [distance.curvature(change) for distance, change in pairs])
+            state.add_curvature(force, velocity, [distance.curvature for distance in distances])
         if sides > 1:
             force *= sides
         for pull in self._pulls:

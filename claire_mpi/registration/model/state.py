@@ -6,7 +6,7 @@ A `residual` is ∂D/∂m for one channel, or None to leave that channel out. Al
 """
 
 import operator
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Protocol
 
@@ -24,6 +24,7 @@ from claire_mpi.registration.model.barrier import Barrier
 from claire_mpi.registration.model.legs import Leg
 
 Residuals = Sequence[Array | None]
+Curvatures = Sequence[Callable[[Array], Array]]
 
 
 class State(Protocol):
@@ -39,8 +40,9 @@ class State(Protocol):
         If `penalized`, it includes the barrier's.
         """
 
-    def increments(self, direction: Array) -> list[Array]:
-        """m̃ for each channel, for the change ṽ: one incremental state solve."""
+    def add_curvature(self, force: Array, direction: Array, curvatures: Curvatures) -> None:
+        """force += that of the residuals curvature(m̃), with m̃ each channel's change for a change
+        ṽ: one incremental state solve and one adjoint solve. It includes the barrier's."""
 
     def slopes(self) -> Iterable[Array]:
         """∇m for each channel on the images' grid, per voxel of the velocity's grid."""
@@ -77,14 +79,14 @@ class ImageState:
                     adjoints = equation.adjoint().solve(np.ascontiguousarray(dual))
                     dual = _integrate(force, leg, equation, states, adjoints)
 
-    def increments(self, direction: Array) -> list[Array]:
+    def add_curvature(self, force: Array, direction: Array, curvatures: Curvatures) -> None:
         found = []
-        for by_leg in self._states:
+        for by_leg, curvature in zip(self._states, curvatures, strict=True):
             change = self._grid.zeros()
             for leg, equation, states in zip(self._legs, self._equations, by_leg, strict=True):
                 change = equation.final(change, _sources(equation, states, leg.of(direction)))
-            found.append(change)
-        return found
+            found.append(curvature(change))
+        self.add_force(force, found)
 
     def add_second_order_force(
         self, force: Array, residuals: Sequence[Array], direction: Array
@@ -197,18 +199,25 @@ class MapState:
         self.warped, self._slopes = list(sampled[:, 0]), sampled[:, 1:]
 
     def add_force(self, force: Array, residuals: Residuals, penalized: bool = False) -> None:
-        pairs = zip(residuals, self._slopes, strict=True)
-        down, ratio = self._transfer.down, self._transfer.ratio
-        pulls = ([(r, part) for part in slope] for r, slope in pairs if r is not None)
-        dual = reduce(operator.iadd, (down.of_products(pull, ratio) for pull in pulls))
+        dual = self._dual(residuals)
         if penalized and self._barrier is not None:
             self._barrier.add_derivative(dual)
         self._map.add_force(force, dual)
 
-    def increments(self, direction: Array) -> list[Array]:
-        change = self._map.increment(direction)
-        up, ratio = self._transfer.up, self._transfer.ratio
-        return [up.summed(change, [(part,) for part in slope], ratio) for slope in self._slopes]
+    def add_curvature(self, force: Array, direction: Array, curvatures: Curvatures) -> None:
+        change, up, ratio = self._map.increment(direction), self._transfer.up, self._transfer.ratio
+        changes = (up.summed(change, [(part,) for part in slope], ratio) for slope in self._slopes)
+        dual = self._dual([each(own) for each, own in zip(curvatures, changes, strict=True)])
+        if self._barrier is not None:
+            self._barrier.add_curvature(dual, change)
+        self._map.add_force(force, dual)
+
+    def _dual(self, residuals: Residuals) -> Array:
+        """The derivative by u."""
+        pairs = zip(residuals, self._slopes, strict=True)
+        down, ratio = self._transfer.down, self._transfer.ratio
+        pulls = ([(r, part) for part in slope] for r, slope in pairs if r is not None)
+        return reduce(operator.iadd, (down.of_products(pull, ratio) for pull in pulls))
 
     def slopes(self) -> Iterator[Array]:
         return (

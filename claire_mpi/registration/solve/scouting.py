@@ -9,7 +9,6 @@ import numpy as np
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.statistics import quantiles
 from claire_mpi.optimize import minimize
-from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.lesions import without_lesions
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.shading import unshaded
@@ -25,7 +24,7 @@ STIFF = 30.0
 """The probe's β over the run's, and the most by which noise may raise the latter."""
 NOISY = 0.02
 """Noise of this standard deviation, in the intensities' range, begins to matter."""
-PLANAR = 4
+PLANAR = 8
 """In 2D fewer neighbours average the noise, and it moves the map this much more."""
 STILL, MOTION = 0.25, 0.7
 """In voxels: the least motion that the probe can tell, and that which β suits at such noise."""
@@ -62,8 +61,16 @@ def choices(level: Level, settings: Settings) -> dict[str, Any]:
         # Shapes bend far more than tissue does, and need shorter steps.
         steps = max(settings.time_steps, SHAPE_STEPS)
         return {"distance": "ssd", "time_steps": steps} if settings.distance == "auto" else chosen
+    probed, motion = _probed(level, settings)
+    if settings.distance == "auto":
+        chosen["distance"] = _distance(probed, motion) if settings.rescale else "lncc"
+    return chosen | (_for_noise(level, settings, motion) if "noise" in settings.adapt else {})
+
+
+def _probed(level: Level, settings: Settings) -> tuple[Level, float]:
+    """The main images after a stiff solve on a coarse grid, and how far that moved tissue."""
     coarse, main = shrunk(level, NODES[level.grid.ndim]), level.main
-    grid, finest = coarse.grid, level.grid.spacing.min()
+    grid = coarse.grid
     plain = replace(settings, distance="lncc", transported="map", model="advection", solver="lbfgs")
     plain = replace(plain, time_intervals=1, time_steps=2, beta_div=STIFF * settings.beta_div)
     modes = coarser(grid.shape, (grid.spacing / grid.spacing.min()).tolist(), 2)
@@ -71,34 +78,22 @@ def choices(level: Level, settings: Settings) -> dict[str, Any]:
         found = minimize(objective, objective.space.zero(), tolerance=0.03, max_iterations=10)
         moves = objective.transfer.refined(objective.velocity(found.x)[0])
         moving, fixed, *_ = (*(s.warped[main] for s in found.evaluation.states), coarse.fixed[main])
-    tissue = (coarse.shared_weight > 0.5) & _foreground(grid, fixed) & _foreground(grid, moving)
-    if grid.sum(tissue) < 50:
-        tissue = coarse.shared_weight > 0
-    lengths = np.linalg.norm(moves[:, tissue].T * grid.spacing, axis=1) / finest
-    motion = max(quantiles(grid, lengths, (0.999,))[0], STILL)
-    if settings.distance == "auto":
-        chosen["distance"] = "lncc"
-        if settings.rescale:
-            local = agreement(Level(grid, fixed[None], moving[None], [1.0], coarse.shared_weight))
-            chosen["distance"] = _distance(grid, moving[tissue], fixed[tissue], local, motion)
-    if "noise" in settings.adapt:
-        noise = float(np.broadcast_to(level.noise, (len(level.shares), 2))[main].mean()) / NOISY**2
-        # As in a Wiener filter: the weight of the prior is the noise's power over the motion's.
-        factor = round(
-            float(
-                np.clip(
-                    (0.5 + PLANAR * noise if grid.ndim == 2 else 0.5 + noise)
-                    * (MOTION / motion) ** 2,
-                    1,
-                    STIFF,
-                )
-            ),
-            1,
-        )
-        chosen |= {"beta": factor * settings.beta, "beta_div": factor * settings.beta_div}
-        if noise > 1 and motion < FAR:
-            # Interpolation calms noise between the nodes, which would draw the map there.
-            chosen["smoothing"] = max(settings.smoothing, round(min(0.5 * sqrt(noise), 1.0), 1))
+    probed = Level(grid, fixed[None], moving[None], [1.0], coarse.shared_weight)
+    lengths = np.linalg.norm(moves[:, _tissue(probed)].T * grid.spacing, axis=1)
+    return probed, max(quantiles(grid, lengths / level.grid.spacing.min(), (0.999,))[0], STILL)
+
+
+def _for_noise(level: Level, settings: Settings, motion: float) -> dict[str, float]:
+    """As in a Wiener filter, the weight of the prior is the noise's power over the motion's."""
+    noise = (
+        float(np.broadcast_to(level.noise, (len(level.shares), 2))[level.main].mean()) / NOISY**2
+    )
+    power = 0.5 + noise * (PLANAR if level.grid.ndim == 2 else 1)
+    factor = round(min(max(power * (MOTION / motion) ** 2, 1.0), STIFF), 1)
+    chosen = {"beta": factor * settings.beta, "beta_div": factor * settings.beta_div}
+    if noise > 1 and motion < FAR:
+        # Interpolation calms noise between the nodes, which would draw the map there.
+        chosen["smoothing"] = max(settings.smoothing, round(min(0.5 * sqrt(noise), 1.0), 1))
     return chosen
 
 
@@ -115,14 +110,19 @@ def _are_shapes(level: Level) -> bool:
     return both * total > one * two
 
 
-def _foreground(grid: Grid, image: Array) -> Array:
-    """All but the darkest tenth of the range, or the brightest if more of the image lies there."""
-    dark, bright = image < 0.1, image > 0.9
-    return ~dark if grid.sum(dark) >= grid.sum(bright) else ~bright
+def _tissue(level: Level) -> Array:
+    """Where neither image shows its background, which is the fuller end of its range."""
+    grid, tissue = level.grid, level.weight > 0.5
+    for image in level.fixed[0], level.moving[0]:
+        dark, bright = image < 0.1, image > 0.9
+        tissue &= ~dark if grid.sum(dark) >= grid.sum(bright) else ~bright
+    return np.asarray(tissue if grid.sum(tissue) >= 50 else level.weight > 0)
 
 
-def _distance(grid: Grid, moving: Array, fixed: Array, local: float, motion: float) -> str:
+def _distance(probed: Level, motion: float) -> str:
     """From the share of one image's variance that a line, and any curve, in the other leaves."""
+    grid, tissue = probed.grid, _tissue(probed)
+    moving, fixed = probed.moving[0][tissue], probed.fixed[0][tissue]
     bins = [np.minimum(values.clip(0) * BINS, BINS - 1).astype(int) for values in (moving, fixed)]
     counts = np.bincount(bins[0] * BINS + bins[1], minlength=BINS**2).reshape(BINS, BINS)
     joint = grid.total(counts) + 1e-9
@@ -134,7 +134,7 @@ def _distance(grid: Grid, moving: Array, fixed: Array, local: float, motion: flo
     explained = ((m @ joint) ** 2 / joint.sum(0)).sum(), ((joint @ f) ** 2 / joint.sum(1)).sum()
     by_curve = 1 - max(explained[0] / spreads[0], explained[1] / spreads[1])
     # One anatomy in two contrasts agrees in each window better than it does as a whole.
-    patchy = local > max(0.65, 1.1 - by_line)
+    patchy = agreement(probed) > max(0.65, 1.1 - by_line)
     if by_line > 0.15 and by_curve < (0.92 if patchy else 0.7) * by_line:
         return "mind+mi"
     # Across a volume, a coil's shading loosens the relation more than the reach is worth.

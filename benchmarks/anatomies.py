@@ -1,0 +1,73 @@
+"""Overlap or landmark error on five kinds of scan, and what each mechanism adds to it.
+
+python -m benchmarks.anatomies             the default
+python -m benchmarks.anatomies ablation    variants of it, on a coarser grid to save time
+"""
+
+import csv
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+
+import claire_mpi
+from benchmarks import common
+
+SETS = ("abdomen", "heart", "hippocampus", "brain_slices", "histology")
+COARSE = {"max_voxels": 3e5, "max_coarsening": 4}
+VARIANTS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "`--distance lncc`": {"distance": "lncc"},
+    "`--adapt none`": {"adapt": ["none"]},
+    "`--time-intervals 2`": {"time_intervals": 2},
+    "`--symmetric`": {"symmetric": True},
+}
+
+
+def beside(image: Path, ending: str) -> Path:
+    return image.with_name(image.name.split(".")[0] + ending)
+
+
+def scored(fixed: Path, moving: Path, options: dict[str, Any]) -> tuple[float, float, int, bool]:
+    """Mean Dice or landmark error, the spread of log det, the folds, and whether it is trusted."""
+    with tempfile.TemporaryDirectory() as folder:
+        result = claire_mpi.register(fixed, moving, folder, report=False, quiet=True, **options)
+        transform, determinant = common.read_warp(Path(folder, "warp.nii.gz"))
+    if beside(fixed, ".csv").exists():
+        here, there = (
+            np.loadtxt(beside(p, ".csv"), delimiter=",", skiprows=1) for p in (fixed, moving)
+        )
+        score = np.linalg.norm([transform.TransformPoint(p) for p in here] - there, axis=1).mean()
+    else:
+        target, source = (sitk.ReadImage(str(beside(p, "_seg.nii.gz"))) for p in (fixed, moving))
+        moved = sitk.Resample(source, target, transform, sitk.sitkNearestNeighbor)
+        a, b, present = map(sitk.GetArrayFromImage, (target, moved, source))
+        masks = ((a == n, b == n) for n in np.intersect1d(a[a > 0], present))
+        score = np.mean([2 * (one & two).sum() / (one.sum() + two.sum()) for one, two in masks])
+    spread = np.log(determinant.clip(1e-3)).std()
+    return score, spread, np.count_nonzero(determinant <= 0), result.summary["trusted"]
+
+
+def table(name: str, options: dict[str, Any]) -> np.ndarray:
+    folder = common.data("anatomies", name)
+    with open(folder / "pairs.csv") as file:
+        rows = list(csv.DictReader(file))
+    return np.array([scored(folder / r["fixed"], folder / r["moving"], options) for r in rows])
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["ablation"]:
+        for title, options in VARIANTS.items():
+            means = [f"{table(name, COARSE | options)[:, 0].mean():.3f}" for name in SETS]
+            print("|", " | ".join([title, *means]), "|", flush=True)
+    else:
+        for name in SETS:
+            scores, spreads, folds, trusted = table(name, {}).T
+            print(
+                f"{name}: {scores.mean():.3f} {scores.round(2)}, sd log det {spreads.mean():.2f},"
+                f" {folds.sum():.0f} folds, {trusted.sum():.0f} trusted",
+                flush=True,
+            )
