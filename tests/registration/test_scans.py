@@ -83,7 +83,8 @@ def test_a_header_that_is_wrong_by_right_angles(ndim, angles):
     fixed, turn = scan(PLANE if ndim == 2 else VOLUME, anatomy=lopsided), scenes.motion(angles)
     result = register(fixed, scenes.nifti(scenes.voxels(fixed), turn @ fixed.affine))
     assert error(result, lambda points: moved(turn, points), ndim) < CLOSE
-    assert "turns by" in result.summary["verdict"]
+    # A large turn after which the images agree is no cause for doubt.
+    assert result.summary["trusted"] and result.summary["motion"]["turn_degrees"] > 160
 
 
 def test_a_symmetric_object_is_not_turned():
@@ -117,7 +118,7 @@ def test_an_itk_transform_stands_in_for_the_alignment(tmp_path, suffix):
     assert error(result, lambda points: moved(truth, scenes.bend(points)), 3) < CLOSE
 
 
-LAGS = pytest.mark.xfail(reason="at a cut face the map falls short by a third of the motion")
+LAGS = pytest.mark.xfail(reason="at a cut face the solver stops a third short of the motion")
 
 
 @pytest.mark.parametrize(
@@ -160,7 +161,9 @@ def test_mutual_information_matches_another_contrast():
 
 def test_local_correlation_withstands_a_bias_field():
     moving = changed(PAIR[1], lambda values: values * np.linspace(0.4, 1.6, PLANE[1], dtype="f4"))
-    local, plain = (error(register(PAIR[0], moving, distance=d)) for d in ("lncc", "ssd"))
+    local, plain = (
+        error(register(PAIR[0], moving, distance=name, adapt="none")) for name in ("lncc", "ssd")
+    )
     # A ramp within a window still counts, so some of the bias remains.
     assert local < min(1.5 * CLOSE, plain / 5)
 
