@@ -23,7 +23,6 @@ _FIRST: dict[str, Any] = {
     "max_voxels": 3e6,
     "max_coarsening": 2.0,
     "velocity_spacing": 2.0,
-    "time_steps": 3,
     "continuation": ["grid", "beta"],
     "tolerance": 1e-2,
     "objective_tolerance": 1e-3,
@@ -59,4 +58,6 @@ def _chosen(identity: Mapping[str, Any]) -> Collection[str]:
     if "chosen" in identity:
         return list(identity["chosen"])
     unasked = _FIRST_PRESETS.get(identity["settings"]["preset"], {})
-    return [name for name, value in identity["settings"].items() if unasked.get(name, ...) != value]
+    # The time steps followed from the image's size.
+    values = {name: value for name, value in identity["settings"].items() if name != "time_steps"}
+    return [name for name, value in values.items() if unasked.get(name, ...) != value]

@@ -1,13 +1,13 @@
 """A checkpoint outlives a change of the defaults, of the schedule and of the solver's box."""
 
 import shutil
-from itertools import count
 
 import pytest
 from scenes import gap, pair, register
 
 from claire_mpi import InputError, Interrupted
 from claire_mpi.parallel.signals import StopRequest
+from claire_mpi.progress import Progress
 from claire_mpi.registration import identity, run, settings
 from claire_mpi.registration.images import domain
 
@@ -22,9 +22,11 @@ def unbroken():
 @pytest.fixture(scope="module")
 def stopped_once(unbroken, tmp_path_factory):
     """Stopped in its last stage."""
-    folder, calls, history = tmp_path_factory.mktemp("stopped"), count(), unbroken._notes["history"]
+    folder, titles = tmp_path_factory.mktemp("stopped"), []
+    last = f"stage {unbroken._notes['history'][-1]['stage']}:"
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Interrupted):
-        patch.setattr(StopRequest, "requested", lambda self: next(calls) >= len(history) - 2)
+        patch.setattr(Progress, "stage", lambda self, title, share=None: titles.append(title))
+        patch.setattr(StopRequest, "requested", lambda self: titles[-1].startswith(last))
         register(*pair(), folder, **OPTIONS)
     return folder
 
