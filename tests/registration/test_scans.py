@@ -118,12 +118,7 @@ def test_an_itk_transform_stands_in_for_the_alignment(tmp_path, suffix):
     assert error(result, lambda points: moved(truth, scenes.bend(points)), 3) < CLOSE
 
 
-LAGS = pytest.mark.xfail(reason="at a cut face the solver stops a third short of the motion")
-
-
-@pytest.mark.parametrize(
-    "side", [np.s_[:, :2], pytest.param(np.s_[:, -2:], marks=LAGS)], ids=["still", "moving"]
-)
+@pytest.mark.parametrize("side", [np.s_[:, :2], np.s_[:, -2:]], ids=["still", "moving"])
 def test_nothing_wraps_round_where_tissue_meets_the_border(side):
     """A CT whose field of view lies within the head. One side moves, the opposite one does not."""
 
