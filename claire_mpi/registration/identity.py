@@ -27,6 +27,7 @@ _FIRST: dict[str, Any] = {
     "tolerance": 1e-2,
     "objective_tolerance": 1e-3,
     "max_iterations": 100,
+    "max_krylov_iterations": 10,
     "spectral_shift": 0.4,
 }
 _FIRST_PRESETS = {

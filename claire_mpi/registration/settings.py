@@ -140,7 +140,7 @@ class Settings:
     krylov: str = borrowed(Driver, "krylov", heading="Newton solvers")
     forcing: str = borrowed(Driver, "forcing")
     krylov_tolerance: float = borrowed(Driver, "krylov_tolerance")
-    max_krylov_iterations: int = borrowed(Driver, "max_krylov_iterations", 10)
+    max_krylov_iterations: int = borrowed(Driver, "max_krylov_iterations", 4)
     preconditioner: str = option(
         "spectral", "of the Newton system", choices=("spectral", "two-level", "h0")
     )
