@@ -2,6 +2,7 @@
 
     python -m benchmarks.continuation savings          Table 3 of the CLAIRE paper, half resolution
     python -m benchmarks.continuation overlap          its Table S12, full resolution
+    python -m benchmarks.continuation folds            its determinants, half resolution
     python -m benchmarks.continuation incompressible   |det - 1| of the written field
     python -m benchmarks.continuation bound            --beta 1e-4 --det-bound 0.4
 
@@ -17,6 +18,8 @@ import nibabel
 import numpy as np
 
 import claire_mpi
+from claire_mpi.pde.characteristics import Characteristics
+from claire_mpi.pde.equations import Continuity
 
 SCHEMES = {
     "spectral": {"preconditioner": "spectral"},
@@ -101,6 +104,31 @@ def overlap(folder, args):
             row("paper", *TABLE_S12[template], "", "", "")
 
 
+def folds(folder, args):
+    """The determinant within the brain: by differences, and transported as in the paper."""
+    heading("template", "folds", "in the brain", "least there", "transported", "of the flow itself")
+    image = nibabel.load(folder / "na01.nii.gz")
+    brain = image.get_fdata(dtype=np.float32) > 0
+    for template in args.templates:
+        options = {"beta": 5.5e-4, "continuation": ("grid", "beta")} | (QUICK if args.quick else {})
+        result = register(folder, template, preset="claire", **options)
+        written, (flow,) = written_determinant(result), result._transformation.flows
+        paths = Characteristics(flow.grid, flow.velocity, flow.steps)
+        transported = Continuity(paths).final(np.ones_like(flow.velocity[0]))
+        # The flow itself, by short steps from the corners of a small cell at each folded voxel.
+        nodes = (
+            np.argwhere(written <= 0).T[::-1]
+            * np.divide(flow.grid.shape, brain.shape[::-1])[:, None]
+        )
+        points = nodes[:, None] + np.eye(3, 4, 1)[..., None] / 16
+        for _ in range(64):
+            middle = points - flow.at(points, flow.velocity) / 128
+            points = points - flow.at(middle, flow.velocity) / 64
+        close = np.linalg.det((points[:, 1:] - points[:, :1]).T * 16)
+        least = (float(values.min(initial=1)) for values in (written[brain], transported, close))
+        row(template, (written <= 0).sum(), (written[brain] <= 0).sum(), *least)
+
+
 def incompressible(folder, args):
     heading("template", "preset", "within 0.05", "99.9% within", "all within", "mismatch")
     for template in args.templates:
@@ -127,6 +155,7 @@ def bound(folder, args):
 BENCHMARKS = {
     "savings": (savings, "half", list(TABLE_3)),
     "overlap": (overlap, "full", list(TABLE_S12)),
+    "folds": (folds, "half", ["na02"]),
     "incompressible": (incompressible, "half", ["na02"]),
     "bound": (bound, "half", ["na02"]),
 }
@@ -139,7 +168,7 @@ def main():
     parser.add_argument("benchmark", choices=BENCHMARKS)
     parser.add_argument("--templates", nargs="+")
     parser.add_argument("--presets", nargs="+", default=["default", "claire"])
-    parser.add_argument("--quick", action="store_true", help="for overlap")
+    parser.add_argument("--quick", action="store_true", help="for overlap and folds")
     parser.add_argument("--beta", type=float, help="for incompressible (default: the preset's)")
     parser.add_argument("--data", type=Path, help="a folder with na01.nii.gz and the others")
     args = parser.parse_args()

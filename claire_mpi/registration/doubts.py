@@ -10,6 +10,8 @@ Summary = Mapping[str, Any]
 
 BEYOND_CHANCE = {2: 0.14, 3: 0.2}
 """By this much the agreement under the smoothed map must exceed that of the shifted pair."""
+STAINS = 2.4
+"""Two stains share little detail, and are right if they agree this many times as by chance."""
 LINEAR_SHARE = 0.3
 """A map that cannot deform has no way to fake agreement, and needs this share of that."""
 MOSTLY, HARDLY = 0.45, 0.08
@@ -42,7 +44,8 @@ def _on_the_match(summary: Summary) -> Iterator[str]:
     needed = BEYOND_CHANCE[ndim] * (1 if summary["iterations"] else LINEAR_SHARE)
     # Smooth images agree even when shifted, which leaves less room above chance.
     smooth, chance = evidence["smooth_agreement"], evidence["chance_agreement"]
-    if smooth < min(chance + needed * (1 - chance), 0.9):
+    stains = ndim == 2 and smooth > max(STAINS * chance, 0.13)
+    if smooth < min(chance + needed * (1 - chance), 0.9) and not stains:
         yield (
             "the images agree hardly more than unrelated ones would; check that they show the"
             " same thing, or give --landmarks"
@@ -69,10 +72,14 @@ def _on_the_start(summary: Summary, settings: Settings) -> Iterator[str]:
     # Among many turns and sizes, some fit by chance: a bold one must earn its place.
     smooth, chance = (summary["evidence"][f"{kind}_agreement"] for kind in ("smooth", "chance"))
     weak = smooth < min(BOLD * chance, 0.8)
-    if motion["turn_degrees"] > 75 and (weak or (smooth < 0.6 and not flat)):
+    # A half turn undoes a flip of anything nearly symmetric, and leaves left and right exchanged.
+    flipped = (
+        smooth < min(3 * chance, 0.8) and motion["turn_degrees"] > 150 if flat else smooth < 0.93
+    )
+    if motion["turn_degrees"] > 75 and (weak or flipped):
         yield (
-            f"the initial alignment turns by {motion['turn_degrees']:.0f} degrees and fits loosely;"
-            " check the headers' orientations, or give --landmarks"
+            f"the initial alignment turns by {motion['turn_degrees']:.0f} degrees; check the"
+            " headers' orientations, as a mirror image would go unnoticed, or give --landmarks"
         )
     least, most = min(stretches), max(stretches)
     low, high = (0.65, 1.55) if weak else (0.45, 2.2)
@@ -92,7 +99,7 @@ def _on_the_solve(summary: Summary) -> Iterator[str]:
     reason = summary["stop_reason"]
     settled = summary["converged"]
     if reason == LINE_SEARCH_FAILED:
-        settled = summary["relative_gradient"] < SETTLED or summary["evidence"]["agreement"] > 0.99
+        settled = summary["relative_gradient"] < SETTLED or summary["evidence"]["agreement"] > 0.98
     if not settled:
         remedy = "--max-iterations" if "limit" in reason else "--beta"
         yield f"the solver stopped before it converged ({reason}); raise {remedy}"
