@@ -84,7 +84,7 @@ def _flags(options: Mapping[str, Any]) -> Iterator[str]:
 
 def _cards(summary: Summary, deforms: bool) -> str:
     mismatch, ranks = _finite(summary.get("relative_mismatch")), summary.get("ranks")
-    cards = {"of the first mismatch is left": "–" if mismatch is None else f"{100 * mismatch:.3g}%"}
+    cards = {"of the mismatch left": "–" if mismatch is None else f"{100 * mismatch:.3g}%"}
     if evidence := summary.get("evidence"):
         found, chance = evidence["smooth_agreement"], evidence["chance_agreement"]
         cards[f"agreement; {chance:.2f} by chance"] = f"{found:.2f}"
