@@ -18,8 +18,6 @@ MOSTLY, HARDLY = 0.45, 0.08
 """One image must be mostly compared, as a slab within a whole head is, and neither hardly."""
 BOLD = 2.5
 """After a large turn or change of size, agreement must be this many times that by chance."""
-SETTLED = 0.3
-"""Below this relative gradient, a failed line search has met the gradient's own error."""
 
 
 def doubts(summary: Summary, settings: Settings) -> list[str]:
@@ -99,7 +97,9 @@ def _on_the_solve(summary: Summary) -> Iterator[str]:
     reason = summary["stop_reason"]
     settled = summary["converged"]
     if reason == LINE_SEARCH_FAILED:
-        settled = summary["relative_gradient"] < SETTLED or summary["evidence"]["agreement"] > 0.98
+        # After real progress, the search has only met the gradient's discretisation error.
+        progress = summary["iterations"] > 0 and summary["relative_mismatch"] < 0.95
+        settled = progress or summary["evidence"]["agreement"] > 0.98
     if not settled:
         remedy = "--max-iterations" if "limit" in reason else "--beta"
         yield f"the solver stopped before it converged ({reason}); raise {remedy}"
