@@ -15,13 +15,13 @@ from mpi4py import MPI
 
 from claire_mpi import load, register
 from claire_mpi.io import images
-from claire_mpi.registration.start import affine
+from claire_mpi.registration.start import motions
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 FIXED, MOVING, VOLUME = FOLDER / "fixed.nii", FOLDER / "moving.nii.gz", int(sys.argv[2])
 # Rank 0 unpacks a stream in pieces of a fixed size, which these small images would not fill.
 images._STREAM_VOXELS = VOLUME // 64
-affine.TRIALS = 0  # the fits from other angles would only repeat the same arrays
+motions.turns = lambda ndim, turns=motions.turns: turns(ndim)[:1]  # others repeat the same arrays
 largest = {}
 
 

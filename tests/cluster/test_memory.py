@@ -57,7 +57,7 @@ def test_a_run_that_cannot_fit_is_refused_at_once(claire, huge, tmp_path):
     [
         ({"preset": "claire"}, 2, 1500, "--preset default"),
         ({"preset": "claire", "precision": "double"}, 2, 5300, "--precision single"),
-        ({"preset": "accurate"}, 1, 1500, "--max-voxels"),
+        ({"preset": "accurate"}, 1, 1100, "--max-voxels"),
         ({"preset": "default"}, 64, 40, "on the same nodes"),
     ],
 )
