@@ -6,15 +6,15 @@
 #include "precisions.h"
 #else
 
-/* costs[point, d] = how unlike the fixed cell at -d/2 is to the moving one at +d/2, less the mean
+/* out[d, point] = how unlike the fixed cell at -d/2 is to the moving one at +d/2, less the mean
  * over d, times the weights of both; a voxel's last byte is its weight.
  * `corners` are the cells' first voxels, `rows` the offsets of a cell's rows from there, and
- * `halves` the two offsets of each displacement. */
+ * `halves` the two offsets of each displacement. `weights` and `costs` are for work. */
 KERNEL void NAME(costs)(INT points, const INT *corners, INT count, const INT *rows, INT shifts,
                         const INT *halves, const uint8_t *fixed, const uint8_t *moving,
-                        REAL *weights, REAL *costs)
+                        REAL *weights, REAL *costs, REAL *out)
 {
-    for (INT p = 0; p < points; p++, costs += shifts) {
+    for (INT p = 0; p < points; p++) {
         REAL sum = 0, total = 1e-6;
         for (INT d = 0; d < shifts; d++) {
             const uint8_t *f = fixed + BYTES * (corners[p] + halves[2 * d]);
@@ -30,7 +30,7 @@ KERNEL void NAME(costs)(INT points, const INT *corners, INT count, const INT *ro
             sum += weights[d] * costs[d];
             total += weights[d];
         }
-        SIMD for (INT d = 0; d < shifts; d++) costs[d] = weights[d] * (costs[d] - sum / total);
+        for (INT d = 0; d < shifts; d++) out[d * points + p] = weights[d] * (costs[d] - sum / total);
     }
 }
 

@@ -26,10 +26,12 @@ def costs(fixed: Array, moving: Array, corners: Array, cell: Array, shifts: Arra
     strides = np.array(fixed.strides) // fixed.itemsize
     rows = strides[:-1] @ np.indices(cell[:-1].tolist()).reshape(len(cell) - 1, -1)
     halves = np.stack([strides @ -(shifts // 2), strides @ (shifts - shifts // 2)], axis=1)
-    out, work = (np.empty((n, len(halves)), np.float32) for n in (corners.shape[1], 1))
-    places = len(out), strides @ corners, len(rows), rows, len(halves), halves
-    _library("costs", out.dtype, *places, fixed, moving, work, out)
-    return np.ascontiguousarray(out.T)
+    out, work = (
+        np.empty(shape, np.float32) for shape in ((len(halves), corners.shape[1]), (2, len(halves)))
+    )
+    places = out.shape[1], strides @ corners, len(rows), rows, len(halves), halves
+    _library("costs", out.dtype, *places, fixed, moving, *work, out)
+    return out
 
 
 def choose(costs: Array, shifts: Array, tie: float, aims: Array) -> Array:

@@ -38,9 +38,12 @@ def searched(finest: Level) -> Series:
     level = finest.resized(with_nodes(finest.grid.shape, spacing.tolist(), NODES[ndim]))
     grid, side = level.grid, finest.grid.volume ** (1 / ndim)
     voxel = grid.spacing.min()
-    control, shifts, costs = cost_volume(level, np.ceil(REACH * side / grid.spacing).astype(int))
+    control, shifts, costs = cost_volume(
+        level, np.ceil(REACH * side / grid.spacing - 0.3).astype(int)
+    )
     lengths = (shifts * (grid.spacing / voxel)[:, None]).astype(np.float32)
-    costs = _pooled(control, costs)
+    for part in np.array_split(costs, ceil(len(costs) / 128)):  # in parts, to stay in the cache
+        part[...] = _pooled(control, part)
     aims = control.zeros(ndim)
     for tie in (TIES[0] / 10, *TIES):
         aims = gaussian(control, search.choose(costs, lengths, tie, aims), SMOOTH)
