@@ -85,7 +85,7 @@ def test_points_beyond_the_image_are_reported(clean, tmp_path, capsys):
     (tmp_path / "p.fcsv").write_text("# columns = id,x,y,z\na,10,20,0\nb,1e4,2e4,0\n")
     clean.apply(tmp_path / "p.fcsv", tmp_path / "q.csv")
     assert "1 of 2 points outside the moving image" in capsys.readouterr().err
-    with pytest.raises(InputError, match="q.nii: .*must end in .csv"):
+    with pytest.raises(InputError, match="q.nii: .*must end in one of .csv"):
         clean.apply(tmp_path / "p.fcsv", tmp_path / "q.nii")
 
 

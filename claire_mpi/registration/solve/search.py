@@ -44,10 +44,10 @@ def searched(finest: Level) -> Series:
     lengths = (shifts * (grid.spacing / voxel)[:, None]).astype(np.float32)
     for part in np.array_split(costs, ceil(len(costs) / 128)):  # in parts, to stay in the cache
         part[...] = _pooled(control, part)
-    aims = control.zeros(ndim)
+    aims = control.zeros(ndim).astype(np.float32)
     for tie in (TIES[0] / 10, *TIES):
         aims = gaussian(control, search.choose(costs, lengths, tie, aims), SMOOTH)
-    return Series.of(finest.grid.resized(control.shape), (-voxel * aims).astype(grid.dtype))
+    return Series.of(control, (-voxel * aims).astype(grid.dtype))
 
 
 def cost_volume(level: Level, radii: Array) -> tuple[Grid, Array, Array]:
@@ -59,7 +59,7 @@ def cost_volume(level: Level, radii: Array) -> tuple[Grid, Array, Array]:
     cell[-1] = search.CELL
     strides = np.maximum(STEP * grid.spacing.min() / grid.spacing, 1)
     shape = [max(ceil(n / stride), 2) for n, stride in zip(grid.shape, strides, strict=True)]
-    control = Grid(grid.comm, shape, np.float32, grid.lengths)
+    control = grid.resized(shape)
     reach = (radii + 1) // 2
 
     def firsts(axis: int, nodes: Array) -> Array:
