@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from claire_mpi.errors import InputError
+from claire_mpi.errors import ClaireError, InputError, Interrupted
 from claire_mpi.io.sources import Source
 from claire_mpi.io.storage import lock
 from claire_mpi.io.storage.output import (
@@ -80,8 +80,9 @@ class ResultFolder:
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         self._holds.pop().close()
-        # No rank may go on to use the folder in another run while it is still held.
-        if failure is None:
+        # No rank may go on to use the folder in another run while it is still held. Our own
+        # errors come on all ranks; after another, some may never get here.
+        if failure is None or issubclass(failure, ClaireError | Interrupted):
             self.comm.Barrier()
 
     def refuse_to_overwrite(self) -> None:

@@ -81,6 +81,8 @@ def find(
         if coarse[0].box.shape not in done:
             done.append(coarse[0].box.shape)
             matrix = fitted(coarse, matrix, 0.03)
+    if exact and start is not None and len(done) == 1:
+        matrix = fitted(views, matrix, 0.03)  # a fit compares the overlap at its start
     matrix = fitted(views, matrix, 0.002 if exact else TOLERANCE[spaces.ndim])
     say(f"  {kind} fit on {sides(views[spaces.swapped].box.shape[::-1])}")
     return replace(found, matrix=spaces.in_world(matrix))
