@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from claire_mpi import load, register
 from claire_mpi.io import images
+from claire_mpi.registration.solve import search
 from claire_mpi.registration.start import motions
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
@@ -22,6 +23,7 @@ FIXED, MOVING, VOLUME = FOLDER / "fixed.nii", FOLDER / "moving.nii.gz", int(sys.
 # Rank 0 unpacks a stream in pieces of a fixed size, which these small images would not fill.
 images._STREAM_VOXELS = VOLUME // 64
 motions.turns = lambda ndim, turns=motions.turns: turns(ndim)[:1]  # others repeat the same arrays
+search.NODES[3] = 32  # its grid has a fixed size too, meant for far larger images
 largest = {}
 
 

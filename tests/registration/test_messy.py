@@ -109,7 +109,6 @@ def test_thick_rows_gain_no_deformation():
     assert error(result, P) < 0.4 and result.summary["trusted"]
 
 
-@pytest.mark.mpi
 def test_the_search_finds_a_core_that_slides(comm):
     core = np.abs(P[0]) < 13
     truth = P + core * np.reshape([0, 8], (2, 1, 1))
@@ -128,7 +127,6 @@ def test_a_disc_becomes_a_c_over_several_intervals():
     assert result.summary["time_intervals"] > 1 and not result.summary["folded_voxels"]
 
 
-@pytest.mark.mpi
 def test_swapping_the_images_inverts_a_symmetric_map(comm):
     other = 0.6 * organ(1.08 * BENT) + 0.4 * organ(1.08 * BENT, 1)
     there, back = (

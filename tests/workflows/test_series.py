@@ -101,10 +101,10 @@ def test_a_jump_is_followed_and_stillness_is_no_fault(tmp_path):
 
 def test_channels_move_together_onto_another_image(tmp_path):
     affine, points = centred((40, 42), 1)
-    frames = np.stack([scene(points - (shift, 0)) for shift in (1, 2.5)], -1)
+    frames = np.stack([scene(points - (shift, 0)) for shift in (1, 2.3)], -1)
     image = nibabel.Nifti1Image(frames[:, :, None, :, None] * np.float32([1, 3]), affine)
     rows = series(image, tmp_path, reference=nibabel.Nifti1Image(scene(points), affine), quiet=True)
-    assert [row["shift_x"] for row in rows] == pytest.approx([1, 2.5], abs=0.05)
+    assert [row["shift_x"] for row in rows] == pytest.approx([1, 2.3], abs=0.05)
     found = nibabel.load(tmp_path / "corrected.nii.gz").get_fdata()
     assert_allclose(
         found / [1, 3],

@@ -43,7 +43,8 @@ def best(
 
 def _descended(start: Series, problem: Problem) -> Series:
     with problem(start) as objective:
-        limits = {"tolerance": 0.02, "objective_tolerance": 2e-3, "max_iterations": ITERATIONS}
+        most = min(ITERATIONS, objective.settings.max_iterations)
+        limits = {"tolerance": 0.02, "objective_tolerance": 2e-3, "max_iterations": most}
         x = objective.space.unknown(start)
         outcome = minimize(
             objective, x, solver="lbfgs", callback=lambda _: objective.pause(), **limits

@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
-from math import inf, log, prod
+from math import log, prod
 from typing import NamedTuple
 
 from claire_mpi.registration.images.domain import fast_size
@@ -11,8 +11,7 @@ from claire_mpi.text import sides
 
 COARSEST_NODES = 24
 """Grid continuation halves the grid while it keeps this many nodes along a mean axis."""
-BETA_PER_LEVEL, MOST_BETA = 4.0, {2: inf, 3: 6.0}
-"""β grows with each coarser grid. In a volume it soon stops, or organs could not move far."""
+BETA_PER_LEVEL = 4.0
 LOOSE_TOLERANCE = 0.1
 RETRIES = 5
 
@@ -60,10 +59,7 @@ def ladder(
         factors.append(2 ** len(factors))
     if "beta" in settings.continuation and settings.search_beta == "none":
         if "grid" in settings.continuation:
-            betas = [
-                settings.beta * min(BETA_PER_LEVEL**n, MOST_BETA[len(shape)])
-                for n in range(max(len(factors), 2))
-            ]
+            betas = [settings.beta * BETA_PER_LEVEL**n for n in range(max(len(factors), 2))]
         else:
             betas += [10.0**-n for n in range(12, -1, -1) if 10.0**-n > 1.001 * settings.beta]
     if "scale" in settings.continuation:
