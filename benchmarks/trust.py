@@ -3,8 +3,8 @@
 usage: python -m benchmarks.trust RUNS.jsonl
 
 Runs that the file lacks are made and added. Each pair of each set is registered in both directions
-as it is, and twice spoilt. Labels or landmarks say whether a result is right. The thresholds were
-fixed on the even pairs of each set, so the odd pairs' rows are the ones that count.
+as it is, and twice spoilt. Labels or landmarks say whether a result is right. Even and odd pairs
+are counted apart, so that thresholds can be fixed on one half and judged on the other.
 """
 
 import csv
