@@ -25,7 +25,7 @@ MOVEMENT = 0.03
 """The share of an axis by which a map is taken to move its points."""
 
 _GHOST = 4
-_DISTANCE_FIELDS = {"ssd": (0, 0), "ncc": (1, 2), "lncc": (2, 6), "mi": (0, 1)}
+_DISTANCE_FIELDS = {"ssd": (0, 0), "ncc": (1, 2), "lncc": (0, 2), "mi": (0, 1)}
 _DISTANCE_FIELDS |= {"mind": (0, 0), "auto": _DISTANCE_FIELDS["lncc"]}
 """What a distance derives from the fixed image, and what it keeps of each evaluation."""
 
@@ -80,7 +80,9 @@ class Footprint:
         evaluation = intervals * ndim * carried + path + states * padded
         evaluation += sides * (compared * (1 + by_map * ndim) + channels * kept) * image
         adjoint = path + carried
-        passing = (2 * ndim + 1) * image + by_map * self._routes(last.shape, MOVEMENT)
+        passing = ((1 if by_map else 2) * ndim + 1) * image + by_map * self._routes(
+            last.shape, MOVEMENT
+        )
 
         # A Hessian product holds about as much as a second evaluation.
         held = 1 + ("hessian_product" in settings.needs.methods)
@@ -114,7 +116,7 @@ class Footprint:
         # Both overviews, and the slices, which end on rank 0.
         slices = min(prod(self.fixed), 2**21)
         overviews = min(fixed + moving, 5e7 / self.ranks)
-        report = overviews + slices * (12 + 15 / self.ranks)
+        report = overviews + slices * (10 + 8 / self.ranks)
         return self._real * (3.2 * min(fixed, 2**25) + max(file, report))
 
     def _images(self) -> float:

@@ -11,12 +11,16 @@ from pathlib import Path
 
 import h5py  # noqa: F401 (imports are slow while memory is watched)
 import nibabel  # noqa: F401
+import scipy.fft  # noqa: F401
+import scipy.ndimage  # noqa: F401
 from mpi4py import MPI
 
 from claire_mpi import load, register
 from claire_mpi.io import images
+from claire_mpi.optimize import newton  # noqa: F401
 from claire_mpi.registration.solve import search
 from claire_mpi.registration.start import motions
+from claire_mpi.report import planes
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 FIXED, MOVING, VOLUME = FOLDER / "fixed.nii", FOLDER / "moving.nii.gz", int(sys.argv[2])
@@ -24,6 +28,7 @@ FIXED, MOVING, VOLUME = FOLDER / "fixed.nii", FOLDER / "moving.nii.gz", int(sys.
 images._STREAM_VOXELS = VOLUME // 64
 motions.turns = lambda ndim, turns=motions.turns: turns(ndim)[:1]  # others repeat the same arrays
 search.NODES[3] = 32  # its grid has a fixed size too, meant for far larger images
+planes._STACK_PIXELS //= 8  # and so have the slices of the report
 largest = {}
 
 

@@ -106,9 +106,11 @@ def test_any_grid_can_be_planned_on_any_ranks(monkeypatch, shape, preset, ranks)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the counts are those of glibc's heap")
-@pytest.mark.parametrize("flags", ["-j 1 --initial none", "-j 2 --preset claire"])
+@pytest.mark.parametrize("flags", ["-j 1 --initial none --domain periodic", "-j 2 --preset claire"])
 def test_the_prediction_is_within_a_quarter_of_the_peak(claire, tmp_path, flags):
-    pair, out = benchmark.generated_pair(tmp_path, 88), tmp_path / "out"
+    """On the fixed grid, as a dry run can only guess how far the foreground crops it."""
+    side = 88 if "claire" in flags else 124  # large enough for the arrays to outweigh the libraries
+    pair, out = benchmark.generated_pair(tmp_path, side), tmp_path / "out"
     words = "register", *pair, "-o", out, "--max-iterations", 2, *flags.split()
     predicted = int(re.search(r"(\d+) MB per rank", claire(*words, "--dry-run").stdout)[1])
     claire(*words)

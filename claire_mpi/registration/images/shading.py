@@ -21,6 +21,7 @@ def unshaded(level: Level, coarse: Level) -> Level:
     Local correlation ignores a gain that is constant in a window, but not its slope there.
     """
     both = coarse.shared_weight > 0.9
+    both &= ~(coarse.grid.indices() % 2).any(axis=0)  # few samples, as all ranks hold them
     for channel, pair in enumerate(zip(coarse.moving[: level.images], coarse.fixed, strict=False)):
         lit = both & (np.minimum(*pair) > DARK)
         samples = np.vstack(
