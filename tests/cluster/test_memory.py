@@ -57,7 +57,7 @@ def test_a_run_that_cannot_fit_is_refused_at_once(claire, huge, tmp_path):
     [
         ({"preset": "claire"}, 2, 1500, "--preset default"),
         ({"preset": "claire", "precision": "double"}, 2, 5300, "--precision single"),
-        ({"preset": "accurate"}, 1, 1100, "--max-voxels"),
+        ({"preset": "accurate"}, 1, 900, "--max-voxels"),
         ({"preset": "default"}, 64, 40, "on the same nodes"),
     ],
 )
@@ -87,10 +87,10 @@ def test_the_check_is_repeated_once_the_foreground_is_known(monkeypatch):
     guess = plan((64, 64, 64), initial="none")
     full, spot = np.random.default_rng(0).random((64, 64, 64)), np.zeros((64, 64, 64))
     spot[28:36, 28:36, 28:36] = full[:8, :8, :8]
-    monkeypatch.setattr(loading, "available_memory", lambda comm: guess.memory(1) - 80 * MB)
+    monkeypatch.setattr(loading, "available_memory", lambda comm: guess.memory(1) - 60 * MB)
     register.register(spot, spot, initial="none", quiet=True)
     with pytest.raises(InputError, match="not enough memory"):
-        register.register(full, full, initial="none", quiet=True)
+        register.register(full, full, initial="none", max_coarsening=1, quiet=True)
 
 
 @given(
