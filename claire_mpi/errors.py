@@ -14,3 +14,7 @@ class Interrupted(KeyboardInterrupt):
 
     It is no `Exception`, so that a loop which skips failed pairs ends too.
     """
+
+
+class Terminated(Interrupted, ClaireError):
+    """The signal was no Ctrl-C but, say, a scheduler's. Handlers of ClaireError see this one."""

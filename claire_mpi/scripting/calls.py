@@ -4,7 +4,7 @@ import inspect
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import cache, cached_property, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -25,11 +25,28 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> T:
-        comm = keywords.get("comm", getattr(arguments[0], "_comm", None) if arguments else None)
+        owner = getattr(arguments[0], "_layout", arguments[0]) if arguments else None
+        comm = keywords.get("comm", getattr(owner, "_comm", getattr(owner, "comm", None)))
         with in_turn(comm), naming_keywords():
-            return function(*_adopted(arguments), **{k: _adopted(v) for k, v in keywords.items()})
+            result = function(*_adopted(arguments), **{k: _adopted(v) for k, v in keywords.items()})
+            kind: type = type(result)
+            if hasattr(result, "_layout"):
+                _publish_methods(kind)
+            return result
 
     return call
+
+
+@cache
+def _publish_methods(kind: type) -> None:
+    """A flow or a transport stays spread over a `_layout`, so its methods are such calls too."""
+    for name, member in list(vars(kind).items()):
+        if name.startswith("_"):
+            continue
+        if isinstance(member, cached_property):
+            member.func = public(member.func)
+        elif inspect.isfunction(member):
+            setattr(kind, name, public(member))
 
 
 def keeping_images(function: Callable[P, T]) -> Callable[P, T]:

@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from claire_mpi.cli.launch import launcher
-from claire_mpi.errors import ClaireError, InputError, Interrupted
+from claire_mpi.errors import ClaireError, InputError, Interrupted, Terminated
 from claire_mpi.parallel.stack import assigned_rank
 from claire_mpi.progress import TERMINAL_VARIABLE, Screen, terminal_width
 from claire_mpi.text import addressing
@@ -30,8 +30,6 @@ if TYPE_CHECKING:
     from subprocess import Popen
 
     from mpi4py import MPI
-
-_ERRORS: dict[int, type[BaseException]] = {2: InputError, 75: Interrupted}
 
 
 def with_ranks(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -121,7 +119,8 @@ def _conclude(status: int, told: str, stopped: bool) -> None:
     if status:
         rest = (line for line in lines if line not in warnings)
         text = "\n".join(line.removeprefix("claire: ").removeprefix("error: ") for line in rest)
-        raise _ERRORS.get(status, ClaireError)(text or f"the ranks ended with status {status}")
+        errors = {2: InputError, 75: Interrupted if stopped else Terminated}
+        raise errors.get(status, ClaireError)(text or f"the ranks ended with status {status}")
 
 
 def lead() -> None:

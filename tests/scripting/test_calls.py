@@ -75,6 +75,18 @@ def test_threads_are_refused_where_ranks_would_order_them_differently():
     assert "one thread at a time" in str(refusal)
 
 
+def test_the_methods_of_a_flow_and_a_transport_take_turns_too(blobs, monkeypatch, tmp_path):
+    from claire_mpi.scripting import calls
+
+    small = [blob[::3, ::3] + 0.1 for blob in blobs]
+    flow, transport = claire_mpi.flow(*small), claire_mpi.transport(*small, quiet=True)
+    turns, in_turn = [], calls.in_turn
+    monkeypatch.setattr(calls, "in_turn", lambda comm: turns.append(comm.size) or in_turn(comm))
+    assert flow.array().shape == (12, 10, 2) and transport.density.shape[1:] == (12, 10)
+    flow.save(tmp_path / "a.flo")
+    assert turns == [1, 1, 1]
+
+
 LOOP = """
 import sys, claire_mpi, numpy as np
 pair = np.random.default_rng(0).random((2, 24, 24))
