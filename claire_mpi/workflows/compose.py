@@ -19,7 +19,7 @@ from claire_mpi.maps.warping import Warps
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.progress import Progress
 from claire_mpi.registration.result import Result
-from claire_mpi.registration.saving import FILES
+from claire_mpi.registration.saving import FILES, write_folder
 from claire_mpi.text import counted
 
 
@@ -39,10 +39,17 @@ def compose(
     comm = communicator(comm)
     if not links:
         raise InputError("compose needs at least one link")
-    if output is not None:
-        paths = [str(link).removeprefix(INVERSE) for link in links if is_path(link)]
-        inputs = [f"{path}/{RESULT}" if os.path.isdir(path) else path for path in paths]
-        ResultFolder(output, comm, FILES, [*inputs, reference], overwrite)
+    if output is None:
+        return _joined(links, reference, comm)
+    paths = [str(link).removeprefix(INVERSE) for link in links if is_path(link)]
+    inputs = [f"{path}/{RESULT}" if os.path.isdir(path) else path for path in paths]
+    with ResultFolder(output, comm, FILES, [*inputs, reference], overwrite) as folder:
+        result = _joined(links, reference, comm)
+        write_folder(folder, result._transformation, result._notes, None, False, result._warps())
+    return result
+
+
+def _joined(links: tuple[Any, ...], reference: Source | None, comm: MPI.Comm) -> Result:
     parts = [open_part(link, comm, f"link {n}") for n, link in enumerate(links, 1)]
     whole, progress = joined(parts), Progress(comm)
     notices = whole.notices
@@ -72,7 +79,4 @@ def compose(
         "format_version": 1,
         "claire_mpi_version": __version__,
     }
-    result = Result(whole.chain, whole.notes(summary))
-    if output is not None:
-        result.save(output, overwrite=overwrite)
-    return result
+    return Result(whole.chain, whole.notes(summary))
