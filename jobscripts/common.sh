@@ -23,27 +23,29 @@ from mpi4py import MPI; print("pmix" if MPI.get_vendor()[0] == "Open MPI" else "
   srun --mpi="$CLAIRE_SRUN_MPI" --export=ALL --kill-on-bad-exit "$@"
 }
 
-# progress DIR: where a resumed run would begin, or nothing if there is no checkpoint to read.
+# progress DIR...: where resumed runs would begin, or nothing if there is no checkpoint to read.
 progress() {
-  [[ -f $1/checkpoint.h5 ]] || return 0
-  "$python" -P -c 'import json, sys, h5py
-with h5py.File(sys.argv[1], "r", locking=False) as file:
-    record = json.loads(file.attrs["record"])
-print("stage", len(record["verdicts"]) + 1, "iteration", record["iteration"])' \
-    "$1/checkpoint.h5" 2>/dev/null || true
+  "$python" -P -c 'import json, os, sys
+found = []
+for path in filter(os.path.isfile, (f"{folder}/checkpoint.h5" for folder in sys.argv[1:])):
+    import h5py
+    with h5py.File(path, "r", locking=False) as file:
+        record = json.loads(file.attrs["record"])
+    found.append("stage %d iteration %d" % (len(record["verdicts"]) + 1, record["iteration"]))
+done = sum(os.path.isfile(f"{folder}/summary.json") for folder in sys.argv[1:])
+print(*found, *[f"{done} finished"] * bool(found and done), sep=", ")' "$@" 2>/dev/null || true
 }
 
-# register_or_requeue FIXED MOVING DIR [OPTIONS]
+# or_requeue COMMAND...: launch a command that writes to the folders of the array `results`.
 # SLURM sends the ranks SIGUSR1 before the time limit; they save and exit 75; the job goes back in
-# the queue, and its next run takes up the checkpoint. A run that got no further is the last.
-register_or_requeue() {
+# the queue, and its next run takes up the checkpoints. A run that got no further is the last.
+or_requeue() {
   local status=0 before
-  before=$(progress "$3")
-  launch "$python" -P -m claire_mpi register --output="$3" --resume "${@:4}" -- "$1" "$2" ||
-    status=$?
+  before=$(progress "${results[@]}")
+  launch "$@" || status=$?
   if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < CLAIRE_MAX_REQUEUES)); then
-    if [[ -n $before && $(progress "$3") == "$before" ]]; then
-      echo "The checkpoint in $3 has not advanced ($before), so this job is not requeued." \
+    if [[ -n $before && $(progress "${results[@]}") == "$before" ]]; then
+      echo "The checkpoint has not advanced ($before), so this job is not requeued." \
         "Submit it again with a longer --time, or on more tasks." >&2
       return "$status"
     fi
@@ -51,6 +53,19 @@ register_or_requeue() {
     scontrol requeue "${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}"
   fi
   return "$status"
+}
+
+# register_or_requeue FIXED MOVING DIR [OPTIONS]
+register_or_requeue() {
+  local results=("$3")
+  or_requeue "$python" -P -m claire_mpi register --output="$3" --resume "${@:4}" -- "$1" "$2"
+}
+
+# in_groups OPTIONS...: whether they ask for one job whose ranks deal the rows among themselves.
+in_groups() {
+  local word
+  for word; do [[ ${word%%=*} != --ranks-each ]] || return 0; done
+  return 1
 }
 
 # The rank counts of a sweep: from FIRST, doubling, to all the tasks of the job.

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# A job array with one registration for each row of a list: FIXED, MOVING, DIR.
+# One registration for each row of a list: FIXED, MOVING, DIR. Each row is a task of a job array,
+# or with --ranks-each is dealt to a group of the ranks of one job.
 # Finished rows are passed over, so submitting the list again completes it.
 #SBATCH --job-name=claire-pairs
 #SBATCH --ntasks=4
@@ -14,6 +15,12 @@ while [[ ${1:-} == CLAIRE_*=* ]]; do export "${1?}" && shift; done
 : "${CLAIRE_JOBSCRIPTS:=$SLURM_SUBMIT_DIR/jobscripts}"
 # shellcheck source=jobscripts/common.sh
 source "$CLAIRE_JOBSCRIPTS/common.sh" || exit 2
+
+if in_groups "${@:2}"; then
+  mapfile -d '' results < <("$python" "$CLAIRE_JOBSCRIPTS/pairs.py" "$1" dirs)
+  or_requeue "$python" "$CLAIRE_JOBSCRIPTS/pairs.py" "$@"
+  exit
+fi
 
 [[ $# -ge 1 && -n ${SLURM_ARRAY_TASK_ID:-} ]] || usage "pairs LIST [OPTIONS]"
 mapfile -d '' row < <("$python" "$CLAIRE_JOBSCRIPTS/pairs.py" "$1" "$SLURM_ARRAY_TASK_ID")

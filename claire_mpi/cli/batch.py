@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from claire_mpi.cli.groups import add_group_flags, group_keywords
 
@@ -11,18 +11,22 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
+def configure(parser: argparse.ArgumentParser, output: bool = True) -> None:
     add = parser.add_argument
     add("pairs", metavar="PAIRS.csv", help="a table with the columns fixed, moving and perhaps dir")
     add("--resume", action="store_true", help="keep what is done (the default without --overwrite)")
     add("--no-report", action="store_true", help="write no report.html for each pair")
     add("--strict", action="store_true", help="exit with status 3 if a result is doubted")
-    add_group_flags(parser)
+    add_group_flags(parser, output)
 
 
 def run(args: argparse.Namespace, comm: MPI.Comm) -> int:
     from claire_mpi.workflows.batch import batch
 
     how = {"resume": args.resume, "report": not args.no_report}
-    worst = batch(args.pairs, comm=comm, **how, **group_keywords(args))[0]["status"]
-    return {"failed": 1, "doubted": 3 * args.strict, "trusted": 0}[worst]
+    return exit_status(batch(args.pairs, comm=comm, **how, **group_keywords(args)), args.strict)
+
+
+def exit_status(entries: list[dict[str, Any]], strict: bool) -> int:
+    """The worst entry comes first."""
+    return {"failed": 1, "doubted": 3 * strict, "trusted": 0}[entries[0]["status"]]

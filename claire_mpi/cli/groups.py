@@ -7,10 +7,11 @@ from claire_mpi.cli.flags import add_flags, from_flags
 from claire_mpi.registration.settings import PRESETS, Settings
 
 
-def add_group_flags(parser: argparse.ArgumentParser, **defaults: Any) -> None:
+def add_group_flags(parser: argparse.ArgumentParser, output: bool = True, **defaults: Any) -> None:
     """`defaults` are the settings in which the command differs from register."""
     add = parser.add_argument
-    add("-o", "--output", metavar="DIR", required=True, help="the folder for the results")
+    if output:
+        add("-o", "--output", metavar="DIR", required=True, help="the folder for the results")
     add("--overwrite", action="store_true", help="replace results, once the new ones are whole")
     add("--quiet", action="store_true", help="print warnings and errors only")
     add(

@@ -17,7 +17,7 @@ from claire_mpi.io.sources import files_of
 from claire_mpi.io.storage.folder import SUMMARY, ResultFolder
 from claire_mpi.io.storage.output import PathLike
 from claire_mpi.maps.parts import INVERSE
-from claire_mpi.options import explicit
+from claire_mpi.options import explicit, fields_of
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.signals import StopRequest
@@ -26,7 +26,7 @@ from claire_mpi.registration.settings import PRESETS, STARTS, Settings, resolve
 from claire_mpi.text import counted
 from claire_mpi.workflows import tables
 from claire_mpi.workflows.dealing import deal, fewest_ranks, register_quietly
-from claire_mpi.workflows.pairs import Row, read_pairs
+from claire_mpi.workflows.pairs import OWN_OPTIONS, Row, read_pairs
 
 TABLE, PAGE = "summary.csv", "report.html"
 FIGURES = ("relative_mismatch", "det_min", "det_max", "folded_voxels", "seconds")
@@ -59,36 +59,60 @@ def batch(
     if on_root(world, (top / SUMMARY).exists):
         raise InputError(f"{output}: holds the result of another command; choose another folder")
     rows = on_root(world, lambda: _planned(read_pairs(pairs), Path(pairs)))
+    how = {"resume": resume or not overwrite, "overwrite": overwrite, "report": report}
+    with folder:
+        try:
+            entries = register_rows(rows, top, top, world, ranks_each, quiet, how, options)
+        except Interrupted as stop:
+            flags = "--resume" + " --overwrite" * overwrite
+            stop.args = (f"stopped by a signal; {output} is saved: go on with {flags}",)
+            raise
+        on_root(world, lambda: tables.write_csv(top / TABLE, entries))
+        on_root(world, lambda: tables.write_page(top / PAGE, os.fspath(pairs), entries))
+    tally = f"{counted(len(rows), 'pair')}: {tables.tally(entries)}"
+    Progress(world, quiet).line(f"{tally} (see {top / PAGE})")
+    return entries
+
+
+def register_rows(
+    rows: list[Row],
+    top: Path,
+    claims: Path,
+    world: MPI.Intracomm,
+    ranks_each: int | None,
+    quiet: bool,
+    how: dict[str, bool],
+    options: dict[str, Any],
+) -> list[dict[str, Any]]:
+    """Deal the rows to groups of ranks, and return an entry for each, the worst first.
+
+    The rows' folders count from `top`. The groups claim rows in the folder `claims`. `how` and
+    the settings `options` are keywords of `register`.
+    """
+    progress = Progress(world, quiet)
+    settings = {*fields_of(Settings), "config"} - {*OWN_OPTIONS}
+    if unused := sorted(settings & {name for row in rows for name in row.others}):
+        progress.warn(
+            f"these columns are passed over, though they name settings: {', '.join(unused)}"
+        )
     if ranks_each is None:
         ranks_each = fewest_ranks(world, on_root(world, lambda: _largest(rows)), options)
-    how = {"resume": resume or not overwrite, "overwrite": overwrite, "report": report}
 
     def work(index: int, group: MPI.Comm) -> dict[str, Any]:
         row = rows[index]
         with StopRequest(group) as stop:
             summary = _register(row, top, group, how | options | row.options)
             if stop.requested():
-                raise Interrupted
+                raise Interrupted("stopped by a signal")
         entry = _entry(row, summary)
         Progress(group, quiet).line(f"{entry['status']:<8} {row.folder or f'line {row.line}'}")
         return entry
 
-    with folder:
-        try:
-            entries = deal(world, len(rows), work, top, ranks_each)
-        except Interrupted:
-            flags = "--resume" + " --overwrite" * overwrite
-            raise Interrupted(
-                f"stopped by a signal; {output} is saved: go on with {flags}"
-            ) from None
-        entries.sort(key=lambda entry: list(tables.MOODS).index(entry["status"]))
-        on_root(world, lambda: tables.write_csv(top / TABLE, entries))
-        on_root(world, lambda: tables.write_page(top / PAGE, os.fspath(pairs), entries))
-    progress = Progress(world, quiet)
+    entries = deal(world, len(rows), work, claims, ranks_each)
+    entries.sort(key=lambda entry: list(tables.MOODS).index(entry["status"]))
     for entry in entries:
         if not entry["trusted"]:
             progress.warn(f"{entry['folder']}: " * bool(entry["folder"]) + entry["verdict"])
-    progress.line(f"{counted(len(rows), 'pair')}: {tables.tally(entries)} (see {top / PAGE})")
     return entries
 
 

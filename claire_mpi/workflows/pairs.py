@@ -7,6 +7,7 @@ begin with # and whatever is above the header are passed over.
 
 import csv
 import os
+import re
 from dataclasses import dataclass, field
 from itertools import product
 
@@ -21,7 +22,7 @@ OWN_OPTIONS = ("fixed_mask", "moving_mask", "initial")
 
 @dataclass(frozen=True)
 class Row:
-    """`fault` says what is wrong with it, if anything is."""
+    """`fault` says what is wrong with it, if anything is. `others` names its unused cells."""
 
     line: int
     fixed: str = ""
@@ -29,6 +30,7 @@ class Row:
     folder: str = ""
     options: dict[str, str] = field(default_factory=dict)
     fault: str = ""
+    others: tuple[str, ...] = ()
 
 
 def read_pairs(path: str | os.PathLike[str], folders: bool = False) -> list[Row]:
@@ -50,7 +52,9 @@ def read_pairs(path: str | os.PathLike[str], folders: bool = False) -> list[Row]
             rows.append(Row(number, fault=f"{path}, line {number}: expected {expected}"))
             continue
         options = {name: cells[name] for name in OWN_OPTIONS if cells.get(name)}
-        rows.append(Row(number, cells["fixed"], cells["moving"], cells.get("dir", ""), options))
+        others = tuple(name for name in cells if cells[name] and name not in (*needed, *options))
+        named = cells["fixed"], cells["moving"], cells.get("dir", "")
+        rows.append(Row(number, *named, options, others=others))
     if not rows:
         raise InputError(f"{path}: holds no pairs")
     return rows
@@ -62,6 +66,7 @@ def _find_header(
     """Its line or 0, the delimiters to try, and the columns' names, that of the folders as dir."""
     for (number, line), delimiter in product(lines, DELIMITERS):
         names = [n.replace("-", "_").replace(" ", "_") for n in _cells(line.lower(), delimiter)]
+        names = [re.sub(r"^(fixed|moving)_(image|file|path)$", r"\1", name) for name in names]
         if "fixed" in names and "moving" in names:
             others = [name for name in names if name not in ("", "fixed", "moving", *OWN_OPTIONS)]
             found = [name for name in others if name in FOLDER_NAMES] or others * folders

@@ -202,6 +202,21 @@ def test_an_array_registers_each_unfinished_pair(slurm, folder):
     assert summary(folder / f"done {ODD}", told) == {} and "already complete" in told
 
 
+def test_one_job_deals_a_list_to_its_ranks(run, tmp_path):
+    """With stand-ins for sbatch and srun, which run their commands on one rank."""
+    stand_ins = {"sbatch": 'exec bash "$@"', "srun": 'shift 3; exec "$@"'}
+    for name, text in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    np.save(tmp_path / "a.npy", np.outer(np.hanning(16), np.hanning(20) ** 2))
+    (tmp_path / "list").write_text(f"a.npy,gone.npy,bad\na.npy,a.npy,{tmp_path}/far/good")
+    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "CLAIRE_VENV": sys.prefix}
+    words = "pairs", "list", "--ranks-each", 1, "--transform=rigid", "--initial=none", "--no-report"
+    done = run(SUBMIT, *words, cwd=tmp_path, env=env | {"CLAIRE_SRUN_MPI": "x"}, status=1)
+    assert "gone.npy" in done.stderr and summary(tmp_path / "far/good", done.stderr)["ranks"] == 1
+    assert not list(tmp_path.glob(".claire*"))
+
+
 @pytest.mark.parametrize(("kind", "sizes"), [("strong", [16, 16]), ("weak", [16, 20])])
 def test_a_sweep_measures_each_rank_count(slurm, folder, kind, sizes):
     slurm(SUBMIT, "--ntasks=2", f"{kind}-scaling", 16, ODD, cwd=folder)

@@ -146,3 +146,9 @@ def test_what_is_wrong_with_all_rows_is_refused_at_once(tmp_path):
     with pytest.raises(InputError, match="line 1: expected FIXED, MOVING"):
         batch(tmp_path / "pairs.csv", tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_column_that_names_a_setting_is_not_passed_over_in_silence(tmp_path, capsys):
+    prepare(tmp_path, "Fixed image,Moving image,age,beta\nf.nii,gone.nii,61,0.1")
+    assert batch(tmp_path / "pairs.csv", tmp_path / "out")[0]["line"] == 2
+    assert "name settings: beta\n" in capsys.readouterr().err
