@@ -90,7 +90,9 @@ def _chosen(header: Header, choices: dict[str, str]) -> Header:
     """One channel or one time point, by its name or by its number from 0."""
     if "series" in choices:
         raise Unusable("holds no series to choose from; only DICOM and TIFF do")
-    header = header.flat if "channel" in choices and header.flat else header
+    flat = header.flat
+    if flat and "channel" in choices and flat.meaning.channels > header.meaning.channels:
+        header, flat = flat, None
     meaning, picks = header.meaning, {}
     for kind, count, names in (
         ("time", meaning.times, ()),
@@ -120,9 +122,10 @@ def _chosen(header: Header, choices: dict[str, str]) -> Header:
         colour=meaning.colour and whole,
     )
     levels: list[Any] = [(geometry, Picked(voxels, frames)) for geometry, voxels in header.levels]
+    flat = _chosen(flat, choices) if flat and "time" not in choices else None
     voxels = Picked(header.voxels, frames)
     return replace(
-        header, voxels=voxels, frames=len(frames), meaning=meaning, levels=levels, flat=None
+        header, voxels=voxels, frames=len(frames), meaning=meaning, levels=levels, flat=flat
     )
 
 
@@ -133,7 +136,9 @@ def _from_folder(path: str, choices: dict[str, str]) -> Header:
         return n5.read_header(path)
     names = sorted(name for name in os.listdir(path) if not name.startswith("."))
     slices = [name for name in names if name.lower().endswith((".tif", ".tiff"))]
-    if slices and not any(name.lower().endswith(".dcm") for name in names):
+    # Scanners leave previews beside their slices, and those need have no extension.
+    others = (os.path.join(path, name) for name in sorted({*names} - {*slices}))
+    if slices and not any(map(dicom.is_dicom_file, filter(os.path.isfile, others))):
         return tiff.read_slices(path, slices)
     if dicom.holds_dicom(path):
         return dicom.read_header(path, choices.pop("series", None))

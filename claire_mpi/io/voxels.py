@@ -56,7 +56,7 @@ class Header:
     channels, 0 for grey. `frames` counts the volumes, of all times and channels.
     A stored value of `blank` marks a voxel without data. `guess` is the notice, if the convention
     behind the geometry deserves one. `levels` are stored coarser copies. `flat` is the same file
-    read as the channels of a 2D image, where it may be that.
+    read as the channels or times of a 2D image, where it may be that.
     """
 
     geometry: Geometry
@@ -234,8 +234,16 @@ class SlicedVoxels:
         return tuple(self.shape[self.axes.index(axis)] for axis in "ijk" if axis in self.axes)
 
     @property
+    def times(self) -> int:
+        return prod(n for axis, n in zip(self.axes, self.shape, strict=True) if axis == "t")
+
+    @property
+    def channels(self) -> int:
+        return prod(n for axis, n in zip(self.axes, self.shape, strict=True) if axis == "h")
+
+    @property
     def frames(self) -> int:
-        return prod(n for axis, n in zip(self.axes, self.shape, strict=True) if axis in "th")
+        return self.times * self.channels
 
     @cached_property
     def _array(self) -> Any:

@@ -63,8 +63,6 @@ def carried(
     if labels:
         content = warps.content(sampler.labels, image.meaning, sampler.label_type())
         return replace(content, labels=True)
-    if turn is None and "matrix" in image.meaning.native.get("nrrd", ""):
-        image.note("its tensors are moved but not turned; name their kind with --components")
     content = sampler.content(None if modulate else _kept_type(image, fill), modulate)
     if turn is None:
         return content

@@ -22,6 +22,13 @@ Turn = Callable[[Array, Array], Array]
 
 SYMMETRIC_MATRIX = 1005
 _INTENTS = {SYMMETRIC_MATRIX: "tensors", VECTOR: "lps-vectors", RAS_DISPLACEMENT: "ras-vectors"}
+_NRRD = {
+    "nrrd-vectors": ("nrrd", "x y z"),
+    "3d-symmetric-matrix": ("nrrd", "xx xy xz yy yz zz"),
+    "3d-masked-symmetric-matrix": ("nrrd", "- xx xy xz yy yz zz"),
+    "3d-matrix": ("nrrd", "xx xy xz yx yy yz zx zy zz"),
+}
+"""Kinds that come along the axes which their file states, and leave in LPS. - is not turned."""
 _BATCH = 2**16
 
 
@@ -29,11 +36,16 @@ def kind_of(image: Image, given: str | None) -> str:
     """What an image's frames are: as the user says, else as its header does."""
     kind = _INTENTS.get(image.meaning.intent)
     # ITK calls any image of several channels a vector image.
-    vectors = image.geometry.ndim <= image.frames <= 3 and image.dtype.kind != "u"
+    vectors = image.geometry.ndim <= image.frames <= 3 and image.dtype.kind == "f"
+    theirs = image.meaning.native.get("nrrd", "")
     if given or kind == "tensors" or (kind and vectors):
-        return given or str(kind)
+        return given or ("nrrd-vectors" if theirs and kind == "lps-vectors" else str(kind))
+    if theirs in _NRRD and image.frames == len(_NRRD[theirs][1].split()):
+        return str(theirs)
     what = {3: "vectors", 6: "tensors", 9: "tensors"}.get(image.frames)
-    if what and image.stated == Stated.PLACE and image.geometry.ndim == 3:
+    if "matrix" in theirs and image.frames > 1:
+        image.note(f"its tensors, of the kind {theirs}, are moved but not turned")
+    elif what and image.stated == Stated.PLACE and image.geometry.ndim == 3:
         image.note(
             f"its {image.frames} volumes are moved one by one; if they are {what}, name their"
             " kind with --components to have them turned"
@@ -45,22 +57,25 @@ def turning(kind: str, image: Image, output: Geometry) -> Turn | None:
     """What turns the components of `image`, once they have been sampled on the grid `output`."""
     if kind == "scalars":
         return None
-    frame, order = COMPONENTS[kind]
-    entries = [["xyz".index(axis) for axis in name] for name in order.split()]
+    frame, order = (COMPONENTS | _NRRD)[kind]
+    kept = order.count("-")
+    entries = [["xyz".index(axis) for axis in name] for name in order.split()[kept:]]
     plane = [entry for entry in entries if 2 not in entry]
     if image.geometry.ndim == 2 and image.frames == len(plane):
         entries = plane
-    if image.frames != len(entries) or image.colour:
+    if image.frames != kept + len(entries) or image.colour:
         raise InputError(
             f"{image.name}: has {image.frames} volumes, but {kind} have {len(entries)} ({order});"
             " pass --components scalars to move them unturned"
         )
     n = 2 if entries is plane else 3
     source, target = (_axes(frame, grid)[:, :n] for grid in (image.geometry, output))
+    if frame == "nrrd":
+        source = np.array(image.meaning.native["components"])[:, :n]
     places = tuple(np.transpose(entries))
 
     def turn(components: Array, jacobian: Array) -> Array:
-        flat, slopes = components.reshape(len(entries), -1), jacobian.reshape(3, 3, -1)
+        flat, slopes = components[kept:].reshape(len(entries), -1), jacobian.reshape(3, 3, -1)
         turned = np.zeros_like(flat)
         wanted = np.flatnonzero(flat.any(axis=0))
         for first in range(0, len(wanted), _BATCH):
@@ -73,15 +88,15 @@ def turning(kind: str, image: Image, output: Geometry) -> Turn | None:
                 turned[:, part] = _vectors(derivative, values).T
             else:
                 turned[:, part] = _tensors(derivative, values, *places).T
-        return turned.reshape(components.shape)
+        return np.concatenate([components[:kept], turned.reshape(components[kept:].shape)])
 
     return turn
 
 
 def _axes(frame: str, geometry: Geometry) -> Array:
     """The RAS directions along which components are measured, as columns."""
-    if frame in ("ras", "lps"):
-        return np.array(LPS[:3, :3] if frame == "lps" else np.eye(3))
+    if frame in ("ras", "lps", "nrrd"):
+        return np.array(np.eye(3) if frame == "ras" else LPS[:3, :3])
     axes = geometry.affine[:3, :3]
     left, _, right = np.linalg.svd(axes / np.linalg.norm(axes, axis=0))
     flipped = frame == "fsl" and np.linalg.det(axes) > 0

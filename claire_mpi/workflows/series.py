@@ -106,7 +106,7 @@ def _opened(
 ) -> tuple[Image, Image, int | None]:
     """The series, the image that holds the reference, and its frame if that is the series."""
     image = open_image(frames, world, "the series")
-    if image.frames == 1:
+    if image.meaning.times == 1:
         image = open_image(frames, world, "the series", ndim=2)
     if _times(image) < 2:
         raise InputError(f"{image.name}: is one image, not a series")

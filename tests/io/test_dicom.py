@@ -9,6 +9,7 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
+import tifffile
 from pydicom import uid
 from samples import assert_reads, frames_of, noise, oblique, on_first
 
@@ -90,6 +91,32 @@ def test_an_enhanced_file_of_two_time_points(comm, tmp_path):
     assert_reads(comm, f"{tmp_path}:time=0", DATA)
 
 
+@pytest.mark.parametrize(
+    "stated",
+    [
+        lambda t, n: {"InstanceNumber": 5 * t + n, "TriggerTime": 40 * n * (t == 0)},
+        lambda t, n: {"InstanceNumber": (t + n) % 3, "TriggerTime": 30 * t},
+        lambda t, n: {
+            "AcquisitionDate": f"2020010{1 + (t > 0)}",
+            "AcquisitionTime": ("235959", "000001.5", "000004")[t],
+            "InstanceNumber": (t + n) % 3,
+        },
+    ],
+    ids=["slice times in one volume", "trigger", "acquisition"],
+)
+def test_the_order_in_time_is_that_of_the_clock_which_runs(comm, tmp_path, stated):
+    for t, n in np.ndindex(3, 3):
+        save(tmp_path / f"{n}{2 - t}", DATA[..., n] + t, **place(oblique(), n), **stated(t, n))
+    expected = [DATA[..., :3].T + t for t in range(3)]
+    np.testing.assert_array_equal(frames_of(comm, open_image(tmp_path, comm)), expected)
+
+
+def test_a_preview_beside_the_slices_is_not_the_image(comm, tmp_path):
+    series(tmp_path)
+    tifffile.imwrite(tmp_path / "preview.tif", DATA[..., 0])
+    assert_reads(comm, tmp_path, DATA, oblique())
+
+
 def test_uneven_slices_are_resampled_or_refused(comm, tmp_path):
     places = np.array([0, 1, 2, 4, 5])
     series(tmp_path, places=places, data=np.uint16(DATA[..., :1] + 10 * places))
@@ -137,6 +164,7 @@ def claim(folder):
         (lambda folder: series(folder, places=[0, 0, 1, 1, 2]), "files are missing"),
         (lambda folder: series(folder, np.eye(4), range(3), prefix="b"), "different orientations"),
         (lambda f: series(f, ImagePositionPatient=lambda n: [n % 2 * 9, 0, 20 * n]), "sideways"),
+        (lambda folder: series(folder, ImagePositionPatient=None), "state no position"),
         (cut(400), "IM2 is truncated"),
         (cut(-9), "IM2"),
         (claim, "promises"),

@@ -143,6 +143,11 @@ def test_an_offset_between_two_stores_is_kept(comm, tmp_path):
             {"transform": {"scale": [6, 2, 1], "translate": [9, 8, 7], "units": ["mm"] * 3}},
             (7, 8, 9),
         ),
+        (
+            {},
+            {"pixelWidth": 0.1, "pixelHeight": 0.2, "pixelDepth": 0.6, "pixelUnit": "cm"},
+            (0,) * 3,
+        ),
     ],
 )
 def test_n5_in_each_programs_attributes(comm, tmp_path, root, own, origin):
@@ -153,6 +158,26 @@ def test_n5_in_each_programs_attributes(comm, tmp_path, root, own, origin):
     n5(tmp_path / "c1/raw", DATA)
     with pytest.raises(InputError, match="N5 group of 2 images; name one, such as .*c0/raw"):
         read_header(tmp_path)
+
+
+@pytest.mark.parametrize("turn", [1, -1])
+def test_n5_with_the_attributes_of_ome_zarr(comm, tmp_path, turn):
+    axes = [{"name": name, "unit": "millimeter"} for name in "xyz"[::turn]]
+    level = {"path": "s0", "coordinateTransformations": moves([1, 2, 6][::turn], [7, 8, 9][::turn])}
+    put(
+        tmp_path / "attributes.json",
+        {"n5": "4", "multiscales": [{"axes": axes, "datasets": [level]}]},
+    )
+    n5(tmp_path / "s0", DATA)
+    assert not assert_reads(comm, tmp_path, DATA.T, lps((1, 2, 6), (7, 8, 9))).notices
+
+
+def test_channels_are_no_slices_where_a_bare_array_names_them(comm, tmp_path):
+    n5(tmp_path / "a.n5", DATA, pixelWidth=2, pixelHeight=2, pixelUnit="nm", numChannels=8)
+    zarr_array(tmp_path / "a.zarr", DATA, "0.4")
+    put(tmp_path / "a.zarr/.zattrs", {"_ARRAY_DIMENSIONS": ["y", "x", "channel"]})
+    assert_reads(comm, f"{tmp_path}/a.n5:channel=5", DATA[5].T)
+    assert_reads(comm, f"{tmp_path}/a.zarr:channel=5", DATA[..., 5].T)
 
 
 @pytest.mark.parametrize("kind", ["stated", "unstated", "picked", "n5"])

@@ -187,3 +187,18 @@ def test_tags_that_cannot_be_followed(tmp_path, tags, cause):
             file.pages.first.tags[name].overwrite(value)
     with pytest.raises(InputError, match=cause):
         read_header(tmp_path / "a.tif")
+
+
+def test_a_folder_of_pictures_may_be_a_time_lapse(comm, tmp_path):
+    for t, planes in enumerate(WHOLE[:, 0].swapaxes(0, 1)):
+        tifffile.imwrite(tmp_path / f"t{t}.tif", planes, imagej=True, metadata={"axes": "CYX"})
+    image = open_image(tmp_path, comm, ndim=2)
+    assert image.meaning.shape == (5, 3)
+    np.testing.assert_array_equal(frames_of(comm, image), WHOLE[:, 0].reshape(15, 7, 6))
+    assert_reads(comm, f"{tmp_path}:channel=1", WHOLE[1, 0].T)
+    assert open_image(f"{tmp_path}:channel=1", comm, ndim=2).meaning.shape == (5,)
+
+
+def test_an_orientation_that_is_not_followed_is_told_of(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", PLANE, extratags=[(274, "H", 1, 4)])
+    assert "Orientation" in read_header(tmp_path / "a.tif").notices[0]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import meshio
 import nibabel
+import nrrd
 import numpy as np
 import pytest
 from chain_cases import box, field, image_on, motion, moved, result_of, texture, wave
@@ -244,3 +245,35 @@ def test_a_damaged_mesh_is_named(bent, tmp_path, suffix):
     with pytest.raises(InputError, match=f"a.{suffix}: "):
         bent[0].apply(tmp_path / f"a.{suffix}", tmp_path / f"b.{suffix}")
     assert not (tmp_path / f"b.{suffix}").exists()
+
+
+@pytest.mark.parametrize(
+    ("kind", "entries"),
+    [
+        ("3-vector", None),
+        ("3D-symmetric-matrix", [0, 1, 2, 4, 5, 8]),
+        ("3D-masked-symmetric-matrix", [9, 0, 1, 2, 4, 5, 8]),
+        ("3D-matrix", list(range(9))),
+    ],
+)
+def test_nrrd_components_turn_from_their_measurement_frame(comm, tmp_path, kind, entries):
+    def components(fibre):
+        return (
+            fibre if entries is None else np.append(np.eye(3) + np.outer(fibre, fibre), 7)[entries]
+        )
+
+    grid, fibre = box((7, 7, 7), 2), np.array([0.6, 0, 0.8])
+    frame = motion((40, 0, -25))[:3, :3]
+    header = {
+        "space": "right-anterior-superior",
+        "kinds": [kind, *["domain"] * 3],
+        "space directions": [[np.nan] * 3, *grid.affine[:3, :3].T],
+        "space origin": grid.affine[:3, 3],
+        "measurement frame": frame.T,
+    }
+    values = np.multiply.outer(components(frame.T @ fibre), np.ones((7, 7, 7)))
+    nrrd.write(str(tmp_path / "a.nrrd"), values, header)
+    result_of(comm, [Matrix(TURN)], grid, grid).apply(tmp_path / "a.nrrd", tmp_path / "b.nrrd")
+    found, header = nrrd.read(str(tmp_path / "b.nrrd"))
+    assert header["space"] == "left-posterior-superior" and header["kinds"][0] == kind
+    assert_allclose(found[:, 3, 3, 3], components((LPS @ TURN.T)[:3, :3] @ fibre), atol=1e-4)

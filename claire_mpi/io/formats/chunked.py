@@ -16,6 +16,8 @@ from claire_mpi.kernels.library import Array
 _MOST_UNWRITTEN = 2**27  # voxels
 _MOST_FRAMES = 2**20
 _MOST_CHUNK_BYTES = 2**31
+_LETTERS = {"x": "i", "y": "j", "z": "k", "t": "t", "time": "t", "frame": "t"}
+_LETTERS |= dict.fromkeys(("c", "c^", "ch", "channel", "channels"), "h")
 # The ranks are the parallelism, and no two of them write one chunk.
 _CONTEXT = {
     "data_copy_concurrency": {"limit": 1},
@@ -105,6 +107,13 @@ class Stored:
         if prod(self.shape) > _MOST_UNWRITTEN:
             raise Unusable(f"claims {prod(self.shape):,} voxels, but none was ever written")
         return ["holds no chunk, so it is blank; was it copied in full?"]
+
+
+def named_axes(names: Any, ndim: int) -> str | None:
+    """SlicedVoxels' letters for names such as x or channel, if each axis has one of its own."""
+    letters = [_LETTERS.get(str(name).lower(), "?") for name in names or []]
+    sound = len(letters) == len({*letters} - {"?"}) == ndim and {"i", "j"} <= {*letters}
+    return "".join(letters) if sound else None
 
 
 def read_json(folder: str, name: str) -> dict[str, Any]:

@@ -27,7 +27,7 @@ _FIRST_LOOK = 2000  # files, among which a folder must show one of DICOM
 
 
 def holds_dicom(folder: str) -> bool:
-    return any(map(_is_dicom, islice(_files(folder, deep=True), _FIRST_LOOK)))
+    return any(map(is_dicom_file, islice(_files(folder, deep=True), _FIRST_LOOK)))
 
 
 def _files(folder: str, deep: bool) -> Iterator[str]:
@@ -37,7 +37,7 @@ def _files(folder: str, deep: bool) -> Iterator[str]:
         yield from filter(os.path.isfile, paths)
 
 
-def _is_dicom(path: str) -> bool:
+def is_dicom_file(path: str) -> bool:
     if path.lower().endswith((".dcm", ".ima")):
         return True
     with open(path, "rb") as file:
@@ -54,7 +54,7 @@ def read_header(path: str, choice: str | None) -> Header:
         raise Unusable("is a DICOM file without an image")
     for other in _files(path if is_folder else os.path.dirname(path), deep=is_folder):
         try:
-            slices += _slices(other) if other != path and _is_dicom(other) else []
+            slices += _slices(other) if other != path and is_dicom_file(other) else []
         except (Unusable, OSError) as error:
             if is_folder and not choice and "segmentation" not in str(error):
                 raise
@@ -134,6 +134,8 @@ def _chosen(
         ]
         mixed = len({stack[0].series for stack in stacks.values()}) == 1
         problem = "slices of different orientations or sizes" if mixed else f"{len(stacks)} series"
+        if mixed and len(found) > 1 and all(stack[0].position is None for stack in found):
+            problem = "pictures that state no position (ImagePositionPatient), and so no volume"
         raise Unusable(
             ("" if found else f"has no series {choice}; it ")
             + f"holds {problem if len(stacks) > 1 else 'one series'}: {'; '.join(listed[:30])}"
@@ -146,7 +148,7 @@ def _chosen(
 def _volume(stack: list[Slice], notices: list[str]) -> Header:
     first = stack[0]
     shape, (down, across) = first.shape[::-1], first.spacing or (1.0, 1.0)
-    stated, places, shares = Stated.PLACE, [sorted(stack, key=_turn)], None
+    stated, places, shares = Stated.PLACE, _in_time([stack]), None
     if first.directions is None:
         geometry = Geometry(shape, placement([across, down]), "picture")
         stated = Stated.SIZES if first.spacing else Stated.NOTHING
@@ -177,8 +179,17 @@ def _volume(stack: list[Slice], notices: list[str]) -> Header:
     )
 
 
-def _turn(part: Slice) -> tuple[Any, ...]:
-    return part.moment[:2], part.order, part.frame
+def _in_time(places: list[list[Slice]]) -> list[list[Slice]]:
+    """The slices at each position by echo, and by the first clock that tells them all apart.
+
+    Makers leave a clock at zero, or set it in one volume alone. The last resort is their numbers.
+    """
+
+    def tells(clock: int) -> bool:
+        return all(len({(s.echo, s.clocks[clock]) for s in at}) == len(at) for at in places)
+
+    clock = next(filter(tells, range(len(places[0][0].clocks))), 0)
+    return [sorted(at, key=lambda s: (s.echo, s.clocks[clock], s.order, s.frame)) for at in places]
 
 
 def _frame(directions: tuple[float, ...]) -> Array:
@@ -195,7 +206,7 @@ def _by_position(stack: list[Slice], normal: Array) -> list[list[Slice]]:
     heights = np.array([part.position for part in stack]) @ normal
     order = np.argsort(heights, kind="stable")
     runs = np.split(order, np.flatnonzero(np.diff(heights[order]) > SAME_PLACE) + 1)
-    places = [sorted((stack[at] for at in run), key=_turn) for run in runs]
+    places = _in_time([[stack[at] for at in run] for run in runs])
     counts = sorted({len(place) for place in places})
     if len(counts) > 1:
         raise Unusable(

@@ -19,8 +19,9 @@ _BEST_RATIO = 2**16
 class Slice:
     """`position` and the two `directions`, along a row and down a column, are in LPS mm.
 
-    `shape` and `spacing` are of rows and columns. `corner` is a tile's place in a mosaic. `moment`
-    tells slices at one position apart by design, and `order` by their numbers.
+    `shape` and `spacing` are of rows and columns. `corner` is a tile's place in a mosaic. `clocks`
+    are the temporal position, the trigger time and the time of acquisition; 0 if not stated.
+    `order` is the number and the UID of the file's image.
     """
 
     path: str
@@ -38,10 +39,16 @@ class Slice:
     dtype: str
     bits: int
     colour: bool
-    moment: tuple[float, ...]
+    echo: float
+    clocks: tuple[float, ...]
     order: tuple[int, str]
     repetition: float
     corner: tuple[int, int] = (0, 0)
+
+    @property
+    def moment(self) -> tuple[float, ...]:
+        """What differs between slices that are meant to share a position."""
+        return self.echo, *self.clocks[:2], self.frame
 
 
 def is_dicom(start: bytes) -> bool:
@@ -107,12 +114,13 @@ def _slice(path: str, data: Any, frame: int, count: int) -> Slice:
     directions = numbers("ImageOrientationPatient", length=6)
     if count > 1 and not own and position and directions:  # doses, and nuclear medicine
         offsets = numbers("GridFrameOffsetVector", length=count)
-        offset = offsets[frame] - offsets[0] if offsets else frame * number("SpacingBetweenSlices")
+        step = number("SpacingBetweenSlices") or number("SliceThickness") * ("SliceVector" in data)
+        offset = offsets[frame] - offsets[0] if offsets else frame * step
         position = tuple(position + offset * np.cross(directions[:3], directions[3:]))
-    moments = (
-        "TemporalPositionIndex",
-        "TemporalPositionIdentifier",
-        "NominalCardiacTriggerDelayTime",
+    clocks = (
+        number("TemporalPositionIndex", "TemporalPositionIdentifier"),
+        number("NominalCardiacTriggerDelayTime", "TriggerTime"),
+        _acquired(data),
     )
     real = "f" if "PixelRepresentation" not in data else "ui"[data.PixelRepresentation]
     palette = data.get("PhotometricInterpretation") == "PALETTE COLOR"
@@ -132,10 +140,19 @@ def _slice(path: str, data: Any, frame: int, count: int) -> Slice:
         dtype="u1" if palette else f"{real}{-(-data.BitsAllocated // 8)}",
         bits=int(data.get("BitsStored") or data.BitsAllocated),
         colour=palette or data.get("SamplesPerPixel", 1) > 1,
-        moment=(number("EchoTime", "EffectiveEchoTime"), number(*moments, "TriggerTime"), frame),
+        echo=number("EchoTime", "EffectiveEchoTime"),
+        clocks=clocks,
         order=(int(number("InstanceNumber")), str(data.get("SOPInstanceUID", ""))),
         repetition=number("FrameTime", "RepetitionTime") / 1000,
     )
+
+
+def _acquired(data: Any) -> float:
+    """A number that grows with the time. It needs the date, as a scan may span midnight."""
+    try:
+        return int(data.AcquisitionDate) * 1e6 + float(data.AcquisitionTime)
+    except (AttributeError, TypeError, ValueError):
+        return 0.0
 
 
 def _tiles(mosaic: Slice, data: Any) -> list[Slice]:

@@ -1,4 +1,4 @@
-"""N5 datasets and pyramids, with the voxel sizes of Fiji's, Paintera's or COSEM's attributes."""
+"""N5 datasets and pyramids, with voxel sizes as Fiji, Paintera, COSEM or OME state them."""
 
 import os
 import re
@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.io import units
-from claire_mpi.io.formats.chunked import Stored, only_image, read_json
+from claire_mpi.io.formats.chunked import Stored, named_axes, only_image, read_json
+from claire_mpi.io.formats.ome_zarr import scale_and_shift
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.meaning import Meaning
 from claire_mpi.io.voxels import Header, Stated, f_axes
@@ -15,7 +16,9 @@ from claire_mpi.kernels.library import Array
 
 MARK = "attributes.json"
 _LEVEL = re.compile(r"s\d+")
-_LETTERS = {"x": "i", "y": "j", "z": "k", "c": "h", "t": "t"}
+
+Place = tuple[Array, Array, list[Any], Stated]
+"""By axis: the voxel size, the first voxel's place, and their unit. Then how much was stated."""
 
 
 def is_n5(folder: str) -> bool:
@@ -51,10 +54,14 @@ def _dataset(path: str) -> Header:
     stored, chain, folder = Stored.at(path, "n5"), [read_json(path, MARK)], path
     while "n5" not in chain[-1] and len(chain) < 6 and not folder.lower().endswith(".n5"):
         chain.append(read_json(folder := os.path.dirname(folder), MARK))
-    axes = _axes(chain[0], len(stored.shape))
+    name, ndim = os.path.basename(path), len(stored.shape)
+    axes, (sizes, first, words, stated) = (
+        _from_imagej(chain[0], ndim)
+        or _from_ome(chain, name, ndim)
+        or (_axes(chain[0], ndim), _placed(chain, name, ndim))
+    )
     voxels, spatial = stored.voxels(axes), [axes.index(a) for a in "ijk" if a in axes]
     notices, affine = stored.check(voxels), np.eye(4)
-    sizes, first, words, stated = _placed(chain, os.path.basename(path), len(axes))
     if stated and not words[spatial[0]]:
         notices.append("states its voxel sizes without a unit; micrometres are taken")
         words = ["um"] * len(axes)
@@ -63,28 +70,50 @@ def _dataset(path: str) -> Header:
         affine[row, [row, 3]] = sizes[at] * length, first[at] * length
     kind: Any = "volume" if len(spatial) > 2 else "picture"
     geometry = Geometry(voxels.file_shape, LPS @ affine, kind, lengths[0])
-    channels = stored.shape[axes.index("h")] if "h" in axes else 1
     header = Header(geometry, stored.dtype, voxels, voxels.frames, notices=notices, stated=stated)
-    header.meaning = Meaning.of(voxels.frames // channels, channels)
+    header.meaning = Meaning.of(voxels.times, voxels.channels)
     return header
+
+
+def _from_imagej(own: dict[str, Any], ndim: int) -> tuple[str, Place] | None:
+    """Fiji's export of a hyperstack, whose axes are x, y, channel, z and time."""
+    if "pixelWidth" not in own:
+        return None
+    counts = {"h": "numChannels", "k": "numSlices", "t": "numFrames"}
+    axes = "ij" + "".join(a for a, key in counts.items() if own.get(key, 1) > 1 or ndim == 5)
+    axes = axes if len(axes) == ndim else f_axes(ndim)
+    keys = {"i": "pixelWidth", "j": "pixelHeight", "k": "pixelDepth"}
+    sizes, word = np.array([own.get(keys.get(a, ""), 1.0) for a in axes]), own.get("pixelUnit")
+    stated = Stated.NOTHING if units.counts_voxels(word) and {*sizes} == {1} else Stated.ORIGIN
+    return axes, (sizes, np.zeros(ndim), [word] * ndim, stated)
+
+
+def _from_ome(chain: list[dict[str, Any]], name: str, ndim: int) -> tuple[str, Place] | None:
+    """OME-Zarr's attributes on the group. Programs list axes from either end; N5 has x first."""
+    scales = next((found["multiscales"][0] for found in chain[1:2] if "multiscales" in found), {})
+    level = next((one for one in scales.get("datasets", []) if one["path"] == name), {})
+    if "coordinateTransformations" not in level or "transform" in chain[0]:
+        return None
+    if not (axes := named_axes([axis["name"] for axis in scales["axes"]], ndim)):
+        return None
+    turn = 1 if axes.index("i") < axes.index("j") else -1
+    sizes, first = (values[::turn] for values in scale_and_shift([level, scales], ndim))
+    words = [axis.get("unit") for axis in scales["axes"]][::turn]
+    return axes[::turn], (sizes, first, words, _stated(sizes, first))
+
+
+def _stated(sizes: Array, first: Array) -> Stated:
+    """Up to half a voxel, an offset only tells how a level was averaged."""
+    return Stated.PLACE if np.any((first > sizes / 2) | (first < 0)) else Stated.ORIGIN
 
 
 def _axes(own: dict[str, Any], ndim: int) -> str:
     """Beside COSEM's transform, names are in the reverse order, as all of its lists are."""
-    names = [str(name)[:1].lower() for name in own.get("axes", [])]
-    named = len(set(names)) == ndim and {"x", "y"} <= set(names) <= set(_LETTERS)
-    if not named or "transform" in own:
-        return f_axes(ndim)
-    return "".join(_LETTERS[name] for name in names)
+    return ("transform" not in own and named_axes(own.get("axes"), ndim)) or f_axes(ndim)
 
 
-def _placed(
-    chain: list[dict[str, Any]], name: str, ndim: int
-) -> tuple[Array, Array, list[Any], Stated]:
-    """By axis: the voxel size, the first voxel's place, and their unit.
-
-    `chain` has the attributes of the dataset `name`, and then those of the groups above it.
-    """
+def _placed(chain: list[dict[str, Any]], name: str, ndim: int) -> Place:
+    """`chain` has the attributes of the dataset `name`, and then those of the groups above it."""
 
     def inherited(*keys: str) -> Any:
         return next((found[key] for found in chain for key in keys if key in found), None)
@@ -96,8 +125,8 @@ def _placed(
         turn = -1 if transform.get("ordering", "C") == "C" else 1
         sizes = by_axis(transform["scale"][::turn], 1.0)
         first = by_axis(transform.get("translate", [])[::turn], 0.0)
-        stated = Stated.PLACE if np.any((first > sizes / 2) | (first < 0)) else Stated.ORIGIN
-        return sizes, first, by_axis(transform.get("units", [])[::turn], "").tolist(), stated
+        words = by_axis(transform.get("units", [])[::turn], "").tolist()
+        return sizes, first, words, _stated(sizes, first)
 
     factors, scales = (
         chain[0].get("downsamplingFactors"),

@@ -65,7 +65,7 @@ def read_header(path: str) -> Header:
         channels := prod(sizes[axis] for axis in parts),
         intent=VECTOR * (kind.endswith("vector") and dtype.kind == "f" and channels <= 3),
         colour=kind == "rgb-color",
-        native={"nrrd": kind},
+        native={"nrrd": kind, "components": _measured_along(fields)},
     )
     if times and "spacedirections" in fields and np.size(directions[times[0]]) > 3:
         meaning = replace(meaning, time_step=float(directions[times[0]][3]))
@@ -93,7 +93,9 @@ def read_header(path: str) -> Header:
         voxels = stored_voxels(data, skip, cell, geometry.shape, count, packing, start)
         if first and kind in ("rgb-color", "rgba-color") and parts == [0]:
             meaning = Meaning.of(count, time_step=meaning.time_step)
-            return Header(geometry, dtype, voxels, count, 3, meaning=meaning, stated=stated)
+            return Header(
+                geometry, dtype, voxels, count, 3, meaning=meaning, notices=notices, stated=stated
+            )
         voxels = Picked(voxels, range(count), samples)
     else:
         check_room(data, prod(sizes), BEST_RATIOS[packing or "raw"])
@@ -125,11 +127,22 @@ def _geometry(
         words = [fields["units"][axis] for axis in spatial] if "units" in fields else []
         stated = Stated.NOTHING if np.isnan(sizes).all() else Stated.SIZES
     scales = [units.length(word, notices) or 1.0 for word in words[:3]] or [1.0]
-    space = fields.get("space", "").lower().removesuffix("-time").removesuffix("t")
-    affine = np.diag([*_FRAMES.get(space, (-1, -1)), 1, 1]) @ affine
+    affine = _to_ras(fields) @ affine
     in_mm = np.diag([*(scales * 3)[:3], 1]) @ affine
     shape = tuple(fields["sizes"][spatial])
     return Geometry(shape, in_mm, unit=scales[0], itk_affine=affine), stated
+
+
+def _to_ras(fields: dict[str, Any]) -> Array:
+    space = fields.get("space", "").lower().removesuffix("-time").removesuffix("t")
+    return np.diag([*_FRAMES.get(space, (-1, -1)), 1, 1])
+
+
+def _measured_along(fields: dict[str, Any]) -> list[list[float]]:
+    """The RAS directions of the components of a vector or a tensor, as columns."""
+    frame = np.array(fields.get("measurementframe", []), float)
+    sound = frame.shape == (3, 3) and np.allclose(frame @ frame.T, np.eye(3), atol=1e-2)
+    return list((_to_ras(fields)[:3, :3] @ (frame.T if sound else np.eye(3))).tolist())
 
 
 def unit_for_itk(geometry: Geometry) -> float:
@@ -151,7 +164,8 @@ def make_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> b
     ]
     if meaning.channels > 1:
         kind = "RGB-color" if meaning.colour and meaning.channels == 3 else "vector"
-        axes.insert(0, (meaning.channels, meaning.native.get("nrrd") or kind, "none"))
+        theirs = re.sub(r"^(\d)d-", r"\1D-", meaning.native.get("nrrd", ""))
+        axes.insert(0, (meaning.channels, theirs or kind, "none"))
     if meaning.times > 1:
         axes.append((meaning.times, "list", "none"))
     sizes, kinds, directions = (" ".join(map(str, values)) for values in zip(*axes, strict=True))

@@ -9,7 +9,7 @@ import numpy as np
 
 from claire_mpi.io import units
 from claire_mpi.io.boxes import grown
-from claire_mpi.io.formats.chunked import Stored, only_image, read_json
+from claire_mpi.io.formats.chunked import Stored, named_axes, only_image, read_json
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.meaning import KEY, LABEL, VERSION, Meaning
 from claire_mpi.io.voxels import Header, SlicedVoxels, Stated, Unusable, c_axes
@@ -60,11 +60,13 @@ def read_header(path: str) -> Header:
         lack = f"they lack {error}" if isinstance(error, KeyError) else "one is of the wrong kind"
         raise Unusable(f"its OME-Zarr attributes are not valid: {lack}") from None
     stored = Stored.at(path, driver)
-    voxels = stored.voxels(c_axes(len(stored.shape)))
+    names = read_json(path, "zarr.json").get("dimension_names")
+    names = names or _attributes(path).get("_ARRAY_DIMENSIONS")  # as xarray writes them
+    voxels = stored.voxels(named_axes(names, len(stored.shape)) or c_axes(len(stored.shape)))
     notices, geometry = stored.check(voxels), Geometry(voxels.file_shape, LPS)
-    return Header(
-        geometry, stored.dtype, voxels, voxels.frames, notices=notices, stated=Stated.NOTHING
-    )
+    header = Header(geometry, stored.dtype, voxels, voxels.frames, notices=notices)
+    header.stated, header.meaning = Stated.NOTHING, Meaning.of(voxels.times, voxels.channels)
+    return header
 
 
 def _image(path: str, first: int = 0) -> Header:
@@ -86,13 +88,12 @@ def _image(path: str, first: int = 0) -> Header:
     full, levels = levels[0][1], levels[first:]
     stored, geometry, voxels, scale = levels[0]
     notices += stored.check(voxels)
-    channels = prod(n for letter, n in zip(letters, stored.shape, strict=True) if letter == "h")
     time = letters.find("t")
     tick = (units.seconds(axes[time].get("unit")) or 1.0) if time >= 0 else 1.0
     shown = (attributes.get("omero") or {}).get("channels", [])
     meaning = Meaning.of(
-        voxels.frames // channels,
-        channels,
+        voxels.times,
+        voxels.channels,
         time_step=float(scale[time]) * tick if time >= 0 else 1.0,
         time_unit=tick,
         names=tuple(str(channel.get("label") or "") for channel in shown),
@@ -127,7 +128,7 @@ def _level(
     if len(stored.shape) != len(letters):
         counts = f"{len(stored.shape)} dimensions, and the image {len(letters)} axes"
         raise Unusable(f"{invalid} {level['path']!r} has {counts}")
-    scale, shift = _placed([level, scales], len(letters))
+    scale, shift = scale_and_shift([level, scales], len(letters))
     unit, affine = next(filter(None, lengths.values()), 1.0), np.eye(4)
     for row, (letter, length) in enumerate(lengths.items()):
         at = letters.index(letter)
@@ -155,7 +156,7 @@ def _letters(axes: list[dict[str, Any]]) -> str:
     )
 
 
-def _placed(owners: list[dict[str, Any]], ndim: int) -> tuple[Array, Array]:
+def scale_and_shift(owners: list[dict[str, Any]], ndim: int) -> tuple[Array, Array]:
     """The scale and the shift that all transformations, in turn, give the indices."""
     scale, shift = np.ones(ndim), np.zeros(ndim)
     for step in (s for owner in owners for s in owner.get("coordinateTransformations") or []):

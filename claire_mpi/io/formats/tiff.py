@@ -14,6 +14,7 @@ import numpy as np
 from claire_mpi.io.boxes import whole
 from claire_mpi.io.formats import tiff_metadata
 from claire_mpi.io.formats.pictures import check_size, on_black, opened, set_palette
+from claire_mpi.io.meaning import Meaning
 from claire_mpi.io.packed import Planes
 from claire_mpi.io.voxels import (
     Header,
@@ -293,6 +294,9 @@ class _Slices:
             return voxels.decode(frame, 0)
         return voxels.read(frame, whole(shape))
 
+    def in_time(self, frame: int, _: int) -> Array:
+        return self(*divmod(frame, len(self.paths)))
+
 
 def _slice(path: str) -> Header:
     try:
@@ -340,8 +344,19 @@ def read_slices(folder: str, names: list[str]) -> Header:
         before, after = (names[at] for at in order[gaps.argmax() :][:2])
         notices.append(f"slices seem to be missing between {before} and {after}")
     geometry = described.geometry((*first.geometry.file_shape, len(paths)), notices)
-    voxels = Planes(_Slices(paths, _kind(first)), geometry.shape)
+    slices = _Slices(paths, _kind(first))
+    voxels = Planes(slices, geometry.shape)
     stated = Stated.NOTHING if set(geometry.spacing) == {1} else Stated.SIZES
+    # The files may as well be the frames of a time-lapse, where a 2D image is wanted.
+    meaning = replace(first.meaning, shape=Meaning.of(len(paths), first.frames).shape)
+    lapse = Planes(slices.in_time, first.geometry.shape)
+    flat = replace(first, voxels=lapse, frames=meaning.frames, meaning=meaning, levels=[])
     return replace(
-        first, geometry=geometry, voxels=voxels, stated=stated, notices=notices, levels=[]
+        first,
+        geometry=geometry,
+        voxels=voxels,
+        stated=stated,
+        notices=notices,
+        levels=[],
+        flat=flat,
     )

@@ -66,6 +66,8 @@ def read(file: Any, number: int) -> Described:
     pixel = [size / count if count and size else 1.0 for count, size in tags]
     unit = {2: 25.4, 3: 10.0, 4: 1.0, 5: 1e-3}.get(int(page.tags.valueof("ResolutionUnit", 1)))
     found = Described(note=page.tags.valueof(_NOTE_TAG, ""))
+    if page.tags.valueof("Orientation", 1) > 1:
+        found.notices.append("its Orientation tag is ignored; pixels are used as stored")
     if unit:
         found.itk = placement([unit * size for size in pixel]) if unit > 1 else LPS
         if not np.isclose(25.4 / unit / pixel[0], _USUAL_DPI, 2e-3).any() and pixel[0] != 1:
@@ -110,11 +112,16 @@ def _from_ome(found: Described, values: dict[str, Any]) -> None:
 def _from_imagej(
     found: Described, values: dict[str, Any], pixel: list[float], tagged: float | None
 ) -> None:
+    told = len(found.notices)
     unit = units.length(values.get("unit"), found.notices)
     if unit is None and "unit" not in values and found.sizes[0]:
         unit = tagged
     # Without a unit, the sizes of a stack still tell the shape of its voxels.
-    if unit or found.notices or (pixel[0] != values.get("spacing", pixel[0]) and not tagged):
+    if (
+        unit
+        or len(found.notices) > told
+        or (pixel[0] != values.get("spacing", pixel[0]) and not tagged)
+    ):
         found.unit = unit or 1.0
         y, z = (units.length(values.get(key), found.notices) for key in ("yunit", "zunit"))
         depth = abs(float(values.get("spacing", 1))) or 1
