@@ -144,6 +144,8 @@ def test_copies_and_a_scout_are_left_out(comm, tmp_path):
     series(tmp_path)
     shutil.copy(tmp_path / "IM1", tmp_path / "IM1 copy")
     save(tmp_path / "scout", DATA[..., 0], **place(np.eye(4), 0))
+    spectrum = dataset(SOPClassUID=uid.MRSpectroscopyStorage, Rows=1, Columns=1)
+    spectrum.save_as(tmp_path / "spectrum.dcm", implicit_vr=True)
     assert "scout" in assert_reads(comm, tmp_path, DATA, oblique()).notices[0]
 
 

@@ -49,6 +49,7 @@ def read_header(path: str, choice: str | None) -> Header:
     if os.path.basename(path).upper() == "DICOMDIR":
         path = os.path.dirname(path)
     is_folder, notices = os.path.isdir(path), []
+    cause: Exception = Unusable("holds DICOM files, but none with an image")
     slices = [] if is_folder else _slices(path)
     if not (is_folder or slices):
         raise Unusable("is a DICOM file without an image")
@@ -58,10 +59,10 @@ def read_header(path: str, choice: str | None) -> Header:
         except (Unusable, OSError) as error:
             if is_folder and not choice and "segmentation" not in str(error):
                 raise
-            notices = [f"{os.path.basename(other)} cannot be read, and is left out"]
+            notices, cause = [f"{os.path.basename(other)} cannot be read, and is left out"], error
     stacks = _stacks(slices)
     if not stacks:
-        raise Unusable("holds DICOM files, but none with an image")
+        raise cause
     if choice is None and not is_folder:
         stack = next(s for s in stacks.values() if any(part.path == path for part in s))
     else:

@@ -64,7 +64,8 @@ def slices_in(path: str) -> list[Slice]:
         ended = not file.read(1)
     name = os.path.basename(path)
     kind = data.get("SOPClassUID") or data.file_meta.get("MediaStorageSOPClassUID")
-    if not (data.get("Rows") and data.get("Columns")):
+    # A spectrum has rows and columns too.
+    if not (data.get("Rows") and data.get("Columns") and data.get("BitsAllocated")):
         if ended and "Image Storage" in getattr(kind, "name", "Image Storage"):
             raise Unusable(f"{name} is truncated or damaged: it ends before its pixels")
         return []
