@@ -23,7 +23,7 @@ from claire_mpi.timing import timed
 
 _STREAM_VOXELS = 2**22  # what a rank holds at a time of a volume that only passes through it
 _TAG = 7
-_NO_DATA = 1e36  # Programs mark missing voxels by values near the end of single precision.
+NO_DATA = 1e36  # Programs mark missing voxels by values near the end of single precision.
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
@@ -122,8 +122,8 @@ class Image:
             source = Layout(comm, layout.shape, (comm.size, 1, 1))  # Each plane is decoded once.
         block = self._values(comm, source.slices, dtype, frame, channel)
         block = block if source is layout else Exchange(source, layout)(block)
-        if self._may_miss(block) and layout.sum(not _is_sound(block)):
-            good = np.abs(block) < _NO_DATA
+        if self._may_miss(block) and layout.sum(not is_sound(block)):
+            good = np.abs(block) < NO_DATA
             count = int(layout.sum(good.size - np.count_nonzero(good)))
             patch = self._patch(layout.min(block[good]), count, missing)
             self._tell(count, patch if layout.sum(_mend(block, patch)) < count else None)
@@ -141,10 +141,10 @@ class Image:
     ) -> Array:
         """As `read`, for any box. Collective: each rank names its own, which may be empty."""
         block = self._values(comm, box, dtype, frame, channel)
-        if self._may_miss(block) and comm.allreduce(not _is_sound(block)):
+        if self._may_miss(block) and comm.allreduce(not is_sound(block)):
             survey = self.survey(comm, frame, channel)
             patch = self._patch(survey.low, survey.missing, missing)
-            count = np.count_nonzero(~(np.abs(block) < _NO_DATA))
+            count = np.count_nonzero(~(np.abs(block) < NO_DATA))
             patched = comm.allreduce(_mend(block, patch) < count)
             self._tell(survey.missing, patch if patched else None)
         return block
@@ -203,7 +203,7 @@ class Image:
                     good = self.read_label_box(comm, box, frame).ravel()
                 else:
                     good = self._values(comm, box, dtype, frame, channel)
-                size, good = good.size, good if _is_sound(good) else good[np.abs(good) < _NO_DATA]
+                size, good = good.size, good if is_sound(good) else good[np.abs(good) < NO_DATA]
                 least = [good[np.abs(good.astype(float)).argmin()]] if labels and size else []
                 ends = (good.min(), good.max()) if good.size else (np.inf, -np.inf)
                 found.append((*map(float, ends), least, size - good.size))
@@ -307,7 +307,7 @@ class Image:
 
     def _patch(self, lowest: float, count: int, missing: float | None) -> float:
         if count == prod(self.geometry.shape) and missing is None:
-            raise InputError(f"{self.name}: every voxel is NaN, infinite or beyond {_NO_DATA:g}")
+            raise InputError(f"{self.name}: every voxel is NaN, infinite or beyond {NO_DATA:g}")
         return lowest if missing is None else missing
 
     def _tell(self, count: int, patch: float | None) -> None:
@@ -316,13 +316,13 @@ class Image:
             self.note(f"{count:,} voxels were NaN or infinite, and were filled in{patches}")
 
 
-def _is_sound(block: Array) -> bool:
-    return bool(not block.size or -_NO_DATA < block.min() <= block.max() < _NO_DATA)
+def is_sound(block: Array) -> bool:
+    return bool(not block.size or -NO_DATA < block.min() <= block.max() < NO_DATA)
 
 
 def _mend(block: Array, patch: float) -> int:
     """Fill in the missing voxels, and count those that had neighbours to go by."""
-    good = np.abs(block) < _NO_DATA
+    good = np.abs(block) < NO_DATA
     block[~good] = patch
     lone = ~good[..., 1:-1] & good[..., :-2] & good[..., 2:]
     block[..., 1:-1][lone] = block[..., :-2][lone] / 2 + block[..., 2:][lone] / 2

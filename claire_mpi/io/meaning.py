@@ -7,7 +7,8 @@ from typing import Any
 
 KEY, VERSION = "claire_mpi", 1
 """The name of our note in a format that has no place of its own for some of this."""
-LABEL, NAMED_LABEL, VECTOR = 1002, 1003, 1007
+LABEL, NAMED_LABEL, SYMMETRIC_MATRIX, RAS_DISPLACEMENT, VECTOR = 1002, 1003, 1005, 1006, 1007
+"""NIfTI's intents. ITK takes a vector to be LPS, and converts a displacement from RAS."""
 
 
 @dataclass(frozen=True)

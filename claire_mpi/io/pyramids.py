@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from claire_mpi.io.boxes import Box, dealt, size_of, split, whole
 from claire_mpi.io.content import Content, cast
-from claire_mpi.io.formats import chunked, ome_zarr
+from claire_mpi.io.formats import chunked, ome_zarr_output
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.storage.output import write_text
 from claire_mpi.kernels.library import Array
@@ -51,7 +51,7 @@ def write_pyramid(folder: Path, content: Content) -> None:
     comm.Allreduce(MPI.IN_PLACE, ranges, MPI.MIN)
     by_axis = [dict(zip(level.space, level.factors.tolist(), strict=True)) for level in levels]
     described = content.geometry, meaning, by_axis, ranges * [1, -1], content.labels
-    for name, text in ome_zarr.group_files(*described).items():
+    for name, text in ome_zarr_output.group_files(*described).items():
         on_root(comm, partial(write_text, folder / name, text))
 
 
@@ -61,14 +61,14 @@ class _Level:
     def __init__(self, path: Path, content: Content, factors: Array) -> None:
         geometry, meaning = content.geometry, content.meaning
         self._comm, self._meaning, self.factors = content.comm, meaning, factors
-        self._names = ome_zarr.axes_for(geometry, meaning)
+        self._names = ome_zarr_output.axes_for(geometry, meaning)
         self.space = ["xyz"[axis] for axis in geometry.file_axes]
         self._shape = (-(-np.array(geometry.shape) // factors)).tolist()
         self._chunk = np.minimum(CHUNKS[geometry.ndim], self._shape).tolist()
         shape = self._by_axis(self._shape, 1, t=meaning.times, c=meaning.channels)
         chunk, dtype = self._by_axis(self._chunk, 1), content.dtype
-        metadata = ome_zarr.array_metadata(shape, chunk, dtype, self._names, meaning)
-        driver = "zarr3" if ome_zarr.is_version_5(meaning) else "zarr"
+        metadata = ome_zarr_output.array_metadata(shape, chunk, dtype, self._names, meaning)
+        driver = "zarr3" if ome_zarr_output.is_version_5(meaning) else "zarr"
         for my_turn in self._comm.rank == 0, self._comm.rank > 0:
             with collectively(self._comm), _storing():
                 if my_turn:

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from claire_mpi.io.boxes import Box, in_step, shape_of, size_of, whole
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.images import _NO_DATA, Image, _is_sound
+from claire_mpi.io.images import NO_DATA, Image, is_sound
 from claire_mpi.kernels.library import Array
 
 _NEAR = 1.1
@@ -57,8 +57,8 @@ class _Reduced(Image):
             shares = [row[:, part] for row, part in zip(rows, piece, strict=True)]
             where = tuple(_span(part.nonzero()[0]) for part in shares)
             shares = [part[at].astype(dtype) for part, at in zip(shares, where, strict=True)]
-            if not _is_sound(values):
-                bad = ~(np.abs(values) < _NO_DATA)
+            if not is_sound(values):
+                bad = ~(np.abs(values) < NO_DATA)
                 values[bad], lost = 0, np.zeros_like(mean) if lost is None else lost
                 lost[where] += _applied(shares, bad.astype(dtype))
             mean[where] += _applied(shares, values)

@@ -10,6 +10,7 @@ import re
 import shlex
 import struct
 import tomllib
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,8 @@ def read_transform(
             start = file.read(24)
         suffix, ras = os.path.splitext(path)[1].lower(), None
         if start.startswith(b"\x89HDF"):
-            matrix = _composite(_from_hdf5(path))
+            with open_file(path) as stored:
+                matrix = _composite(hdf5_entries(stored))
         elif re.match(rb"(.\0\0\0|\0\0\x03.).{16}[A-Za-z]{4}", start, re.DOTALL):
             matrix = _composite(_from_matlab(path))
         elif start.startswith(b"\x1f\x8b") or suffix == ".nii":
@@ -90,22 +92,11 @@ def read_transform(
             matrix = _composite(_from_text(text))
         if ras is None:
             ras = np.linalg.inv(_frame(moving)) @ LPS @ matrix @ LPS @ _frame(fixed)
-        if not np.all(np.abs(ras) < 1e15) or np.linalg.cond(ras[:3, :3]) > 1e12:
-            raise Unusable("its matrix is singular or not finite")
-    return np.asarray(ras)
+        return invertible(ras)
 
 
 def _composite(entries: list[Entry]) -> Array:
-    if entries and entries[0][0].startswith("CompositeTransform"):
-        entries = entries[1:]
-    elif len(entries) > 1:
-        raise Unusable(f"holds {len(entries)} separate transforms; one is needed")
-    if not entries:
-        raise Unusable("holds no ITK transform, nor one of elastix, FreeSurfer, MINC, FSL or AFNI")
-    matrix = np.eye(4)
-    for entry in entries:  # ITK applies the last one first.
-        matrix = matrix @ _matrix(*entry)
-    return matrix
+    return reduce(np.matmul, (lps_matrix(*entry) for entry in members(entries)))
 
 
 def _from_elastix(path: str, depth: int = 0) -> Array:
@@ -137,7 +128,7 @@ def _from_elastix(path: str, depth: int = 0) -> Array:
         )
     kind = re.sub("^(Euler|Similarity)", rf"\g<1>{n}D", kind)
     fixed = np.append(fixed, [1] * (word("ComputeZYX").lower() == "true" and len(fixed) == 3))
-    matrix = _matrix(f"{kind}_double_{n}_{n}", p, fixed)
+    matrix = lps_matrix(f"{kind}_double_{n}_{n}", p, fixed)
     first = word("InitialTransformParametersFileName") or word("InitialTransformParameterFileName")
     if first in ("", "NoInitialTransform"):
         return matrix
@@ -198,23 +189,37 @@ def _from_matlab(path: PathLike) -> list[Entry]:
     return [(name, values, fixed) for (name, values), (_, fixed) in pairs]
 
 
-def _from_hdf5(path: PathLike) -> list[Entry]:
-    def values(group: dict[str, Array], name: str) -> Array:
-        # Old versions of ITK misspelt the names. No linear transform has over 15 parameters.
-        found = group.get(f"Transform{name}", group.get(f"Tranform{name}", np.zeros(0)))
-        return np.asarray(found[:16], np.float64)
-
-    with open_file(path) as file:
-        groups = file.get("TransformGroup", {})
-        return [
-            (g["TransformType"][0].decode(), values(g, "Parameters"), values(g, "FixedParameters"))
-            for g in (groups[key] for key in sorted(groups, key=int))
-        ]
+def hdf5_entries(file: Any) -> list[Entry]:
+    """The transforms in ITK's open HDF5 file. Their parameters are datasets, and not yet read."""
+    groups, found = file.get("TransformGroup", {}), []
+    for group in (groups[key] for key in sorted(groups, key=int)):
+        spelt = "Tranform" if "TranformParameters" in group else "Transform"  # as in old ITK
+        values, fixed = (group.get(spelt + name, ()) for name in ("Parameters", "FixedParameters"))
+        found.append((group["TransformType"][0].decode(), values, np.array(fixed[:18], float)))
+    return found
 
 
-def _matrix(name: str, p: Array, fixed: Array) -> Array:
+def members(entries: list[Entry]) -> list[Entry]:
+    """The one transform of a file, or those of its composite. ITK applies the last one first."""
+    if entries and entries[0][0].startswith("CompositeTransform"):
+        entries = entries[1:]
+    elif len(entries) > 1:
+        raise Unusable(f"holds {len(entries)} separate transforms; one is needed")
+    if not entries:
+        raise Unusable("holds no ITK transform, nor one of elastix, FreeSurfer, MINC, FSL or AFNI")
+    return entries
+
+
+def invertible(matrix: Array) -> Array:
+    if not np.all(np.abs(matrix) < 1e15) or np.linalg.cond(matrix[:3, :3]) > 1e12:
+        raise Unusable("its matrix is singular or not finite")
+    return matrix
+
+
+def lps_matrix(name: str, p: Array, fixed: Array) -> Array:
     """The LPS matrix of x -> A (x - centre) + centre + translation."""
-    match = _NAME.fullmatch(name)
+    # No linear transform has over 15 parameters, and a dataset may have millions.
+    match, p = _NAME.fullmatch(name), np.asarray(p[:16], float)
     kind, n = (match[1], int(match[2])) if match else (name, 3)
     if kind.startswith("Centered") and len(p) > 2 * n:  # Their centre is among the parameters.
         kind, fixed = kind.removeprefix("Centered"), np.append(p[-2 * n : -n], fixed[n:])

@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from math import prod
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -11,9 +12,10 @@ from numpy.typing import DTypeLike
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import LPS, Geometry, placed
 from claire_mpi.io.images import Image
+from claire_mpi.io.meaning import RAS_DISPLACEMENT, VECTOR
 from claire_mpi.io.storage.hdf5 import open_file
 from claire_mpi.io.storage.output import PathLike
-from claire_mpi.io.transforms import _matrix as itk_matrix
+from claire_mpi.io.transforms import hdf5_entries, invertible, lps_matrix, members
 from claire_mpi.io.voxels import Unusable
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.grids import as_itk_places, carried
@@ -21,9 +23,6 @@ from claire_mpi.maps.links import Field, Link, Matrix
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.parallel.failure import collectively, on_root
 from claire_mpi.parallel.grid import Grid
-
-VECTOR, RAS_DISPLACEMENT = 1007, 1006
-"""NIfTI's intents. ITK takes the first to be LPS, and converts the second."""
 
 
 def read_field(image: Image, comm: MPI.Comm, dtype: DTypeLike) -> tuple[list[Link], Geometry]:
@@ -75,23 +74,12 @@ def _entries(path: PathLike) -> list[tuple[str, Array | Geometry]]:
     """Each transform's dataset, with its RAS matrix or its field's grid, as a point passes them."""
     found: list[tuple[str, Array | Geometry]] = []
     with open_file(path) as file:
-        groups = file["TransformGroup"]
-        kinds = {key: groups[key]["TransformType"][0].decode() for key in sorted(groups, key=int)}
-        keys = [key for key, kind in kinds.items() if not kind.startswith("Composite")]
-        if not keys or 1 < len(keys) == len(kinds):
-            raise Unusable(f"holds {len(keys)} separate transforms; one is needed")
-        for key in reversed(keys):
-            # Old versions of ITK misspelt the names.
-            spelt = "Transform" if "TransformParameters" in groups[key] else "Tranform"
-            values = groups[key][f"{spelt}Parameters"]
-            fixed = np.array(groups[key].get(f"{spelt}FixedParameters", []), float)
-            if not kinds[key].startswith("DisplacementField"):
-                matrix = LPS @ itk_matrix(kinds[key], np.array(values[:16], float), fixed) @ LPS
-                if not np.isfinite(matrix).all() or np.linalg.cond(matrix[:3, :3]) > 1e12:
-                    raise Unusable("its matrix is singular or not finite")
-                found.append((values.name, matrix))
+        entries: list[Any] = members(hdf5_entries(file))
+        for kind, values, fixed in reversed(entries):
+            if not kind.startswith("DisplacementField"):
+                found.append(("", invertible(LPS @ lps_matrix(kind, values, fixed) @ LPS)))
                 continue
-            n, affine = int(kinds[key][-1]), np.eye(4)
+            n, affine = int(kind[-1]), np.eye(4)
             size, affine[:n, 3], spacing = fixed[: 3 * n].reshape(3, n)
             affine[:n, :n] = fixed[3 * n :].reshape(n, n) * spacing
             if values.shape != (n * size.prod(),) or size.min() < 2:

@@ -5,10 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from claire_mpi.io.images import Image
 from claire_mpi.io.storage.output import write_json, write_text
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.sampling import carried
+from claire_mpi.maps.transformation import Transformation
 from claire_mpi.operators.statistics import distinct
 from claire_mpi.parallel.grid import Grid
+
+
+def overlap_rows(chain: Transformation, fixed: Image, moving: Image) -> list[dict[str, Any]]:
+    """The `agreement` of two label maps, once the map has carried the moving one. Collective."""
+    grid = Grid(chain.comm, fixed.geometry.shape)
+    moved = carried(chain, moving, fixed.geometry, labels=True).block(0, grid.slices)
+    return agreement(grid, fixed.read_labels(grid), moved)
 
 
 def agreement(grid: Grid, fixed: Array, moved: Array) -> list[dict[str, Any]]:

@@ -16,8 +16,8 @@ from claire_mpi.io.meaning import Meaning
 from claire_mpi.io.transforms import write_transform
 from claire_mpi.io.writers import write
 from claire_mpi.kernels.library import Array
-from claire_mpi.maps.overlap import agreement, write_table
-from claire_mpi.maps.sampling import Sampler, carried
+from claire_mpi.maps.overlap import overlap_rows, write_table
+from claire_mpi.maps.sampling import Sampler
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.maps.warping import Tile, Warps
 from claire_mpi.operators.statistics import distinct
@@ -125,8 +125,5 @@ class Products:
     def overlap(self, path: Path) -> None:
         if path.suffix.lower() not in (".csv", ".json"):
             raise InputError(f"{path}: the name of this table must end in .csv or .json")
-        fixed, moving = self._fixed(), self._moving()
-        grid = Grid(self._comm, fixed.geometry.shape)
-        moved = carried(self._map, moving, fixed.geometry, labels=True).block(0, grid.slices)
-        rows = agreement(grid, fixed.read_labels(grid), moved)
+        rows = overlap_rows(self._map, self._fixed(), self._moving())
         on_root(self._comm, lambda: write_table(path, rows))

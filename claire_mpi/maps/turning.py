@@ -12,15 +12,14 @@ import numpy as np
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.images import Image
+from claire_mpi.io.meaning import RAS_DISPLACEMENT, SYMMETRIC_MATRIX, VECTOR
 from claire_mpi.io.voxels import Stated
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.choices import COMPONENTS
-from claire_mpi.maps.fields import RAS_DISPLACEMENT, VECTOR
 
 Turn = Callable[[Array, Array], Array]
 """(components (F, ...), the map's derivative (3, 3, ...) in RAS) -> the turned components."""
 
-SYMMETRIC_MATRIX = 1005
 _INTENTS = {SYMMETRIC_MATRIX: "tensors", VECTOR: "lps-vectors", RAS_DISPLACEMENT: "ras-vectors"}
 _NRRD = {
     "nrrd-vectors": ("nrrd", "x y z"),
@@ -43,9 +42,10 @@ def kind_of(image: Image, given: str | None) -> str:
     if theirs in _NRRD and image.frames == len(_NRRD[theirs][1].split()):
         return str(theirs)
     what = {3: "vectors", 6: "tensors", 9: "tensors"}.get(image.frames)
+    may_be = image.dtype.kind != "u" and not image.meaning.names
     if "matrix" in theirs and image.frames > 1:
         image.note(f"its tensors, of the kind {theirs}, are moved but not turned")
-    elif what and image.stated == Stated.PLACE and image.geometry.ndim == 3:
+    elif what and may_be and image.stated == Stated.PLACE and image.geometry.ndim == 3:
         image.note(
             f"its {image.frames} volumes are moved one by one; if they are {what}, name their"
             " kind with --components to have them turned"

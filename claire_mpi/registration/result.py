@@ -22,12 +22,10 @@ from claire_mpi.io.storage.output import PathLike
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps import stored
 from claire_mpi.maps.mapping import Map
-from claire_mpi.maps.overlap import agreement
-from claire_mpi.maps.sampling import carried
+from claire_mpi.maps.overlap import overlap_rows
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.maps.warping import Warp, Warps
 from claire_mpi.parallel.failure import on_root
-from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.saving import FILES, Inputs, report_planes, write_folder
 from claire_mpi.report.page import write_report
 from claire_mpi.report.plot import plot
@@ -106,9 +104,7 @@ class Result(Map):
         """Dice and error rates of two label maps: a row for each label, and one for their union."""
         target = self._open(fixed, "fixed", "the fixed label map")
         source = self._open(moving, "moving", "the moving label map")
-        grid = Grid(self._comm, target.geometry.shape)
-        moved = carried(self._transformation, source, target.geometry, labels=True)
-        rows = agreement(grid, target.read_labels(grid), moved.block(0, grid.slices))
+        rows = overlap_rows(self._transformation, target, source)
         self._warn([*target.notices, *source.notices])
         return rows
 

@@ -1,6 +1,5 @@
-"""OME-Zarr's metadata, as they are read (up to version 0.5) and written. No MPI here."""
+"""OME-Zarr's metadata, as they are read, up to version 0.5. No MPI here."""
 
-import json
 import os
 from math import prod
 from typing import Any
@@ -17,8 +16,7 @@ from claire_mpi.kernels.library import Array
 
 MARKS = (".zattrs", ".zgroup", ".zarray", "zarr.json")
 _PATCH = 24  # voxels on each side of the middle
-_KINDS = {"t": "time", "c": "channel"}
-_COLOURS = ("FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00")
+AXIS_KINDS = {"t": "time", "c": "channel"}
 
 
 def is_zarr(folder: str) -> bool:
@@ -143,7 +141,7 @@ def _letters(axes: list[dict[str, Any]]) -> str:
     """SlicedVoxels' letters. Axes in space go by their names, or else are z, y, x."""
     names = [str(axis["name"]).lower() for axis in axes]
     kinds = [
-        axis.get("type") or ("space" if name in ("x", "y", "z") else _KINDS.get(name))
+        axis.get("type") or ("space" if name in ("x", "y", "z") else AXIS_KINDS.get(name))
         for axis, name in zip(axes, names, strict=True)
     ]
     space = [name for name, kind in zip(names, kinds, strict=True) if kind == "space"]
@@ -216,84 +214,3 @@ def _with_note(header: Header, note: Any, full: Geometry) -> Header:
     header.geometry, header.stated = turned(header.geometry), Stated.PLACE
     header.levels = [(turned(level), voxels) for level, voxels in header.levels]
     return header
-
-
-def axes_for(geometry: Geometry, meaning: Meaning) -> str:
-    """Those of the input, also where they have length one."""
-    had = meaning.native.get("zarr", {}).get("axes", "")
-    wanted = meaning.times > 1 or "t" in had, meaning.channels > 1 or "h" in had
-    deep = geometry.itk_ndim == 3 and prod(geometry.file_shape[2:]) > 1 or "k" in had
-    return "".join(axis for axis, has in zip("tczyx", (*wanted, deep, 1, 1), strict=True) if has)
-
-
-def is_version_5(meaning: Meaning) -> bool:
-    return bool(meaning.native.get("zarr", {}).get("version") == "0.5")
-
-
-def array_metadata(
-    shape: list[int], chunk: list[int], dtype: np.dtype[Any], axes: str, meaning: Meaning
-) -> dict[str, Any]:
-    found, packing = {"shape": shape, "fill_value": 0}, {"cname": "zstd", "clevel": 1}
-    if not is_version_5(meaning):
-        found |= {"dtype": dtype.str, "chunks": chunk, "dimension_separator": "/"}
-        return found | {"compressor": {"id": "blosc", "shuffle": 1, **packing}}
-    found["chunk_grid"] = {"name": "regular", "configuration": {"chunk_shape": chunk}}
-    found["codecs"] = [
-        {"name": "bytes", "configuration": {"endian": "little"}},
-        {"name": "blosc", "configuration": packing},
-    ]
-    return found | {"data_type": dtype.name, "dimension_names": list(axes)}
-
-
-def group_files(
-    geometry: Geometry, meaning: Meaning, factors: list[dict[str, int]], ranges: Array, labels: bool
-) -> dict[str, str]:
-    """The text of each file. A level's `factors` are by axis; `ranges` has each channel's ends."""
-    names = axes_for(geometry, meaning)
-    unit, _, unit_name = units.named(geometry.unit)
-    tick, _, tick_name = units.named_time(meaning.time_unit)
-    n, unturned = len(set(names) & set("xyz")), np.eye(4)
-    unturned[range(n), range(n)] = np.linalg.norm(geometry.affine[:3, :n], axis=0)
-    unturned[:n, 3] = (LPS @ geometry.affine)[:n, 3]
-    sizes = dict(zip("xyz", np.diag(unturned) / unit, strict=False)) | {
-        "t": meaning.time_step / tick
-    }
-    origin = dict(zip("xyz", unturned[:3, 3] / unit, strict=True))
-    axes = [
-        {"name": name, "type": _KINDS.get(name, "space")}
-        | {"t": {"unit": tick_name}, "c": {}}.get(name, {"unit": unit_name})
-        for name in names
-    ]
-    datasets = []
-    for number, by in enumerate(factors):
-        steps = [(sizes.get(a, 1), by.get(a, 1), origin.get(a, 0)) for a in names]
-        scale = {"type": "scale", "scale": [float(f"{size * f:.14g}") for size, f, _ in steps]}
-        shift = [float(f"{first + size * (f - 1) / 2:.14g}") for size, f, first in steps]
-        moves = [scale, {"type": "translation", "translation": shift}]
-        datasets.append({"path": str(number), "coordinateTransformations": moves})
-    scales: dict[str, Any] = {
-        "name": "",
-        "axes": axes,
-        "datasets": datasets,
-        "type": "mode" if labels else "mean",
-    }
-    shown: list[Any] = meaning.native.get("zarr", {}).get("channels", [])
-    if len(shown) != meaning.channels or not all("window" in channel for channel in shown):
-        shown = [
-            {"color": _COLOURS[at % 6] if meaning.channels > 1 else "FFFFFF", "active": True}
-            | {"window": {"min": low, "start": low, "max": high, "end": high}}
-            | ({"label": meaning.names[at]} if meaning.names else {})
-            for at, (low, high) in enumerate(np.nan_to_num(ranges).tolist())
-        ]
-    ome: dict[str, Any] = {"multiscales": [scales]}
-    ome |= {"image-label": {}} if labels and not meaning.names else {"omero": {"channels": shown}}
-    note: dict[str, Any] = {"version": VERSION, "meaning": meaning.note()}
-    if not np.allclose(LPS @ unturned, geometry.affine):  # The format has no way to turn an image.
-        note |= {"geometry": geometry.to_dict(), "unturned": (LPS @ unturned).tolist()}
-    if is_version_5(meaning):
-        attributes: dict[str, Any] = {"ome": {"version": "0.5", **ome}, KEY: note}
-        files = {"zarr.json": {"zarr_format": 3, "node_type": "group", "attributes": attributes}}
-    else:
-        scales["version"] = "0.4"
-        files = {".zgroup": {"zarr_format": 2}, ".zattrs": ome | {KEY: note}}
-    return {name: json.dumps(content, indent=2) for name, content in files.items()}
