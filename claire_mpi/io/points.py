@@ -31,6 +31,7 @@ _AXIS = re.compile(
     r"(?:\s*[(\[](?P<sure>[^()\[\]]+)[)\]]|(?:\s+in)?[\s_/.]+(?P<bare>[^\W\d_]+)\.?)?"
 )
 _AMBIGUOUS = ("in", "u", "mu", "ang", "ft", "pm", "dm")  # as in x_in, which may be "input"
+_OTHER_CODES = ("m", "cm", "nm", "index", "foot", "feet")  # that a column of labels may hold
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([ '’])\d{3})+(?:[.,]\d+)?")
 _TWO_MARKS = re.compile(r"[+-]?[1-9]\d{0,2}(?:([.,])\d{3})+(?!\1)[.,]\d+")
@@ -159,8 +160,9 @@ def _scales(words: list[str | None], header: list[str], rows: list[Row], text: s
             if scale := units.millimetres(stated[1]):
                 return [scale] * len(words)
             raise _in_doubt(line, stated[1])
-        for word in re.findall(r"[^\W\d_]{2,}", remark):
-            is_header = any(word in name for name in header)  # and so about another column
+        for word in re.findall(r"[^\W\d_]{2,}|(?:(?<=\bin )|(?<=[(\[]))m\b", remark):
+            # One that the header holds is about another column.
+            is_header = any(word in re.findall(r"[^\W\d_]+", name) for name in header)
             if (
                 not is_header
                 and word.lower() not in _AMBIGUOUS
@@ -305,9 +307,12 @@ def _coordinate_columns(header: list[str]) -> tuple[list[int], list[str | None]]
 
 def _other_unit(header: list[str], rows: list[Row]) -> tuple[int, str] | None:
     """The first line, and its unit, on which a column of units names a length other than mm."""
-    for column in (
-        at for at, name in enumerate(header) if re.search(r"(?<![a-z])units?\b", name.lower())
-    ):
+    for column, name in enumerate(header):
+        # Under another name, it shows by one unit in every row.
+        words = {_plain(cells[column]).lower() for _, cells in rows}
+        alike = len(words) == 1 and words.isdisjoint((*_AMBIGUOUS, *_OTHER_CODES))
+        if not (alike or re.search(r"(?<![a-z])(units?|uom)\b", name.lower())):
+            continue
         for line, cells in rows:
             unit = _plain(cells[column])
             if units.millimetres(unit) not in (None, 1) or units.counts_voxels(unit):

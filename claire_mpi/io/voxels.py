@@ -98,7 +98,10 @@ def reading(name: object) -> Iterator[None]:
         raise InputError(f"{name}: the file is truncated; copy it again") from None
     except Exception as error:  # Libraries raise all kinds on bytes that they did not expect.
         if isinstance(error, OSError) and error.errno:
-            raise InputError(f"{name}: cannot be read: {os.strerror(error.errno)}") from None
+            # A header may have its voxels in another file.
+            file = os.path.basename(str(error.filename or ""))
+            which = "" if file in str(name) else f"{file} "
+            raise InputError(f"{name}: {which}cannot be read: {os.strerror(error.errno)}") from None
         detail = " ".join(str(error).split())[-200:] or type(error).__name__
         raise InputError(f"{name}: the file is damaged or truncated ({detail})") from None
 
@@ -128,6 +131,18 @@ def check_room(path: str, promised: int, ratio: int = 1) -> None:
         raise Unusable(
             "the file is truncated or its header is wrong: the header promises"
             f" {promised:,} bytes, which a file of {size:,} cannot hold"
+        )
+
+
+def fewest_stored(claimed: int) -> int:
+    """How many of its voxels a chunked file must store, lest a few bytes cost hours of reading."""
+    return claimed // 10_000 if claimed > 2**33 else 0
+
+
+def check_stored(claimed: int, stored: int) -> None:
+    if stored < fewest_stored(claimed):
+        raise Unusable(
+            f"claims {claimed:,} voxels, but stores only {stored:,}; was it copied in full?"
         )
 
 

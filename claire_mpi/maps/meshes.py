@@ -86,12 +86,23 @@ def read_mesh(path: str | os.PathLike[str], space: str) -> Mesh:
             stated = re.search(rb"SPACE=(RAS|LPS)", content[:1000])
             if stated and (frame := stated[1].decode().lower()) != space:
                 raise Unusable(f"says that its points are {frame.upper()}; pass --space {frame}")
+            _check_head(content, suffix)
             signs = np.diag(LPS)[:3] if space == "lps" else np.ones(3)
             polydata = suffix == ".vtk" and re.search(rb"DATASET\s+POLYDATA", content[:1000])
             mesh = _polydata(content, signs) if polydata else _meshio(path, signs)
         if not mesh.vertices.size or not np.isfinite(mesh.vertices).all():
             raise Unusable("holds no vertices, or some that are not finite")
     return mesh
+
+
+def _check_head(content: bytes, suffix: str) -> None:
+    if suffix == ".vtk" and re.search(rb"DATASET\s+STRUCTURED_POINTS", content[:1000]):
+        raise Unusable("is an image, and VTK is read for meshes only; save it as NRRD or MetaImage")
+    # meshio would wait for ever for the rest of these headers.
+    if suffix == ".ply" and not re.search(rb"^\s*end_header\s*$", content, re.M):
+        raise EOFError
+    if suffix == ".off" and not re.search(rb"\n\s*[^#\s]", content):
+        raise EOFError
 
 
 def _freesurfer(path: Path) -> Mesh:

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from claire_mpi.errors import ClaireError, InputError, Interrupted
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.headers import read_header
-from claire_mpi.io.sources import files_of
+from claire_mpi.io.sources import files_of, is_path
 from claire_mpi.io.storage.folder import SUMMARY, ResultFolder
 from claire_mpi.io.storage.output import PathLike
 from claire_mpi.maps.parts import INVERSE
@@ -52,6 +52,8 @@ def batch(
     A row that fails does not stop the others. `options` are those of `register`. Returns the rows
     of summary.csv: the failed ones first, then the doubted ones.
     """
+    if not is_path(pairs):
+        raise InputError("pairs must be the path of a table with the columns fixed and moving")
     world, top = communicator(comm), Path(output)
     options = explicit(Settings, PRESETS, **options)
     resolve(**options)

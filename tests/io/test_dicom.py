@@ -106,7 +106,8 @@ def test_an_enhanced_file_of_two_time_points(comm, tmp_path):
 )
 def test_the_order_in_time_is_that_of_the_clock_which_runs(comm, tmp_path, stated):
     for t, n in np.ndindex(3, 3):
-        save(tmp_path / f"{n}{2 - t}", DATA[..., n] + t, **place(oblique(), n), **stated(t, n))
+        rounded = place(oblique(), n + 0.002 * t)
+        save(tmp_path / f"{n}{2 - t}", DATA[..., n] + t, **rounded, **stated(t, n))
     expected = [DATA[..., :3].T + t for t in range(3)]
     np.testing.assert_array_equal(frames_of(comm, open_image(tmp_path, comm)), expected)
 

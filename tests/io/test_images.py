@@ -448,3 +448,12 @@ def test_headers_are_read_without_mpi(tmp_path, plain_environment):
     code += "print(read(sys.argv[1]).geometry.shape, 'mpi4py.MPI' in sys.modules)"
     command = [sys.executable, "-c", code, tmp_path / "a.nii"]
     assert subprocess.check_output(command, env=plain_environment) == b"(11, 9, 7) False\n"
+
+
+@pytest.mark.parametrize("sizes", ["spacings: 2 2", "space directions: (2,0) (0,2)"])
+@pytest.mark.parametrize("field", ["units", "space units"])
+def test_nrrd_units_in_either_field(comm, tmp_path, sizes, field):
+    head = "NRRD0004\ntype: uchar\ndimension: 2\nsizes: 2 2\nencoding: raw\n"
+    head += f'{sizes}\n{field}: "µm" "µm"'
+    (tmp_path / "a.nrrd").write_bytes(f"{head}\n\n1234".encode())
+    assert open_image(tmp_path / "a.nrrd", comm).geometry.spacing == (2e-3, 2e-3)

@@ -77,6 +77,8 @@ def test_spellings(read, content):
         ("x,y,z,length unit\n1,2,3,Micrometres\n", "line 2 has the unit Micrometres"),
         ("x,y,z,unit\n1,2,3,pixel\n", "the unit pixel"),
         ("# cells, in microns\nx,y,z\n1,2,3\n", "line 1 has the unit microns"),
+        ("x,y,z,Einheit\n1,2,3,µm\n4,5,6,µm\n", "line 2 has the unit"),
+        ("# positions in m\nx,y,z\n1,2,3\n", "line 1 has the unit m"),
         ("x (um),y,z\n1,2,3\n", "some coordinates only"),
         ("x_in,y_in,z_in\n1,2,3\n", "no columns named x and y"),
         ("0,1,2\n4,5,6\n", "0,1,2, may be a point"),

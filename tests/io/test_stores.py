@@ -244,6 +244,7 @@ def hollow(folder):
         (edited("[1, 1, 1]", "[1, 0, 1]"), "singular"),
         (edited('"z"', '"y"'), "distinct axes"),
         (edited("null", '{"id": "lzma"}', "s0/.zarray"), "cannot be opened.*lzma"),
+        (edited("[8, 12, 16]", "[4000, 4000, 4000]", "s0/.zarray"), "stores only 1,536"),
         (hollow, "none was ever written"),
     ],
 )

@@ -256,6 +256,7 @@ def test_a_damaged_mesh_is_named(bent, tmp_path, suffix):
         ("3D-matrix", list(range(9))),
     ],
 )
+@pytest.mark.filterwarnings("ignore:datetime.datetime.utcnow")  # in pynrrd's writer
 def test_nrrd_components_turn_from_their_measurement_frame(comm, tmp_path, kind, entries):
     def components(fibre):
         return (
@@ -277,3 +278,21 @@ def test_nrrd_components_turn_from_their_measurement_frame(comm, tmp_path, kind,
     found, header = nrrd.read(str(tmp_path / "b.nrrd"))
     assert header["space"] == "left-posterior-superior" and header["kinds"][0] == kind
     assert_allclose(found[:, 3, 3, 3], components((LPS @ TURN.T)[:3, :3] @ fibre), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("a.ply", "ply\nformat ascii 1.0\n", "truncated"),
+        ("a.off", "OFF\n# no counts\n", "truncated"),
+        (
+            "a.vtk",
+            "# vtk DataFile Version 3.0\n\nASCII\nDATASET STRUCTURED_POINTS\n",
+            "is an image",
+        ),
+    ],
+)
+def test_a_header_without_a_mesh_is_refused_at_once(bent, tmp_path, name, text, cause):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=cause):
+        bent[0].apply(tmp_path / name)

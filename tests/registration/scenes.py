@@ -71,7 +71,8 @@ def changed(image, function):
 
 def voxels(image):
     """A copy of the values of an image or a file."""
-    return np.array((image if hasattr(image, "dataobj") else nibabel.load(image)).dataobj)
+    loaded = image if hasattr(image, "dataobj") else nibabel.load(image)
+    return np.asarray(loaded.dataobj).copy("K")
 
 
 def saved(image, path):

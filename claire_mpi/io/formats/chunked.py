@@ -5,12 +5,20 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from claire_mpi.io.voxels import SlicedVoxels, Unusable, check_shape, library
+from claire_mpi.io.voxels import (
+    SlicedVoxels,
+    Unusable,
+    check_shape,
+    check_stored,
+    fewest_stored,
+    library,
+)
 from claire_mpi.kernels.library import Array
 
 _MOST_UNWRITTEN = 2**27  # voxels
@@ -70,6 +78,8 @@ class Stored:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     chunk: tuple[int, ...]
+    in_file: int
+    """The voxels of a chunk, or of a shard of them."""
 
     @classmethod
     def at(cls, path: str, driver: str) -> "Stored":
@@ -81,7 +91,11 @@ class Stored:
             name = os.path.basename(path)
             raise Unusable(f"its array {name} cannot be opened ({cause(error)})") from None
         chunk = tuple(array.chunk_layout.read_chunk.shape)
-        stored = cls(path, driver, tuple(array.shape), np.dtype(array.dtype.numpy_dtype), chunk)
+        dtype, in_file = (
+            np.dtype(array.dtype.numpy_dtype),
+            prod(array.chunk_layout.write_chunk.shape),
+        )
+        stored = cls(path, driver, tuple(array.shape), dtype, chunk, in_file)
         if prod(chunk) * stored.dtype.itemsize > _MOST_CHUNK_BYTES:
             raise Unusable(f"claims chunks of {prod(chunk):,} voxels; the limit is 2 GB")
         return stored
@@ -94,15 +108,21 @@ class Stored:
 
     @property
     def is_written(self) -> bool:
-        names = (name for _, _, names in os.walk(self.path) for name in names)
-        return any(name[0].isdigit() or name.startswith("c.") for name in names)
+        return self._files(1) > 0
+
+    def _files(self, most: int) -> int:
+        """The number of files of voxels, counted up to `most`."""
+        names = (name for _, _, names in os.walk(self.path, followlinks=True) for name in names)
+        chunks = (name for name in names if name[0].isdigit() or name.startswith("c."))
+        return sum(1 for _ in islice(chunks, most))
 
     def check(self, voxels: SlicedVoxels) -> list[str]:
         """Notices. Chunks that hold the fill value alone need not be stored."""
         check_shape(voxels.file_shape, voxels.frames)
         if voxels.frames > _MOST_FRAMES:
             raise Unusable(f"claims {voxels.frames:,} times and channels; the limit is 2^20")
-        if self.is_written:
+        if files := self._files(1 + fewest_stored(prod(self.shape)) // self.in_file):
+            check_stored(prod(self.shape), files * self.in_file)
             return []
         if prod(self.shape) > _MOST_UNWRITTEN:
             raise Unusable(f"claims {prod(self.shape):,} voxels, but none was ever written")

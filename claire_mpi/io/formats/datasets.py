@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from claire_mpi.io.voxels import (
     Unusable,
     c_axes,
     check_shape,
+    check_stored,
+    fewest_stored,
 )
 
 
@@ -54,6 +57,8 @@ def read_header(path: str, name: str | None) -> Header:
         check_shape(voxels.file_shape, voxels.frames)
         if dataset.id.get_storage_size() == 0 and not (dataset.is_virtual or dataset.external):
             raise Unusable(f"claims {dataset.size:,} voxels, but none was ever written")
+        if dataset.chunks and fewest_stored(dataset.size):
+            check_stored(dataset.size, dataset.id.get_num_chunks() * prod(dataset.chunks))
         return describe(voxels, dataset.dtype, dataset.attrs, "DIMENSION_LIST" in dataset.attrs)
 
 

@@ -18,7 +18,8 @@ from claire_mpi.io.voxels import Header, Stated, Unusable, check_shape
 from claire_mpi.kernels.library import Array
 from claire_mpi.text import counted
 
-SAME_PLACE = 1e-3  # mm
+SAME_PLACE = 0.02
+"""Slices within this share of a pixel are at one position: each volume rounds its own."""
 EVEN = 0.05
 """Slices may miss their even places by this share of their distance, as positions are rounded."""
 MOST_UNEVEN = 6.0
@@ -155,7 +156,7 @@ def _volume(stack: list[Slice], notices: list[str]) -> Header:
         stated = Stated.SIZES if first.spacing else Stated.NOTHING
     else:
         axes = _frame(first.directions)
-        places = _by_position(stack, axes[:, 2])
+        places = _by_position(stack, axes[:, 2], min(down, across))
         positions = np.array([place[0].position for place in places])
         step, shares = axes[:, 2] * first.thickness, None
         if len(places) > 1:
@@ -202,11 +203,12 @@ def _frame(directions: tuple[float, ...]) -> Array:
     return np.column_stack([axes, np.cross(*axes.T)])
 
 
-def _by_position(stack: list[Slice], normal: Array) -> list[list[Slice]]:
+def _by_position(stack: list[Slice], normal: Array, pixel: float) -> list[list[Slice]]:
     """For each position along the normal, its slices in the order of time."""
     heights = np.array([part.position for part in stack]) @ normal
     order = np.argsort(heights, kind="stable")
-    runs = np.split(order, np.flatnonzero(np.diff(heights[order]) > SAME_PLACE) + 1)
+    apart = np.diff(heights[order]) > SAME_PLACE * pixel
+    runs = np.split(order, np.flatnonzero(apart) + 1)
     places = _in_time([[stack[at] for at in run] for run in runs])
     counts = sorted({len(place) for place in places})
     if len(counts) > 1:

@@ -120,12 +120,14 @@ def _geometry(
         origin = np.nan_to_num(fields.get("spaceorigin", np.zeros(3))[:3])
         affine[: len(columns), :n], affine[: len(origin), 3] = columns, origin
         affine[:, 2] *= n == 3 or len(columns) == 2  # The normal of a slice is filled in later.
-        words, stated = fields.get("spaceunits", []), Stated.PLACE
+        stated = Stated.PLACE
     else:
         sizes = np.array(fields.get("spacings", np.full(spatial[-1] + 1, np.nan)))[spatial]
         affine[range(n), range(n)] = np.nan_to_num(sizes, nan=1)
-        words = [fields["units"][axis] for axis in spatial] if "units" in fields else []
         stated = Stated.NOTHING if np.isnan(sizes).all() else Stated.SIZES
+    # Writers mix up the two fields.
+    by_axis = [word for axis, word in enumerate(fields.get("units", [])) if axis in spatial]
+    words = fields.get("spaceunits") or by_axis
     scales = [units.length(word, notices) or 1.0 for word in words[:3]] or [1.0]
     affine = _to_ras(fields) @ affine
     in_mm = np.diag([*(scales * 3)[:3], 1]) @ affine
