@@ -90,8 +90,10 @@ def _from_imagej(own: dict[str, Any], ndim: int) -> tuple[str, Place] | None:
 
 def _from_ome(chain: list[dict[str, Any]], name: str, ndim: int) -> tuple[str, Place] | None:
     """OME-Zarr's attributes on the group. Programs list axes from either end; N5 has x first."""
-    scales = next((found["multiscales"][0] for found in chain[1:2] if "multiscales" in found), {})
-    level = next((one for one in scales.get("datasets", []) if one["path"] == name), {})
+    scales = chain[1].get("multiscales", [{}])[0] if chain[1:] else {}
+    level: dict[str, Any] = next(
+        (one for one in scales.get("datasets", []) if one["path"] == name), {}
+    )
     if "coordinateTransformations" not in level or "transform" in chain[0]:
         return None
     if not (axes := named_axes([axis["name"] for axis in scales["axes"]], ndim)):

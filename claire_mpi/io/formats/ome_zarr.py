@@ -58,9 +58,9 @@ def read_header(path: str) -> Header:
         lack = f"they lack {error}" if isinstance(error, KeyError) else "one is of the wrong kind"
         raise Unusable(f"its OME-Zarr attributes are not valid: {lack}") from None
     stored = Stored.at(path, driver)
-    names = read_json(path, "zarr.json").get("dimension_names")
-    names = names or _attributes(path).get("_ARRAY_DIMENSIONS")  # as xarray writes them
-    voxels = stored.voxels(named_axes(names, len(stored.shape)) or c_axes(len(stored.shape)))
+    axes = read_json(path, "zarr.json").get("dimension_names")
+    axes = axes or _attributes(path).get("_ARRAY_DIMENSIONS")  # as xarray writes them
+    voxels = stored.voxels(named_axes(axes, len(stored.shape)) or c_axes(len(stored.shape)))
     notices, geometry = stored.check(voxels), Geometry(voxels.file_shape, LPS)
     header = Header(geometry, stored.dtype, voxels, voxels.frames, notices=notices)
     header.stated, header.meaning = Stated.NOTHING, Meaning.of(voxels.times, voxels.channels)
