@@ -86,8 +86,8 @@ def _cards(summary: Summary, deforms: bool) -> str:
     mismatch, ranks = _finite(summary.get("relative_mismatch")), summary.get("ranks")
     cards = {"of the mismatch left": "–" if mismatch is None else f"{100 * mismatch:.3g}%"}
     if evidence := summary.get("evidence"):
-        found, chance = evidence["smooth_agreement"], evidence["chance_agreement"]
-        cards[f"agreement; {chance:.2f} by chance"] = f"{found:.2f}"
+        title = "agreement; {smooth_agreement:.2f} smoothed, {chance_agreement:.2f} by chance"
+        cards[title.format(**evidence)] = f"{evidence['agreement']:.2f}"
     if deforms:
         ends = (_text(summary.get(name), 3) for name in ("det_min", "det_max"))
         cards["change of volume"] = "×" + " to ×".join(ends)

@@ -44,10 +44,11 @@ SUMMARY = {
     "converged": True,
     "relative_mismatch": 0.031,
     "det_min": float("nan"),
+    "evidence": {"agreement": 0.97, "smooth_agreement": 0.74, "chance_agreement": 0.11},
     "verdict": HOSTILE,
     "warnings": [HOSTILE],
     "options": {"fixed_mask": HOSTILE},
-    "time": {HOSTILE: 1.0},
+    "time": {HOSTILE: 123.0},
     "settings": {HOSTILE: {"beta": 1e-3, "channels": [[HOSTILE, {HOSTILE: None}]]}},
 }
 
@@ -144,6 +145,7 @@ def test_the_page_is_self_contained_and_text_stays_text(tmp_path, planes):
     assert [tag for tag, _ in page.tags].count("script") == 1
     assert not any({"src", "href"} & {*attributes} for _, attributes in page.tags)
     assert page.text.count(HOSTILE.replace("\udcff", "\\udcff")) >= 5 and "3.1%" in page.text
+    assert page.text[page.text.index("agreement; 0.74 smoothed, 0.11 by chance") - 1] == "0.97"
     for name in "fixed", "before", "aligned", "warped", "poor", "change":
         assert len(page.pictures(name)) == 3
 
@@ -208,6 +210,11 @@ PROBE = """<iframe src="report.html" width="360" height="6000"></iframe><script>
 onload = () => {
   const page = frames[0].document, style = e => getComputedStyle(e);
   const open = () => [...page.querySelectorAll(".view")].filter(view => view.offsetHeight);
+  const lines = cell => {
+    const range = page.createRange();
+    range.selectNodeContents(cell);
+    return range.getClientRects().length;
+  };
   page.querySelector('[name=axis][value="1"]').click();
   const [view] = open(), slider = view.querySelector("[type=range]");
   slider.value = slider.max;
@@ -225,6 +232,7 @@ onload = () => {
     grids: [...view.querySelectorAll("path")].map(path => style(path).display != "none"),
     aspect: (box.width / box.height).toFixed(2),
     flips,
+    timeLines: lines(page.querySelector(".time td:nth-child(2)")),
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
   });
 };</script>"""
@@ -247,6 +255,7 @@ def test_slices_move_and_pictures_flip_in_a_browser_as_narrow_as_a_phone(tmp_pat
         "grids": [False] * (len(planes[1].numbers) - 1) + [True],
         "aspect": "0.91",
         "flips": ["0", "1", "0"],
+        "timeLines": 1,
         "overflow": 0,
     }
 
