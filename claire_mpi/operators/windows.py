@@ -20,7 +20,7 @@ class Windows:
     """
 
     def __init__(self, grid: Grid, radius: int) -> None:
-        halves = np.maximum((radius + 0.5) * grid.spacing.min() / grid.spacing, THINNEST)
+        halves = np.maximum((radius + 0.5) / grid.cells, THINNEST)
         sizes = zip(grid.shape, halves, strict=True)
         self.centers = grid.resized([ceil(n / 2) if half > 1.4 else n for n, half in sizes])
         down, up = [], []

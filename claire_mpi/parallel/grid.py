@@ -36,6 +36,8 @@ class Grid(Layout):
         self.dtype = np.dtype(dtype)
         self.lengths = (tau,) * self.ndim if lengths is None else tuple(map(float, lengths))
         self.spacing = np.divide(self.lengths, self.shape)
+        self.cells = self.spacing / self.spacing.min()
+        """The spacing in units of the finest."""
         self.volume = prod(self.lengths)
         self.cell_volume = self.volume / self.size
         self._wish = mesh

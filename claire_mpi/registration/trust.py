@@ -16,7 +16,6 @@ from claire_mpi.registration.images.domain import Domain
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.pairs import Pair
 from claire_mpi.registration.model.agreement import agreement, structure
-from claire_mpi.registration.solve.scouting import shrunk
 from claire_mpi.registration.start import affine
 
 NODES = {2: 160, 3: 56}
@@ -31,12 +30,11 @@ class Witness:
     """A small copy of the images, as the first alignment places them."""
 
     def __init__(self, level: Level, domain: Domain) -> None:
-        self._level = level = shrunk(level, NODES[level.grid.ndim])
+        self._level = level = level.shrunk(NODES[level.grid.ndim])
         self._domain, self._grid = (
             replace(domain, geometry=domain.resized(level.grid.shape)),
             level.grid,
         )
-        self._cells = self._grid.spacing / self._grid.spacing.min()
         self._second: tuple[Array, float] | None = None
 
     def consult(self, pair: Pair, given: Array) -> None:
@@ -54,8 +52,8 @@ class Witness:
         moves = grid.zeros(grid.ndim)
         if deformation is not None:
             moves = deformation.mapped(grid, geometry, geometry.to_index) - grid.indices()
-        smooth = gaussian(grid, moves, SMOOTH / self._cells, "edge")
-        shift = np.maximum(SHIFT / self._cells, 1).astype(grid.dtype).reshape(-1, *[1] * grid.ndim)
+        smooth = gaussian(grid, moves, SMOOTH / grid.cells, "edge")
+        shift = np.maximum(SHIFT / grid.cells, 1).astype(grid.dtype).reshape(-1, *[1] * grid.ndim)
         full = self._warped(moves)
         own = structure(full, full.weight), structure(self._level, self._level.moving_weight, 0)
         found = {

@@ -15,7 +15,7 @@ def self_similarity(grid: Grid, image: Array, epsilon: float) -> Array:
 
     Squared differences count against their local mean plus `epsilon`, so that noise looks flat.
     """
-    padded, cells = grid.pad(image, 1), grid.spacing / grid.spacing.min()
+    padded, cells = grid.pad(image, 1), grid.cells
     gaps = grid.zeros(2 * grid.ndim)
     for index, gap in enumerate(gaps if image.size else []):
         axis, start = divmod(index, 2)

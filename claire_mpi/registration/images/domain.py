@@ -33,10 +33,13 @@ class Domain:
         return placed(shape, self.geometry.to_world * [*steps, 1])
 
 
-def choose_domain(fixed: Geometry, settings: Settings, content: Array | None = None) -> Domain:
+def choose_domain(
+    fixed: Geometry, settings: Settings, content: Array | None = None, affine: Array | None = None
+) -> Domain:
     """A box round `content`, given as world points (3, n), or else round the fixed image.
 
     Its axes are the fixed image's, in an order and direction that do not depend on the file's.
+    With an `affine`, lengths are the geometric mean of those before it and after.
     """
     if settings.domain == "periodic":
         return Domain(placed(fixed.shape, fixed.to_world), (tau,) * fixed.ndim)
@@ -46,6 +49,8 @@ def choose_domain(fixed: Geometry, settings: Settings, content: Array | None = N
         inside = transformed(upright.to_index, content)
         low, high = (np.clip(end.round(2), low, high) for end in (inside.min(1), inside.max(1)))
     spacing = np.array(upright.spacing)
+    if affine is not None:
+        spacing = np.sqrt(spacing * np.linalg.norm((affine @ upright.to_world)[:3, :-1], axis=0))
     size = (high - low + 1) * spacing
     extent = size + 2 * MARGIN * prod(size) ** (1 / fixed.ndim)
     steps = _finest_steps(extent, spacing, settings)
@@ -95,6 +100,14 @@ def between(fixed: Geometry, moving: Geometry, affine: Array) -> Geometry:
 def fast_size(least: float) -> int:
     """The first even size, from `least` on, whose prime factors are all small."""
     return next(n for n in count(2 * ceil(least / 2 - 1e-3), 2) if pow(210, 64, n) == 0)
+
+
+def coarser(shape: tuple[int, ...], cells: Sequence[float], size: float) -> tuple[int, ...]:
+    """The grid whose cells have that `size`, on each axis where they are not larger already."""
+    return tuple(
+        n if cell * 1.1 >= size else min(n, fast_size(max(n * max(cell, 1) / size, 8)))
+        for n, cell in zip(shape, cells, strict=True)
+    )
 
 
 def _upright(geometry: Geometry) -> Geometry:

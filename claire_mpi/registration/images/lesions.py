@@ -48,11 +48,7 @@ def without_lesions(level: Level, coarse: Level) -> Level:
         beyond = np.maximum(above, below) * both
         if grid.max(beyond) > margin:
             core = largest(grid, (beyond > margin).astype(grid.dtype), np.minimum(radii, RIM))
-            found = gaussian(
-                grid,
-                core * (np.abs(own - other) > margin),
-                GROW * grid.spacing.min() / grid.spacing,
-            )
+            found = gaussian(grid, core * (np.abs(own - other) > margin), GROW / grid.cells)
             found = Resampler(grid, level.grid, [blurring(step, 0.0, 0.0) for step in steps])(found)
             weight = weights[side]
             kept = np.clip(1.2 - 10 * found, 0, 1)

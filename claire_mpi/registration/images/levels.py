@@ -10,6 +10,7 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.operators.fourier import fourier
 from claire_mpi.operators.resampling import Resampler, blurring
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.images.domain import coarser
 from claire_mpi.registration.images.guides import BoxGuides
 
 BLUR = 0.4
@@ -73,6 +74,12 @@ class Level:
         fixed, moving = shrink(self.fixed), shrink(self.moving)
         noise = self.noise / steps.prod()
         return Level(grid, fixed, moving, self.shares, weight, moving_weight, noise, self.guides)
+
+    def shrunk(self, nodes: float) -> "Level":
+        """With about so many cubic cells along a mean axis, but none finer than now."""
+        grid = self.grid
+        size = grid.volume ** (1 / grid.ndim) / nodes / grid.spacing.min()
+        return self.resized(coarser(grid.shape, grid.cells.tolist(), size))
 
     def smoothed(self, sigma: float) -> "Level":
         """With both images convolved by a Gaussian of `sigma` voxels."""

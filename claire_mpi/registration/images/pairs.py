@@ -215,19 +215,20 @@ class Pair:
 
     def domains(self, affine: Array | None) -> Callable[[Settings], Domain]:
         """The same, for settings of any resolution."""
-        geometry = self.fixed.geometry
+        choose = partial(choose_domain, self.fixed.geometry)
         halfway = self.settings.symmetric and self.guides.directions is None
         if affine is not None and halfway and self.settings.domain != "periodic":
-            geometry = between(geometry, self.moving.geometry, affine)
+            geometry = between(self.fixed.geometry, self.moving.geometry, affine)
+            choose = partial(choose_domain, geometry, affine=affine)
         # Beyond the box the velocity fades out, which would change volumes there.
         if self.settings.regularizer == "incompressible":
-            return partial(choose_domain, geometry)
+            return choose
         marks = np.empty((2, 3, 0)) if self.guides.landmarks is None else self.guides.landmarks
         content = np.hstack([self.fixed.foreground(), marks[0]])
         if affine is not None:
             theirs = np.hstack([self.moving.foreground(), marks[1]])
             content = np.hstack([content, transformed(np.linalg.inv(affine), theirs)])
-        return partial(choose_domain, geometry, content=content)
+        return partial(choose, content=content)
 
     def grid(self, domain: Domain, shape: tuple[int, ...] | None = None) -> Grid:
         comm = self.fixed.channels[0].grid.comm

@@ -7,6 +7,7 @@ discrete search and more intervals of time costs little on a coarse grid. All is
 from collections.abc import Callable
 
 from claire_mpi.optimize import minimize
+from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.objective import Objective
 from claire_mpi.registration.model.velocities import Series
@@ -16,7 +17,8 @@ from claire_mpi.registration.solve import search
 ITERATIONS = 20
 BETTER_START, BETTER_INTERVALS = 0.98, 0.9
 """The share of the objective that a rival must get below."""
-MOST_INTERVALS = 4
+MOST_TRIED = 4
+"""Intervals of time."""
 FAR = 0.1
 """More intervals are tried if the velocity reaches this share of the mean side."""
 
@@ -27,14 +29,21 @@ Problem = Callable[[Series], Objective]
 def best(
     found: Series, problem: Problem, finest: Level, settings: Settings, say: Callable[[str], None]
 ) -> Series:
+    def gain(start: Series) -> tuple[Series, float]:
+        """Where descent leads, and its objective over that of `found`. This is the larger ratio
+        under the weights of each in turn, as a map must not win by what it leaves out."""
+        rival = _descended(start, problem)
+        pair = rival, found.over(rival.intervals)
+        return rival, max(_ratio(*pair, problem(anchor)) for anchor in pair)
+
     if "search" in settings.adapt and finest.guides.axes is None:
-        rival = _descended(search.searched(finest).over(found.intervals), problem)
-        if _ratio(rival, found, problem) < BETTER_START:
+        rival, ratio = gain(search.searched(finest).over(found.intervals))
+        if ratio < BETTER_START:
             say("  the discrete search found a better start")
             found = rival
-    while not settings.time_intervals and found.intervals < MOST_INTERVALS and _far(found, problem):
-        rival = _descended(found.over(2 * found.intervals), problem)
-        if not _ratio(rival, found.over(rival.intervals), problem) < BETTER_INTERVALS:
+    while not settings.time_intervals and found.intervals < MOST_TRIED and _far(found, finest.grid):
+        rival, ratio = gain(found.over(2 * found.intervals))
+        if not ratio < BETTER_INTERVALS:
             break
         say(f"  {rival.intervals} intervals of time do better")
         found = rival
@@ -52,20 +61,12 @@ def _descended(start: Series, problem: Problem) -> Series:
         return objective.space.series(outcome.x)
 
 
-def _ratio(rival: Series, found: Series, problem: Problem) -> float:
-    """Of their objectives, under the weights of each in turn: the larger, as a map must not win
-    by what it leaves out."""
-    ratios = []
-    for anchor in found, rival:
-        with problem(anchor) as objective:
-            new, old = (
-                objective.evaluate(objective.space.unknown(s)).value for s in (rival, found)
-            )
-        ratios.append(new / max(old, 1e-30))
-    return max(ratios)
+def _ratio(rival: Series, found: Series, objective: Objective) -> float:
+    with objective:
+        new, old = (objective.evaluate(objective.space.unknown(s)).value for s in (rival, found))
+    return new / max(old, 1e-30)
 
 
-def _far(found: Series, problem: Problem) -> bool:
-    with problem(found) as objective:
-        grid = objective.space.grid
-        return grid.max(abs(found.sampled(grid))) > FAR * grid.volume ** (1 / grid.ndim)
+def _far(found: Series, box: Grid) -> bool:
+    grid = box.resized([2 * limit + 2 for limit in found.modes.limits])
+    return grid.max(abs(found.sampled(grid))) > FAR * grid.volume ** (1 / grid.ndim)

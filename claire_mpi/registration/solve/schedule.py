@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from math import log, prod
 from typing import NamedTuple
 
-from claire_mpi.registration.images.domain import fast_size
+from claire_mpi.registration.images.domain import coarser
 from claire_mpi.registration.settings import Settings
 from claire_mpi.text import sides
 
@@ -128,17 +128,3 @@ def _search(stage: Stage, settings: Settings) -> Generator[Stage, Verdict, None]
     while settings.search_beta == "binary" and (good - bad) / 2 >= resolution:
         middle = (good + bad) / 2
         good, bad = (middle, bad) if (yield from passes(middle)) else (good, middle)
-
-
-def coarser(shape: tuple[int, ...], cells: Sequence[float], size: float) -> tuple[int, ...]:
-    """The grid whose cells have that `size`, on each axis where they are not larger already."""
-    return tuple(
-        n if cell * 1.1 >= size else min(n, fast_size(max(n * max(cell, 1) / size, 8)))
-        for n, cell in zip(shape, cells, strict=True)
-    )
-
-
-def with_nodes(shape: tuple[int, ...], spacing: Sequence[float], nodes: float) -> tuple[int, ...]:
-    """The grid with about so many cubic cells along a mean axis, but none finer than now."""
-    cells = [h / min(spacing) for h in spacing]
-    return coarser(shape, cells, (prod(shape) * prod(cells)) ** (1 / len(shape)) / nodes)

@@ -9,6 +9,7 @@ import numpy as np
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.statistics import quantiles
 from claire_mpi.optimize import minimize
+from claire_mpi.registration.images.domain import coarser
 from claire_mpi.registration.images.lesions import without_lesions
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.shading import unshaded
@@ -16,7 +17,6 @@ from claire_mpi.registration.model.agreement import agreement
 from claire_mpi.registration.model.distances import MI_BINS
 from claire_mpi.registration.model.objective import Objective
 from claire_mpi.registration.settings import Settings
-from claire_mpi.registration.solve.schedule import coarser, with_nodes
 
 NODES = {2: 96, 3: 32}
 """The mean number of voxels along an axis of the grid on which the pair is probed."""
@@ -35,10 +35,6 @@ TIGHT = 0.2
 BINS, SHAPE_STEPS = 24, 8
 
 
-def shrunk(finest: Level, nodes: float) -> Level:
-    return finest.resized(with_nodes(finest.grid.shape, finest.grid.spacing.tolist(), nodes))
-
-
 def evened(level: Level, settings: Settings) -> Level:
     """Without the shading and the lesions in which the two images differ."""
     nodes = NODES[level.grid.ndim]
@@ -46,9 +42,9 @@ def evened(level: Level, settings: Settings) -> Level:
         # Round a shape there is background, however far: leaving the picture must hide nothing.
         return level if settings.moving_mask is not None else replace(level, moving_weight=None)
     if "shading" in settings.adapt:
-        level = unshaded(level, shrunk(level, nodes))
+        level = unshaded(level, level.shrunk(nodes))
     if "lesions" in settings.adapt:
-        level = without_lesions(level, shrunk(level, 2 * nodes))
+        level = without_lesions(level, level.shrunk(2 * nodes))
     return level
 
 
@@ -69,11 +65,11 @@ def choices(level: Level, settings: Settings) -> dict[str, Any]:
 
 def _probed(level: Level, settings: Settings) -> tuple[Level, float]:
     """The main images after a stiff solve on a coarse grid, and how far that moved tissue."""
-    coarse, main = shrunk(level, NODES[level.grid.ndim]), level.main
+    coarse, main = level.shrunk(NODES[level.grid.ndim]), level.main
     grid = coarse.grid
     plain = replace(settings, distance="lncc", transported="map", model="advection", solver="lbfgs")
     plain = replace(plain, time_intervals=1, time_steps=2, beta_div=STIFF * settings.beta_div)
-    modes = coarser(grid.shape, (grid.spacing / grid.spacing.min()).tolist(), 2)
+    modes = coarser(grid.shape, grid.cells.tolist(), 2)
     with Objective(coarse, plain, STIFF * settings.beta, modes) as objective:
         found = minimize(objective, objective.space.zero(), tolerance=0.03, max_iterations=10)
         moves = objective.transfer.refined(objective.velocity(found.x)[0])

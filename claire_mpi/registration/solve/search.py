@@ -18,7 +18,6 @@ from claire_mpi.parallel.grid import Grid, fold_index
 from claire_mpi.registration.images.descriptors import self_similarity
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.velocities import Series
-from claire_mpi.registration.solve.schedule import with_nodes
 
 NODES = {2: 128, 3: 48}
 """The mean number of voxels along an axis of the grid that is searched."""
@@ -34,14 +33,14 @@ TIES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 
 def searched(finest: Level) -> Series:
     """The velocity that the search finds."""
-    ndim, spacing = finest.grid.ndim, finest.grid.spacing
-    level = finest.resized(with_nodes(finest.grid.shape, spacing.tolist(), NODES[ndim]))
+    ndim = finest.grid.ndim
+    level = finest.shrunk(NODES[ndim])
     grid, side = level.grid, finest.grid.volume ** (1 / ndim)
     voxel = grid.spacing.min()
     control, shifts, costs = cost_volume(
         level, np.ceil(REACH * side / grid.spacing - 0.3).astype(int)
     )
-    lengths = (shifts * (grid.spacing / voxel)[:, None]).astype(np.float32)
+    lengths = (shifts * grid.cells[:, None]).astype(np.float32)
     for part in np.array_split(costs, ceil(len(costs) / 128)):  # in parts, to stay in the cache
         part[...] = _pooled(control, part)
     aims = control.zeros(ndim).astype(np.float32)
@@ -53,11 +52,9 @@ def searched(finest: Level) -> Series:
 def cost_volume(level: Level, radii: Array) -> tuple[Grid, Array, Array]:
     """The control grid, the shifts (ndim, n) within `radii` voxels, and their costs (n, ...)."""
     grid = level.grid
-    cell = np.clip(
-        np.round(search.CELL * grid.spacing.min() / grid.spacing), 2, search.CELL
-    ).astype(int)
+    cell = np.clip(np.round(search.CELL / grid.cells), 2, search.CELL).astype(int)
     cell[-1] = search.CELL
-    strides = np.maximum(STEP * grid.spacing.min() / grid.spacing, 1)
+    strides = np.maximum(STEP / grid.cells, 1)
     shape = [max(ceil(n / stride), 2) for n, stride in zip(grid.shape, strides, strict=True)]
     control = grid.resized(shape)
     reach = (radii + 1) // 2
