@@ -35,60 +35,85 @@ KERNEL void NAME(correlate)(INT n, double scale, double epsilon_m, double epsilo
     }
 }
 
-/* An intensity in [0, 1] falls in the bins 1 .. bins - 2. Returns the first of its four. */
-INLINE int NAME(parzen)(INT bins, REAL value, REAL *t)
+#define STRIP 256
+
+/* An intensity in [0, 1] falls in the bins 1 .. bins - 2. For each voxel of a strip, this finds
+ * the first of its 4 x 4 entries of the table [f, m], and its offsets s and t within their bins. */
+INLINE void NAME(parzen)(INT n, int bins, const REAL *f, const REAL *m, int *first, REAL *s, REAL *t)
 {
-    const REAL above = MAX(value, 0), place = MIN(above, 1) * (bins - 3);
-    const int bin = MIN((int)place, bins - 4);
-    *t = place - bin;
-    return bin;
+    const REAL last = bins - 3;
+    SIMD for (INT p = 0; p < n; p++) {
+        const REAL a = f[p] * last, b = m[p] * last, up = MAX(a, 0), right = MAX(b, 0);
+        const REAL down = MIN(up, last), across = MIN(right, last);
+        const int row = MIN((int)down, bins - 4), column = MIN((int)across, bins - 4);
+        first[p] = row * bins + column;
+        s[p] = down - row;
+        t[p] = across - column;
+    }
 }
 
 typedef REAL NAME(Four) __attribute__((vector_size(4 * sizeof(REAL)), aligned(sizeof(REAL))));
 #define FOUR (NAME(Four))
-#define SPLINE(t) ((((FOUR{-1, 3, -3, 1} * t + FOUR{3, -6, 3, 0}) * t + FOUR{-3, 0, 3, 0}) * t + FOUR{1, 4, 1, 0}) / 6)
-#define SLOPE(t) (((FOUR{-1, 3, -3, 1} * t + FOUR{2, -4, 2, 0}) * t + FOUR{-1, 0, 1, 0}) / 2)
+/* Six times the cubic B-spline, and twice its slope. */
+#define SPLINE(t) (((FOUR{-1, 3, -3, 1} * t + FOUR{3, -6, 3, 0}) * t + FOUR{-3, 0, 3, 0}) * t + FOUR{1, 4, 1, 0})
+#define SLOPE(t) ((FOUR{-1, 3, -3, 1} * t + FOUR{2, -4, 2, 0}) * t + FOUR{-1, 0, 1, 0})
+
+INLINE void NAME(count)(REAL *entry, INT bins, REAL weight, REAL s, REAL t)
+{
+    const NAME(Four) down = SPLINE(s), across = weight * SPLINE(t);
+    UNROLL for (int k = 0; k < 4; k++) *(NAME(Four) *)(entry + k * bins) += down[k] * across;
+}
 
 /* The joint histogram [f, m], with cubic B-spline windows. `part` takes a few thousand voxels at
  * a time, so that single precision is enough for it. */
 KERNEL void NAME(joint_histogram)(INT n, INT bins, const REAL *weight, const REAL *f, const REAL *m,
                                   REAL *part, void *result)
 {
-    for (INT first = 0; first < n; first += 2048) {
+    int first[STRIP];
+    REAL s[STRIP], t[STRIP], w[STRIP];
+    for (INT start = 0; start < n;) {
         memset(part, 0, bins * bins * sizeof(REAL));
-        for (INT p = first; p < MIN(first + 2048, n); p++) {
-            if (weight[p] == 0) continue;
-            REAL s, t;
-            const int row = NAME(parzen)(bins, f[p], &s), column = NAME(parzen)(bins, m[p], &t);
-            const NAME(Four) down = SPLINE(s), across = weight[p] * SPLINE(t);
-            UNROLL for (int k = 0; k < 4; k++)
-                *(NAME(Four) *)(part + (row + k) * bins + column) += down[k] * across;
+        for (const INT end = MIN(start + 8 * STRIP, n); start < end; start += STRIP) {
+            const INT size = MIN(STRIP, n - start);
+            NAME(parzen)(size, bins, f + start, m + start, first, s, t);
+            /* The black background counts at once, as each addition would wait for the last. */
+            REAL blank = 0;
+            _Pragma("omp simd reduction(+ : blank)") for (INT p = 0; p < size; p++) {
+                const REAL own = weight[start + p];
+                w[p] = (f[start + p] <= 0) & (m[start + p] <= 0) ? 0 : own;
+                blank += own - w[p];
+            }
+            NAME(count)(part, bins, blank, 0, 0);
+            for (INT p = 0; p < size; p++)
+                if (w[p] != 0) NAME(count)(part + first[p], bins, w[p], s[p], t[p]);
         }
-        SIMD for (INT k = 0; k < bins * bins; k++) ((double *)result)[k] += part[k];
+        SIMD for (INT k = 0; k < bins * bins; k++) ((double *)result)[k] += part[k] / 36.0;
     }
 }
 
-/* out = the derivatives by m and by f of sum(table * histogram). */
-KERNEL void NAME(histogram_derivatives)(INT n, INT bins, const REAL *weight, const REAL *f,
-                                        const REAL *m, const REAL *table, REAL *out)
+/* out = the derivative by m of sum(table * histogram). */
+KERNEL void NAME(histogram_derivative)(INT n, INT bins, const REAL *weight, const REAL *f,
+                                       const REAL *m, const REAL *table, REAL *out)
 {
-    for (INT p = 0; p < n; p++) {
-        out[p] = out[n + p] = 0;
-        if (weight[p] == 0) continue;
-        REAL s, t;
-        const int row = NAME(parzen)(bins, f[p], &s), column = NAME(parzen)(bins, m[p], &t);
-        const NAME(Four) down = SPLINE(s), steep = SLOPE(s);
-        NAME(Four) by_m = {0}, by_f = {0};
-        UNROLL for (int k = 0; k < 4; k++) {
-            const NAME(Four) entries = *(const NAME(Four) *)(table + (row + k) * bins + column);
-            by_m += down[k] * entries;
-            by_f += steep[k] * entries;
+    int first[STRIP];
+    REAL s[STRIP], t[STRIP];
+    for (INT start = 0; start < n; start += STRIP) {
+        const INT size = MIN(STRIP, n - start);
+        REAL *own = out + start;
+        NAME(parzen)(size, bins, f + start, m + start, first, s, t);
+        SIMD for (INT p = 0; p < size; p++) {
+            const REAL scale = weight[start + p] * ((REAL)(bins - 3) / 12);
+            own[p] = (m[start + p] >= 0) & (m[start + p] <= 1) ? scale : 0;
         }
-        by_m *= SLOPE(t);
-        by_f *= SPLINE(t);
-        const REAL scale = weight[p] * (bins - 3);
-        if (m[p] >= 0 && m[p] <= 1) out[p] = scale * (by_m[0] + by_m[1] + by_m[2] + by_m[3]);
-        if (f[p] >= 0 && f[p] <= 1) out[n + p] = scale * (by_f[0] + by_f[1] + by_f[2] + by_f[3]);
+        for (INT p = 0; p < size; p++) {
+            if (own[p] == 0) continue;
+            const NAME(Four) down = SPLINE(s[p]);
+            NAME(Four) sum = {0};
+            UNROLL for (int k = 0; k < 4; k++)
+                sum += down[k] * *(const NAME(Four) *)(table + first[p] + k * bins);
+            sum *= SLOPE(t[p]);
+            own[p] *= (sum[0] + sum[2]) + (sum[1] + sum[3]);
+        }
     }
 }
 

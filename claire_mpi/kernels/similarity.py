@@ -28,9 +28,9 @@ def joint_histogram(fixed: Array, moving: Array, weight: Array, bins: int) -> Ar
     return counts
 
 
-def histogram_derivatives(fixed: Array, moving: Array, weight: Array, table: Array) -> Array:
-    """The derivatives of Σ table · joint_histogram by each value of `moving` and of `fixed`."""
-    out = np.empty((2, *moving.shape), moving.dtype)
-    arguments = (weight, fixed, moving, table.astype(out.dtype), out)
-    _library("histogram_derivatives", out.dtype, moving.size, len(table), *arguments)
+def histogram_derivative(fixed: Array, moving: Array, weight: Array, table: Array) -> Array:
+    """The derivative of Σ table · joint_histogram by each value of `moving`."""
+    out = np.empty_like(moving)
+    arguments = (weight, fixed, moving, np.ascontiguousarray(table, out.dtype), out)
+    _library("histogram_derivative", out.dtype, moving.size, len(table), *arguments)
     return out

@@ -169,6 +169,7 @@ def test_pointwise_algebra(shape, dtype):
 def test_joint_histogram_and_its_derivative(dtype):
     fixed, moving, weight = np.random.default_rng(0).uniform(size=(3, 500)).astype(dtype)
     fixed[:2] = moving[1:3] = 0, 1
+    fixed[300:400] = moving[350:450] = weight[440:460] = 0
     bins, spline = np.arange(12), BSpline.basis_element(np.arange(-2, 3), extrapolate=False)
     places = [9 * image[:, None].astype(float) + 1 - bins for image in (fixed, moving)]
     (rows, columns), (row_slopes, column_slopes) = (
@@ -182,7 +183,10 @@ def test_joint_histogram_and_its_derivative(dtype):
         9 * weight * np.einsum("pf,fm,pm->p", down, table, across)
         for down, across in ((rows, column_slopes), (row_slopes, columns))
     ]
-    found = similarity.histogram_derivatives(fixed, moving, weight, table)
+    found = [
+        similarity.histogram_derivative(fixed, moving, weight, table),
+        similarity.histogram_derivative(moving, fixed, weight, table.T),
+    ]
     assert_allclose(found, expected, atol=9 * tolerance(dtype))
 
 

@@ -215,14 +215,12 @@ class MutualInformation:
         self.value = target.grid.cell_volume * float((counts * self._surprise).sum())
 
     def derivative(self) -> Array:
-        return self.derivatives()[0]
+        w, m, f = self._target.weight, self._warped, self._target.fixed
+        return similarity.histogram_derivative(f, m, w, self._surprise)
 
     def derivatives(self) -> tuple[Array, Array]:
-        target = self._target
-        by_moving, by_fixed = similarity.histogram_derivatives(
-            target.fixed, self._warped, target.weight, self._surprise
-        )
-        return by_moving, by_fixed
+        w, m, f = self._target.weight, self._warped, self._target.fixed
+        return self.derivative(), similarity.histogram_derivative(m, f, w, self._surprise.T)
 
     def curvature(self, increment: Array) -> Array:
         return np.asarray(self._stiffness * increment)
