@@ -19,7 +19,7 @@ class Windows:
     Neighbouring windows hold nearly the same voxels, so every second one says as much as all.
     """
 
-    def __init__(self, grid: Grid, radius: int) -> None:
+    def __init__(self, grid: Grid, radius: float) -> None:
         halves = np.maximum((radius + 0.5) / grid.cells, THINNEST)
         sizes = zip(grid.shape, halves, strict=True)
         self.centers = grid.resized([ceil(n / 2) if half > 1.4 else n for n, half in sizes])

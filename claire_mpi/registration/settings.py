@@ -17,7 +17,7 @@ TRANSFORMS = ("rigid", "similarity", "affine", "deformable")
 IMAGES = ("fixed_mask", "moving_mask", "channel", "warm_start", "landmarks", "match_labels")
 """The options that hold images or maps."""
 DISTANCES = ("auto", "ssd", "ncc", "lncc", "mi", "mind", "lncc+mi", "mind+mi")
-ADAPTATIONS = ("blur", "shading", "lesions", "noise", "search")
+ADAPTATIONS = ("blur", "shading", "lesions", "noise", "search", "slices")
 REGULARIZERS: tuple[str, ...] = ("h1-div", "h1", "h2", "h3", "helmholtz", "incompressible")
 REGULARIZERS += ("l2", "h1-norm", "h2-norm", "h3-norm")
 
@@ -85,7 +85,7 @@ class Settings:
     )
     regularizer: str = option("h1-div", "what keeps the velocity smooth", choices=REGULARIZERS)
     beta: float = option(5e-4, "weight of the regularizer", above=0)
-    beta_div: float = option(1e-5, "weight of h1-div's penalty on the divergence", minimum=0)
+    beta_div: float = option(1.5e-5, "weight of h1-div's penalty on the divergence", minimum=0)
     gamma: float = option(1.0, "zeroth-order term of helmholtz and the norms", above=0)
     model: str = option("advection", "how intensities move", choices=("advection", "continuity"))
     det_bound: float = option(
@@ -196,7 +196,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "tolerance": 5e-2,
         "objective_tolerance": 3e-3,
     },
-    "accurate": {"max_voxels": 8e6, "beta": 3e-4, "beta_div": 4e-6, "objective_tolerance": 7e-4},
+    "accurate": {"max_voxels": 8e6, "beta": 3e-4, "beta_div": 6e-6, "objective_tolerance": 7e-4},
     "claire": {
         "initial": "none",
         "distance": "ssd",
@@ -276,6 +276,8 @@ def resolve(shape: tuple[int, ...] = (), /, **given: Any) -> Settings:
     unwanted = {"noise"} if weighted else set()
     if settings.warm_start is not None or settings.search_beta != "none":
         unwanted.add("search")
+    if chosen.keys() & {"window_radius", "velocity_spacing"} or settings.domain == "periodic":
+        unwanted.add("slices")
     if settings.model == "continuity" or not settings.rescale:
         unwanted |= {"shading", "lesions", "noise", "search"}
     implied["adapt"] = tuple(name for name in settings.adapt if name not in unwanted) or ("none",)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import count, permutations
-from math import ceil, prod, tau
+from math import ceil, prod, sqrt, tau
 
 import numpy as np
 
@@ -18,6 +18,8 @@ CUT_PIXELS = 32
 holds the tissue back. In 3D that room would triple the cost."""
 BEYOND = 0.1
 """How far a box reaches out of one image into the other, as a share of their joint size."""
+THICK, THICKEST = 2.0, 6.5
+"""In pixels: a slice counts as thick beyond the first, and as no thicker than the second."""
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,15 @@ def coarser(shape: tuple[int, ...], cells: Sequence[float], size: float) -> tupl
         n if cell * 1.1 >= size else min(n, fast_size(max(n * max(cell, 1) / size, 8)))
         for n, cell in zip(shape, cells, strict=True)
     )
+
+
+def detail(cells: Sequence[float], settings: Settings) -> float:
+    """The unit of windows and of the velocity's spacing, in the finest of these `cells`.
+
+    Thick slices cannot bear out a map as fine as their pixels, so it is the geometric mean of both.
+    """
+    ratio = max(cells) / min(cells)
+    return sqrt(min(ratio, THICKEST)) if ratio > THICK and "slices" in settings.adapt else 1.0
 
 
 def _upright(geometry: Geometry) -> Geometry:

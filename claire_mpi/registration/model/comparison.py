@@ -13,6 +13,7 @@ from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.operators.windows import largest
 from claire_mpi.parallel.grid import Boundary
 from claire_mpi.registration.images.descriptors import self_similarity
+from claire_mpi.registration.images.domain import detail
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.distances import (
     DISTANCES,
@@ -49,8 +50,9 @@ class Comparison:
         self.images = sides[: 1 + settings.symmetric]
         """The channels of each side that moves."""
         self._terms = []
+        radius = (settings.window_radius + 0.5) * detail(grid.cells.tolist(), settings) - 0.5
         for c, (epsilon, recipe) in enumerate(zip(epsilons, recipes, strict=True)):
-            target = Target(grid, sides[1][c], weight, settings.window_radius, epsilon)
+            target = Target(grid, sides[1][c], weight, radius, epsilon)
             if "lncc" in recipe and "lesions" in settings.adapt:
                 start = [side[c] for side in sides]
                 start[: len(points)] = (

@@ -27,7 +27,7 @@ class Target:
     grid: Grid
     fixed: Array
     weight: Array
-    radius: int = 2
+    radius: float = 2
     epsilon: tuple[float, float] = (LNCC_EPSILON, LNCC_EPSILON)
     trust: Array | None = None
     """A further weight for each window of local correlation."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from math import log, prod
 from typing import NamedTuple
 
-from claire_mpi.registration.images.domain import coarser
+from claire_mpi.registration.images.domain import coarser, detail
 from claire_mpi.registration.settings import Settings
 from claire_mpi.text import sides
 
@@ -74,7 +74,7 @@ def ladder(
         loose = back > 0 and settings.gradient_norm == "paper"
         tolerance = max(settings.tolerance, LOOSE_TOLERANCE * loose)
         own = [cell * n / m / factor for cell, n, m in zip(cells, shape, grid, strict=True)]
-        modes = coarser(grid, own, settings.velocity_spacing)
+        modes = coarser(grid, own, settings.velocity_spacing * detail(own, settings))
         stages.append(Stage(grid, modes, beta, sigma, tolerance))
     return stages
 
