@@ -1,7 +1,8 @@
 """Overlap or landmark error on five kinds of scan, and what each mechanism adds to it.
 
 python -m benchmarks.anatomies             the default
-python -m benchmarks.anatomies ablation    variants of it, on a coarser grid to save time
+python -m benchmarks.anatomies held-out    the same images, paired otherwise than in tuning
+python -m benchmarks.anatomies ablation    variants of the default
 """
 
 import csv
@@ -15,13 +16,14 @@ import SimpleITK as sitk
 
 import claire_mpi
 from benchmarks import common
+from claire_mpi.registration.settings import ADAPTATIONS
 
 SETS = ("abdomen", "heart", "hippocampus", "brain_slices", "histology")
-COARSE = {"max_voxels": 3e5, "max_coarsening": 4}
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "`--distance lncc`": {"distance": "lncc"},
-    "`--adapt none`": {"adapt": ["none"]},
+    "no `slices`": {"adapt": [name for name in ADAPTATIONS if name != "slices"]},
+    "no `search`": {"adapt": [name for name in ADAPTATIONS if name != "search"]},
     "`--time-intervals 2`": {"time_intervals": 2},
     "`--symmetric`": {"symmetric": True},
 }
@@ -51,21 +53,32 @@ def scored(fixed: Path, moving: Path, options: dict[str, Any]) -> tuple[float, f
     return score, spread, np.count_nonzero(determinant <= 0), result.summary["trusted"]
 
 
-def table(name: str, options: dict[str, Any]) -> np.ndarray:
+def pairs(name: str, held_out: bool = False) -> list[tuple[Path, Path]]:
     folder = common.data("anatomies", name)
     with open(folder / "pairs.csv") as file:
         rows = list(csv.DictReader(file))
-    return np.array([scored(folder / r["fixed"], folder / r["moving"], options) for r in rows])
+    fixed, moving = ([folder / row[side] for row in rows] for side in ("fixed", "moving"))
+    if held_out and name == "heart":  # a frame has no partner but its own
+        fixed, moving = moving, fixed
+    elif held_out and name == "histology":  # all rows share the fixed section
+        fixed, moving = moving[:-1], moving[1:]
+    elif held_out:
+        moving = moving[2:] + moving[:2]
+    return list(zip(fixed, moving, strict=True))
+
+
+def table(name: str, options: dict[str, Any], held_out: bool = False) -> np.ndarray:
+    return np.array([scored(*pair, options) for pair in pairs(name, held_out)])
 
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["ablation"]:
         for title, options in VARIANTS.items():
-            means = [f"{table(name, COARSE | options)[:, 0].mean():.3f}" for name in SETS]
+            means = [f"{table(name, options)[:, 0].mean():.3f}" for name in SETS]
             print("|", " | ".join([title, *means]), "|", flush=True)
     else:
         for name in SETS:
-            scores, spreads, folds, trusted = table(name, {}).T
+            scores, spreads, folds, trusted = table(name, {}, sys.argv[1:] == ["held-out"]).T
             print(
                 f"{name}: {scores.mean():.3f} {scores.round(2)}, sd log det {spreads.mean():.2f},"
                 f" {folds.sum():.0f} folds, {trusted.sum():.0f} trusted",

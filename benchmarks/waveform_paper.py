@@ -12,7 +12,7 @@ from scipy.fft import dctn, idctn
 from scipy.sparse.linalg import splu
 
 from apps.waveform.inversion import Inversion
-from benchmarks.waveform import BUDGET, COMM, LENGTHS, STRENGTHS, TRUTH, experiment
+from benchmarks.waveform import BUDGET, COMM, LAYOUTS, SHARED, TRUTH, experiment
 from claire_mpi.optimize.gogn import direction
 
 NOISE, HISTORY = 0.1, 5
@@ -95,8 +95,8 @@ def main():
     methods = gogn, nonlinear_cg, lbfgs
     print("The least model error over the regularizers of benchmarks.waveform\n")
     print("| layout | sources | gogn | nonlinear CG | L-BFGS |\n" + "| --- " * 5 + "|")
-    for name, sources in ("clustered", 5), ("uniform", 8):
-        settings = (Setting((name, sources, NOISE, 0), n, s) for n in LENGTHS for s in STRENGTHS)
+    for name, sources in LAYOUTS:
+        settings = (Setting((name, sources, NOISE, 0), n, s) for s, n in SHARED)
         errors = np.min([[model_error(s, method) for method in methods] for s in settings], axis=0)
         print(
             f"| {name} | {sources} | " + " | ".join(f"{e:.3f}" for e in errors) + " |", flush=True

@@ -10,6 +10,8 @@ from claire_mpi.registration.images import intensities
 from claire_mpi.registration.images.volumes import Volume
 from claire_mpi.registration.model import objective
 from claire_mpi.registration.model.distances import LocalCorrelation, Target
+from claire_mpi.registration.settings import resolve
+from claire_mpi.registration.solve.schedule import ladder
 
 SIDE = 72
 P = np.indices((SIDE, SIDE)) - (SIDE - 1) / 2
@@ -183,3 +185,18 @@ def test_local_correlation_ignores_gain_offset_and_what_has_no_weight(comm, seed
     before = LocalCorrelation(Target(grid, fixed, weight, 2, (1e-3, 1e-3)), moving)
     after = LocalCorrelation(Target(grid, fixed, weight, 2, (1e-3 * gain**2, 1e-3)), changed)
     assert after.value == pytest.approx(before.value)
+
+
+@pytest.mark.parametrize(
+    ("thickness", "options", "pixels"),
+    [
+        (1.8, {}, 2),
+        (4, {}, 4),
+        (20, {}, 5),
+        (4, {"velocity_spacing": 2}, 2),
+        (4, {"adapt": ["blur"]}, 2),
+    ],
+)
+def test_thick_slices_space_the_velocity_more_widely(thickness, options, pixels):
+    finest = ladder((12, 200, 200), resolve(**options), (thickness, 1, 1))[-1]
+    assert finest.modes[1:] == (200 // pixels,) * 2
