@@ -6,11 +6,11 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from claire_mpi.kernels.copy import Copy
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.layout import Layout
+from claire_mpi.parallel.waiting import wait
 from claire_mpi.timing import count_message, timed
 
 IndexMap = Callable[[Array], Array]
@@ -95,7 +95,7 @@ class Exchange:
             out[...] = fill
         if self._keep:
             self._keep(block, out)
-        MPI.Request.Waitall(requests)
+        wait(requests)
         for rank, (_, unpack) in self._unpacks.items():
             unpack(inbox[rank], out)
         return out

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.exchange import in_messages
 from claire_mpi.parallel.scatter import Census
+from claire_mpi.parallel.waiting import wait
 from claire_mpi.timing import count_message, timed
 
 _TAG = 5
@@ -60,7 +61,7 @@ class Relief:
             for piece in in_messages(borrowed):
                 self.comm.Recv(piece, team[(self._seat - 1) // 2], _TAG)
             requests += self._hand_on(borrowed, team[2 * self._seat + 1 :][:2])
-        MPI.Request.Waitall(requests)
+        wait(requests)
         return borrowed
 
     def _team(self, host: int) -> list[int]:

@@ -6,6 +6,7 @@ from mpi4py import MPI
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.exchange import in_messages
 from claire_mpi.parallel.reductions import total
+from claire_mpi.parallel.waiting import wait
 from claire_mpi.timing import count_message, timed
 
 _COUNT_TAG, _DATA_TAG = 2, 3
@@ -58,7 +59,7 @@ class Scatter:
             for piece in in_messages(buffer)
         ]
         count_message("points", data.nbytes, len(sends))
-        MPI.Request.Waitall(requests)
+        wait(requests)
         return inbox[0] if len(inbox) == 1 else np.concatenate([data[:, :0], *inbox], axis=1)
 
 
@@ -69,5 +70,5 @@ def _announce(comm: MPI.Comm, counts: dict[int, int], senders: int) -> dict[int,
     requests = [comm.Irecv(note, MPI.ANY_SOURCE, _COUNT_TAG) for note in inbox]
     requests += [comm.Isend(note, to, _COUNT_TAG) for to, note in zip(counts, outbox, strict=True)]
     count_message("points", outbox.nbytes, len(outbox))
-    MPI.Request.Waitall(requests)
+    wait(requests)
     return dict(sorted(map(tuple, inbox.tolist())))

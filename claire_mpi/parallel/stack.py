@@ -32,6 +32,8 @@ _RANK_VARIABLES = (
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
 
+NAP_VARIABLE = "CLAIRE_NAP"
+"""If it is 1 on all ranks, they nap while they wait: see `waiting`."""
 INSTALL_MPI = (
     'If this machine has no MPI, run `pip install "claire-mpi[mpich]"`; on a cluster, load its '
     "MPI module instead"

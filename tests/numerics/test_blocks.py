@@ -1,5 +1,6 @@
 """Partitions, and data that moves between ranks: with thin blocks, far points and idle ranks."""
 
+import time
 from math import prod
 from types import SimpleNamespace
 
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from claire_mpi.errors import InputError
 from claire_mpi.operators import interpolation, statistics
 from claire_mpi.operators.interpolation import Interpolator
-from claire_mpi.parallel import exchange
+from claire_mpi.parallel import exchange, reductions, waiting
 from claire_mpi.parallel.failure import collectively
 from claire_mpi.parallel.layout import Layout
 from claire_mpi.parallel.mesh import choose_mesh
@@ -180,3 +181,16 @@ def test_one_ranks_failure_is_raised_on_all(comm):
     with pytest.raises(InputError, match="the last rank"), collectively(comm):
         if comm.rank == comm.size - 1:
             raise InputError("the last rank")
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("napping", [False, True])
+def test_ranks_nap_while_they_wait_only_where_asked_to(comm, monkeypatch, napping):
+    naps = []
+    for module in waiting, reductions:
+        monkeypatch.setattr(module, "NAPPING", napping)
+    monkeypatch.setattr(waiting, "sleep", naps.append)
+    comm.Barrier()
+    time.sleep(0.3 * (comm.rank == 0))
+    assert reductions.total(comm, [comm.rank, 1]).tolist() == [sum(range(comm.size)), comm.size]
+    assert comm.rank == 0 or bool(naps) == napping

@@ -209,3 +209,14 @@ def test_another_mpis_launcher_never_runs_copies(probe, tmp_path):
     foreign.chmod(0o755)
     done = probe("echo", "-j", 2, env={"CLAIRE_MPIEXEC": str(foreign)}, status=1)
     assert done.stdout == "" and done.stderr.count("does not belong to mpi4py's MPI") == 1
+
+
+@pytest.mark.parametrize(
+    ("ranks", "expected"), [(1, []), (4, ["CLAIRE_NAP"]), (5, ["OMPI_MCA_mpi_yield_when_idle"])]
+)
+def test_ranks_nap_unless_they_must_share_cores(monkeypatch, ranks, expected):
+    names = "CLAIRE_NAP", "OMPI_MCA_mpi_yield_when_idle"
+    for name in names:
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(launcher, "available_cores", lambda: 4)
+    assert [name for name in names if name in launcher.one_node_settings(ranks)] == expected

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from claire_mpi.cli.launch import lifeline, rank
 from claire_mpi.errors import ClaireError, InputError
 from claire_mpi.parallel.resources import available_cores
-from claire_mpi.parallel.stack import INSTALL_MPI, assigned_rank
+from claire_mpi.parallel.stack import INSTALL_MPI, NAP_VARIABLE, assigned_rank
 from claire_mpi.progress import TERMINAL_VARIABLE, terminal_width
 from claire_mpi.text import addressing
 
@@ -110,7 +110,7 @@ def python() -> list[str]:
 def one_node_settings(ranks: int) -> dict[str, str]:
     """Return the variables that make Open MPI start quickly on one node, and allow any rank count.
 
-    Those that the user has set are left out. Other MPIs need none, and ignore them.
+    Those that the user has set are left out. Other MPIs ignore those of Open MPI.
     """
     # Probing for networks that one node does not need takes half of the start-up time.
     settings = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader"}
@@ -126,9 +126,11 @@ def one_node_settings(ranks: int) -> dict[str, str]:
         "OMPI_MCA_hwloc_base_binding_policy": "none",
         "PRTE_MCA_hwloc_default_binding_policy": "none",
     }
-    # A rank that spins keeps its core from the one that it waits for, if other programs are busy.
-    if ranks > 1:
+    # A rank that spins keeps its core from the one that it waits for.
+    if ranks > available_cores():
         settings["OMPI_MCA_mpi_yield_when_idle"] = "1"
+    elif ranks > 1:
+        settings[NAP_VARIABLE] = "1"
     return {name: value for name, value in settings.items() if name not in os.environ}
 
 
