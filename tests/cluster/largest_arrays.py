@@ -42,8 +42,10 @@ def watching(step):
         most, held = max(most, peak - held), now
         tracemalloc.reset_peak()
 
-    tracemalloc.start()
-    sys.setprofile(look)
+    # Watching is slow. The root reads and writes, and points crowd at the ends of the grid.
+    if WORLD.rank in (0, WORLD.size // 2, WORLD.size - 1):
+        tracemalloc.start()
+        sys.setprofile(look)
     yield
     sys.setprofile(None)
     tracemalloc.stop()

@@ -122,15 +122,17 @@ def test_the_search_finds_a_core_that_slides(comm):
 
 def test_a_disc_becomes_a_c_over_several_intervals():
     radius = np.hypot(*P)
-    disc, c = radius < 28, (radius < 28) & (radius > 18) & (P[1] > -0.5 * radius)
+    disc, c = radius < 28, (radius < 28) & (radius > 18) & (P[1] > -0.7 * radius)
     result = solve(c, disc)
     warped = ndimage.map_coordinates(1.0 * disc, mapped(result) + (SIDE - 1) / 2, order=1) > 0.5
-    assert 2 * (warped & c).sum() / (warped.sum() + c.sum()) > 0.95
+    assert 2 * (warped & c).sum() / (warped.sum() + c.sum()) > 0.99
     assert result.summary["time_intervals"] > 1 and not result.summary["folded_voxels"]
 
 
-def test_swapping_the_images_inverts_a_symmetric_map(comm):
-    other = 0.6 * organ(1.08 * BENT) + 0.4 * organ(1.08 * BENT, 1)
+@pytest.mark.parametrize("scales", [(1.08, 1.08), (1.15, 0.92)])
+def test_swapping_the_images_inverts_a_symmetric_map(comm, scales):
+    points = np.reshape(scales, (2, 1, 1)) * BENT
+    other = 0.6 * organ(points) + 0.4 * organ(points, 1)
     there, back = (
         solve(*pair, comm, symmetric=True) for pair in ((other, MOVING), (MOVING, other))
     )
@@ -199,4 +201,4 @@ def test_local_correlation_ignores_gain_offset_and_what_has_no_weight(comm, seed
 )
 def test_thick_slices_space_the_velocity_more_widely(thickness, options, pixels):
     finest = ladder((12, 200, 200), resolve(**options), (thickness, 1, 1))[-1]
-    assert finest.modes[1:] == (200 // pixels,) * 2
+    assert finest.velocity_shape[1:] == (200 // pixels,) * 2

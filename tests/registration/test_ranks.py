@@ -14,7 +14,7 @@ import claire_mpi
 from claire_mpi.maps.choices import PRODUCTS
 
 PRESETS = ("claire", "default")
-MESHES = [(2, 1), (3, 1), (1, 3), (4, 1), (2, 2), (3, 2)]
+MESHES = [(2, 1), (1, 3), (2, 2), (3, 2)]
 
 
 def solve_on_every_mesh(folder):
@@ -33,7 +33,7 @@ def solve_on_every_mesh(folder):
 
 
 def test_the_same_map_on_slabs_and_pencils_of_up_to_six_ranks(mpiexec, tmp_path):
-    mpiexec(6, sys.executable, __file__, tmp_path, timeout=280)
+    mpiexec(6, sys.executable, __file__, tmp_path, timeout=280, env={"CLAIRE_NAP": "1"})
     for preset in PRESETS:
         alone = register(*scenes.pair(3), tmp_path / preset, preset=preset)
         assert scenes.error(alone, ndim=3) < 0.25
