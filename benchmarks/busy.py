@@ -7,6 +7,7 @@ import argparse
 import resource
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
@@ -42,6 +43,12 @@ def main():
         one, two = ([*map(median, zip(*each, strict=True))] for each in zip(*runs, strict=True))
         cells = (f"{seconds:.1f} ({cpu:.1f})" for seconds, cpu in (one, two))
         print(f"| {name} | {' | '.join(cells)} | {two[0] / one[0]:.2f} |", flush=True)
+    # Cores that share a cache or a pipeline limit what two ranks can gain.
+    alone = median(run(pair, args.work / "out", 1)[0] for _ in range(args.repeats))
+    with ThreadPoolExecutor(2) as pool:
+        folders = [args.work / f"out-{n}" for n in range(2 * args.repeats)]
+        beside = median(pool.map(lambda out: run(pair, out, 1)[0], folders))
+    print(f"\nTwo separate runs do {2 * alone / beside:.2f} times the work of one in its time")
 
 
 if __name__ == "__main__":

@@ -199,3 +199,14 @@ def test_the_window_and_the_steps_of_acceleration_reach_the_driver():
     plain, always = gradients(plain_steps=7), gradients(plain_steps=0)
     assert plain[0] < gradients(plain_steps=7, accelerated_steps=4)[0] < always[0]
     assert gradients(plain_steps=0, window=1)[1] != always[1]
+
+
+@pytest.mark.parametrize(("transported", "fall"), [("map", 4), ("image", 1)])
+def test_beta_goes_on_falling_after_a_broken_bound_only_behind_a_barrier(transported, fall):
+    settings = choices.resolve(transported=transported, continuation=["grid", "beta"])
+    planner = schedule.stages((200, 200), settings)
+    first = next(planner)
+    again = planner.send(schedule.Verdict(1.1, True))
+    following = planner.send(schedule.Verdict(0.9, True))
+    assert again.shape == first.shape != following.shape and again.beta > first.beta
+    assert following.beta == pytest.approx(again.beta / fall)

@@ -92,9 +92,9 @@ def stages(
 
 
 def _monitored(planned: list[Stage], settings: Settings) -> Generator[Stage, Verdict, None]:
-    """Repeat a stage that breaks the bound with a larger β, and never go below that again."""
-    # Where a barrier does most of the work, β need only help it a little.
-    floor, leap = 0.0, 2.0 if settings.transported == "map" else 8.0
+    """Repeat a stage that breaks the bound with a larger β, which later stages keep."""
+    # Where a barrier does most of the work, β need only help it a little, and may go on falling.
+    floor, (leap, fall) = 0.0, (2.0, BETA_PER_LEVEL) if settings.transported == "map" else (8.0, 1)
     for stage in planned:
         for _ in range(RETRIES + 1):
             beta = max(stage.beta, floor)
@@ -103,6 +103,7 @@ def _monitored(planned: list[Stage], settings: Settings) -> Generator[Stage, Ver
                 break
             # The extremes of log det fall roughly as the cube root of β.
             floor = beta * min(max(verdict.excess**3, 1.5), leap)
+        floor /= fall
 
 
 def _search(stage: Stage, settings: Settings) -> Generator[Stage, Verdict, None]:
