@@ -16,6 +16,8 @@ from benchmarks.waveform import BUDGET, COMM, LAYOUTS, SHARED, TRUTH, experiment
 from claire_mpi.optimize.gogn import direction
 
 NOISE, HISTORY = 0.1, 5
+# The preconditioned rivals fit the noise unless the regularizer is stronger still.
+REGULARIZERS = [*SHARED, (1000, 10)]
 
 
 class Setting:
@@ -93,10 +95,10 @@ def model_error(setting, method):
 
 def main():
     methods = gogn, nonlinear_cg, lbfgs
-    print("The least model error over the regularizers of benchmarks.waveform\n")
+    print("The least model error over the regularizers\n")
     print("| layout | sources | gogn | nonlinear CG | L-BFGS |\n" + "| --- " * 5 + "|")
     for name, sources in LAYOUTS:
-        settings = (Setting((name, sources, NOISE, 0), n, s) for s, n in SHARED)
+        settings = (Setting((name, sources, NOISE, 0), n, s) for s, n in REGULARIZERS)
         errors = np.min([[model_error(s, method) for method in methods] for s in settings], axis=0)
         print(
             f"| {name} | {sources} | " + " | ".join(f"{e:.3f}" for e in errors) + " |", flush=True
