@@ -7,7 +7,6 @@ as it is, and twice spoilt. Labels or landmarks say whether a result is right. E
 are counted apart, so that thresholds can be fixed on one half and judged on the other.
 """
 
-import csv
 import json
 import sys
 from collections.abc import Iterator
@@ -21,6 +20,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import claire_mpi
+from benchmarks import anatomies
 from benchmarks.common import data
 
 SETS = ("abdomen", "heart", "hippocampus", "brain_slices", "histology")
@@ -58,10 +58,8 @@ def scan(path: Path) -> Scan:
 
 def pairs() -> Iterator[tuple[str, int, Path, Path]]:
     for name in SETS:
-        folder = data("anatomies", name)
-        with open(folder / "pairs.csv") as table:
-            for index, row in enumerate(csv.DictReader(table)):
-                yield name, index, folder / row["fixed"], folder / row["moving"]
+        for index, pair in enumerate(anatomies.pairs(name)):
+            yield name, index, *pair
     for index, other in enumerate(("na02", "na03", "na10")):
         yield "nirep", index, *(data("nirep", "half", f"{n}.nii.gz") for n in ("na01", other))
 

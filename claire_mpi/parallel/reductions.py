@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from claire_mpi.kernels.library import Array
-from claire_mpi.parallel.waiting import NAPPING, wait
+from claire_mpi.parallel.waiting import allreduce
 from claire_mpi.timing import timed
 
 
@@ -14,8 +14,5 @@ from claire_mpi.timing import timed
 def total(comm: MPI.Comm, values: Any, operation: MPI.Op = MPI.SUM) -> Array:
     """A number or a small array, combined entry by entry in double precision. Collective."""
     result = np.array(values, np.float64, order="C")
-    if NAPPING:
-        wait([comm.Iallreduce(MPI.IN_PLACE, result.reshape(-1), operation)])
-    else:
-        comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), operation)
+    allreduce(comm, result.reshape(-1), operation)
     return result

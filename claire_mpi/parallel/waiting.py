@@ -10,6 +10,7 @@ from time import perf_counter, sleep
 
 from mpi4py import MPI
 
+from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.stack import NAP_VARIABLE
 
 NAPPING = os.environ.get(NAP_VARIABLE) == "1"
@@ -24,3 +25,11 @@ def wait(requests: list[MPI.Request]) -> None:
     while not MPI.Request.Testall(requests):
         if perf_counter() > tired:
             sleep(NAP_SECONDS)
+
+
+def allreduce(comm: MPI.Comm, values: Array, operation: MPI.Op) -> None:
+    """In place. Ranks that spin make the blocking call, for which clusters tune their MPI."""
+    if NAPPING:
+        wait([comm.Iallreduce(MPI.IN_PLACE, values, operation)])
+    else:
+        comm.Allreduce(MPI.IN_PLACE, values, operation)

@@ -187,8 +187,7 @@ def test_one_ranks_failure_is_raised_on_all(comm):
 @pytest.mark.parametrize("napping", [False, True])
 def test_ranks_nap_while_they_wait_only_where_asked_to(comm, monkeypatch, napping):
     naps = []
-    for module in waiting, reductions:
-        monkeypatch.setattr(module, "NAPPING", napping)
+    monkeypatch.setattr(waiting, "NAPPING", napping)
     monkeypatch.setattr(waiting, "sleep", naps.append)
     comm.Barrier()
     time.sleep(0.3 * (comm.rank == 0))

@@ -127,10 +127,9 @@ def one_node_settings(ranks: int) -> dict[str, str]:
         "PRTE_MCA_hwloc_default_binding_policy": "none",
     }
     # A rank that spins keeps its core from the one that it waits for.
-    if ranks > available_cores():
-        settings["OMPI_MCA_mpi_yield_when_idle"] = "1"
-    elif ranks > 1:
-        settings[NAP_VARIABLE] = "1"
+    if ranks > 1:
+        crowded = ranks > available_cores()
+        settings["OMPI_MCA_mpi_yield_when_idle" if crowded else NAP_VARIABLE] = "1"
     return {name: value for name, value in settings.items() if name not in os.environ}
 
 

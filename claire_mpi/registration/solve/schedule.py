@@ -92,9 +92,10 @@ def stages(
 
 
 def _monitored(planned: list[Stage], settings: Settings) -> Generator[Stage, Verdict, None]:
-    """Repeat a stage that breaks the bound with a larger β, which later stages keep."""
+    """Repeat a stage that breaks the bound with a larger β, and carry that on as a floor."""
     # Where a barrier does most of the work, β need only help it a little, and may go on falling.
-    floor, (leap, fall) = 0.0, (2.0, BETA_PER_LEVEL) if settings.transported == "map" else (8.0, 1)
+    leap, fall = (2.0, BETA_PER_LEVEL) if settings.transported == "map" else (8.0, 1.0)
+    floor = 0.0
     for stage in planned:
         for _ in range(RETRIES + 1):
             beta = max(stage.beta, floor)
