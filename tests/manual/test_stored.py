@@ -1,7 +1,7 @@
 """What each released format version stored still opens, and still means the same.
 
 stored/version-N holds a result for two generated blobs, with some points that it mapped at the
-time; under `stopped`, the checkpoints of two runs, with the points of the same runs unbroken; and
+time; under `stopped`, the checkpoints of some runs, with the points of the same runs unbroken; and
 a transport between two blobs. Never regenerate these files: add a folder for a new version.
 """
 
@@ -37,17 +37,26 @@ def test_an_old_result_maps_points_as_it_did(comm, version):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("preset", "pixels"), [("default", 0.15), ("claire", 0.01)])
-def test_an_old_checkpoint_resumes(comm, shared_tmp, preset, pixels):
-    folder = STORED / "version-1" / "stopped"
+@pytest.mark.parametrize(
+    ("version", "name", "options", "pixels"),
+    [
+        (1, "default", {}, 0.15),
+        (1, "claire", {"preset": "claire"}, 0.01),
+        (2, "default", {}, 0.15),
+        (2, "claire", {"preset": "claire"}, 0.01),
+        (2, "intervals", {"time_intervals": 2, "symmetric": True}, 0.15),
+    ],
+)
+def test_an_old_checkpoint_resumes(comm, shared_tmp, version, name, options, pixels):
+    folder = STORED / f"version-{version}" / "stopped"
     if comm.rank == 0:
-        shutil.copy(folder / preset / "checkpoint.h5", shared_tmp)
+        shutil.copy(folder / name / "checkpoint.h5", shared_tmp)
     comm.Barrier()
-    pair = folder / "fixed.nii.gz", folder / "moving.nii.gz"
+    pair = (STORED / "version-1" / "stopped" / f"{side}.nii.gz" for side in ("fixed", "moving"))
     how = {"comm": comm, "resume": True, "report": False, "quiet": True}
-    result = claire_mpi.register(*pair, shared_tmp, preset=preset, **how)
+    result = claire_mpi.register(*pair, shared_tmp, **options, **how)
     points = json.loads((folder / "ends.json").read_text())
-    given, unbroken = np.array(points["given"]), np.array(points[preset])
+    given, unbroken = np.array(points["given"]), np.array(points[name])
     found = result.apply_points(given, inverse=True)
     assert result.summary["resumed"] and result.summary["converged"]
     assert np.linalg.norm(unbroken - given, axis=1).mean() / 3 > 0.5
