@@ -2,7 +2,12 @@
 
 
 class ClaireError(Exception):
-    """A failure whose message is all that the user needs. Commands exit with status 1."""
+    """A failure whose message is all that the user needs. Commands exit with status 1.
+
+    `redacted` is the message for files and pages, if the full one has names that nobody typed.
+    """
+
+    redacted: str | None = None
 
 
 class InputError(ClaireError):

@@ -39,6 +39,7 @@ from claire_mpi.io.voxels import (
     Unusable,
     check_shape,
     f_axes,
+    private,
     reading,
 )
 from claire_mpi.text import suggestion
@@ -144,7 +145,7 @@ def _from_folder(path: str, choices: dict[str, str]) -> Header:
         return dicom.read_header(path, choices.pop("series", None))
     if path.lower().endswith(".zarr"):
         raise Unusable("is not a Zarr store: it lacks .zattrs or zarr.json; copy hidden files too")
-    held = f"its files are such as {names[0]}" if names else "it is empty"
+    held = f"its files are such as {private(names[0])}" if names else "it is empty"
     raise Unusable(f"is a folder without DICOM files, TIFF slices, or a Zarr or N5 store; {held}")
 
 
@@ -206,7 +207,8 @@ def _check_is_file(path: str) -> None:
     folder, name = os.path.split(path)
     if not os.path.exists(path):
         near = os.listdir(folder)[:2000] if os.access(folder, os.R_OK) else []
-        raise Unusable("no such file" + suggestion(name, near))
+        hint = suggestion(name, near)
+        raise Unusable("no such file" + (hint and private(hint)))
     status = os.stat(path)
     if not stat.S_ISREG(status.st_mode):
         raise Unusable("is a pipe or a device; save the image to a file first")

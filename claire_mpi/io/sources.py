@@ -15,12 +15,27 @@ _CHOICE = re.compile(r"[:,](channel|time|series)=")
 _DATASET = re.compile(r"(.*\.(?:h5|hdf5|hdf|he5|nc|mat)):(.+)", re.IGNORECASE | re.DOTALL)
 
 
+class Located(str):
+    """An absolute path that remembers how the user `typed` it. `locations` explains its `trail`."""
+
+    typed: str
+    trail: list[str]
+
+    @classmethod
+    def of(cls, path: str, typed: str, trail: list[str]) -> "Located":
+        made = cls(path)
+        made.typed, made.trail = typed, trail
+        return made
+
+
 def is_path(source: Source) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
 def name_of(source: Source, name: str = "the image") -> str:
-    """What messages call a source: its path if it has one, else `name`."""
+    """What messages call a source: its path as it was typed if it has one, else `name`."""
+    if isinstance(source, Located):
+        return source.typed
     return os.fspath(source) if is_path(source) else name
 
 

@@ -20,7 +20,7 @@ from claire_mpi.io.formats import foreign_transforms
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.storage.hdf5 import open_file
 from claire_mpi.io.storage.output import PathLike, write_bytes
-from claire_mpi.io.voxels import Unusable, reading
+from claire_mpi.io.voxels import Unusable, private, reading
 from claire_mpi.kernels.library import Array
 from claire_mpi.text import read_text
 
@@ -139,7 +139,7 @@ def _from_elastix(path: str, depth: int = 0) -> Array:
         (at for at in places if os.path.isfile(at) and not os.path.samefile(at, path)), None
     )
     if found is None or depth > 30:
-        raise Unusable(f"starts from {first}, which is missing or leads back to it")
+        raise Unusable(f"starts from {private(first)}, which is missing or leads back to it")
     start = _from_elastix(found, depth + 1)
     return matrix + start - np.eye(4) if word("HowToCombineTransforms") == "Add" else matrix @ start
 

@@ -1,6 +1,7 @@
 """What a header says about an image, and how boxes of its voxels are fetched. No MPI here."""
 
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -83,6 +84,20 @@ class Unusable(ValueError):
     """Why a file cannot be used; `reading` adds its name."""
 
 
+def private(text: object) -> str:
+    """Mark a part of an `Unusable` message that may name a patient, such as a file in a folder.
+
+    The terminal shows it, and stored messages do not.
+    """
+    return f"\2{text}\3"
+
+
+def _refusal(name: object, cause: object) -> InputError:
+    error = InputError(f"{name}: " + re.sub("[\2\3]", "", str(cause)))
+    error.redacted = f"{name}: " + re.sub("\2[^\3]*\3", "[...]", str(cause))
+    return error
+
+
 @contextmanager
 def reading(name: object) -> Iterator[None]:
     """Turn whatever a reader raises on a damaged file into one message that names the file."""
@@ -91,7 +106,7 @@ def reading(name: object) -> Iterator[None]:
     except ClaireError:
         raise
     except Unusable as error:
-        raise InputError(f"{name}: {error}") from None
+        raise _refusal(name, error) from None
     except MemoryError:
         raise InputError(f"{name}: too large for the memory of a rank") from None
     except EOFError:
@@ -100,10 +115,16 @@ def reading(name: object) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno:
             # A header may have its voxels in another file.
             file = os.path.basename(str(error.filename or ""))
-            which = "" if file in str(name) else f"{file} "
-            raise InputError(f"{name}: {which}cannot be read: {os.strerror(error.errno)}") from None
-        detail = " ".join(str(error).split())[-200:] or type(error).__name__
-        raise InputError(f"{name}: the file is damaged or truncated ({detail})") from None
+            which = "" if file in str(name) else f"{private(file)} "
+            raise _refusal(name, f"{which}cannot be read: {os.strerror(error.errno)}") from None
+        detail = private(shortened(str(error) or type(error).__name__))
+        raise _refusal(name, f"the file is damaged or truncated ({detail})") from None
+
+
+def shortened(message: str) -> str:
+    """Return a library's message on one line, with whole words left out of its middle if long."""
+    words = [word if len(word) < 300 else "..." for word in message.split()]
+    return " ".join(words if len(words) <= 40 else [*words[:20], "...", *words[-20:]])
 
 
 def library(module: str, job: str, package: str | None = None) -> Any:

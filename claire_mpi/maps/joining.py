@@ -15,6 +15,7 @@ import numpy as np
 
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.sources import name_of
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.grids import extent, shared
 from claire_mpi.maps.links import Matrix
@@ -163,7 +164,7 @@ def _where(space: Space) -> str:
     middle = space.grid.to_world[:3] @ [*(np.subtract(space.grid.shape, 1) / 2), 1]
     centre = ", ".join(f"{x:.4g}" for x in middle.round(6) + 0.0)
     grid = f"{sides(space.grid.file_shape)} voxels round ({centre}) mm"
-    return f"on {grid}" if space.file is None else f"at {space.file} ({grid})"
+    return f"on {grid}" if space.file is None else f"at {name_of(space.file)} ({grid})"
 
 
 def _listed(parts: Sequence[Part]) -> str:

@@ -10,12 +10,14 @@ from mpi4py import MPI
 
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.locations import from_stored, to_stored
 from claire_mpi.io.storage import hdf5
 from claire_mpi.io.storage.output import to_json
 from claire_mpi.io.voxels import reading
 from claire_mpi.maps.links import Field, Flow, Link, Matrix
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.options import PRECISIONS
+from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 
 RESULT = "registration.h5"
@@ -37,6 +39,7 @@ def write_result(path: Path, transformation: Transformation, notes: Mapping[str,
         case links:
             described = [_described(link, f"link{n}", datasets) for n, link in enumerate(links)]
             form, version = {"links": described, "dtype": np.dtype(transformation.dtype).name}, 2
+    form |= on_root(transformation.comm, lambda: _stored_files(notes["files"], path))
     stamped = attributes("registration", {**notes, **form}) | {"format_version": version}
     hdf5.write_file(path, transformation.comm, datasets, stamped)
 
@@ -51,7 +54,25 @@ def read_result(path: Path, comm: MPI.Comm) -> tuple[Transformation, dict[str, A
             flow = {"kind": "flow", "dataset": "velocity", "geometry": notes["velocity_geometry"]}
             described = [flow | notes["flow"], {"kind": "matrix", "matrix": notes["affine"]}]
         links = tuple(_link(path, comm, dtype, **entry) for entry in described)
+        notes["files"] |= on_root(comm, lambda: _found_files(notes, path))
     return Transformation(comm, dtype, links), notes
+
+
+def _stored_files(files: Mapping[str, str | None], path: Path) -> dict[str, Any]:
+    pairs = {side: to_stored(file, path) for side, file in files.items() if file is not None}
+    return {
+        "files": {**files, **{side: typed for side, (typed, _) in pairs.items()}},
+        "locations": {side: location for side, (_, location) in pairs.items()},
+    }
+
+
+def _found_files(notes: Mapping[str, Any], path: Path) -> dict[str, str]:
+    """Results without locations hold absolute paths, which stay as they are."""
+    with reading(path):
+        return {
+            side: from_stored(notes["files"][side], path, **location)
+            for side, location in notes.get("locations", {}).items()
+        }
 
 
 def _stepping(flow: Flow) -> dict[str, Any]:

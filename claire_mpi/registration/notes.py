@@ -1,10 +1,10 @@
 """What is kept beside a run's map: its summary, grids, files and history."""
 
-import os
 from collections.abc import Collection
 from typing import Any
 
 from claire_mpi import __version__
+from claire_mpi.io.locations import located
 from claire_mpi.io.sources import is_path, name_of
 from claire_mpi.progress import Progress
 from claire_mpi.registration import summary as summaries
@@ -47,7 +47,7 @@ def judged(
 
 
 def about(inputs: Inputs) -> dict[str, Any]:
-    paths = (os.path.abspath(source) if is_path(source) else None for source in inputs.sources)
+    paths = (located(source) if is_path(source) else None for source in inputs.sources)
     return {
         "fixed": inputs.fixed.geometry.to_dict(),
         "moving": inputs.moving.geometry.to_dict(),

@@ -1,6 +1,5 @@
 """A finished registration: its map, its figures, what it shows, and the ways to keep it."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import wraps
@@ -16,6 +15,7 @@ from claire_mpi.errors import ClaireError, InputError
 from claire_mpi.io import writers
 from claire_mpi.io.geometry import LPS
 from claire_mpi.io.images import Image, open_image
+from claire_mpi.io.locations import located
 from claire_mpi.io.sources import Source, is_path
 from claire_mpi.io.storage.folder import ResultFolder
 from claire_mpi.io.storage.output import PathLike
@@ -51,7 +51,7 @@ class Result(Map):
         self._inputs = inputs
         # The images that were given, the main pair first. The caller may change its folder.
         given = [] if inputs is None else inputs.sources
-        self._sources = [os.path.abspath(source) if is_path(source) else source for source in given]
+        self._sources = [located(source) if is_path(source) else source for source in given]
 
     def __repr__(self) -> str:
         return f"<claire_mpi.Result: {self.summary['verdict']}>"

@@ -127,8 +127,10 @@ def _register(row: Row, top: Path, group: MPI.Comm, options: dict[str, Any]) -> 
         return register_quietly(row.fixed, row.moving, folder, comm=group, **options).summary
     except Interrupted:
         raise
-    except (ClaireError, OSError) as error:
-        return {"verdict": str(error)}
+    except ClaireError as error:
+        return {"verdict": error.redacted or str(error)}
+    except OSError as error:
+        return {"verdict": error.strerror or str(error)}
     except Exception as error:
         # Among several ranks, the others may be waiting in a collective call.
         if group.size > 1:

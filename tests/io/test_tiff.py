@@ -155,7 +155,7 @@ def test_a_folder_of_slices(comm, tmp_path):
     (tmp_path / "notes.txt").touch()
     assert not assert_reads(comm, tmp_path, STACK.T).notices
     (tmp_path / "mouse2_z10.tif").unlink()
-    assert "between mouse2_z9.tif and mouse2_z11.tif" in read_header(tmp_path).notices[0]
+    assert "between the numbers 9 and 11" in read_header(tmp_path).notices[0]
     tifffile.imwrite(tmp_path / "mouse2_z10.tif", PLANE.T)
     with pytest.raises(InputError, match="mouse2_z10.tif has 7 x 6 pixels"):
         assert_reads(comm, tmp_path, STACK.T)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +19,8 @@ from claire_mpi.io.voxels import (
     check_stored,
     fewest_stored,
     library,
+    private,
+    shortened,
 )
 from claire_mpi.kernels.library import Array
 
@@ -45,7 +48,7 @@ def opened(path: str, driver: str, metadata: dict[str, Any] | None = None) -> An
 
 def cause(error: Exception) -> str:
     """tensorstore's message without its account of where it arose."""
-    return str(error).partition(" [")[0][-160:]
+    return shortened(re.split(r" \[(?:source locations|tensorstore_spec)", str(error))[0])
 
 
 @dataclass
@@ -66,7 +69,8 @@ class _Chunks:
         except Unusable:
             raise
         except ValueError as error:
-            raise Unusable(f"a chunk is damaged or cannot be read ({cause(error)})") from None
+            why = private(cause(error))
+            raise Unusable(f"a chunk is damaged or cannot be read ({why})") from None
 
 
 @dataclass
@@ -88,8 +92,8 @@ class Stored:
         except Unusable:
             raise
         except ValueError as error:
-            name = os.path.basename(path)
-            raise Unusable(f"its array {name} cannot be opened ({cause(error)})") from None
+            name, why = private(os.path.basename(path)), private(cause(error))
+            raise Unusable(f"its array {name} cannot be opened ({why})") from None
         chunk = tuple(array.chunk_layout.read_chunk.shape)
         dtype, in_file = (
             np.dtype(array.dtype.numpy_dtype),
@@ -166,5 +170,5 @@ def only_image(folder: str, is_image: Any, kind: str) -> str:
         raise Unusable(f"is {kind} that holds no image")
     if len(found) > 1:
         names = ", ".join(os.path.relpath(path, os.path.dirname(folder)) for path in found[:8])
-        raise Unusable(f"is {kind} of {len(found)} images; name one, such as {names}")
+        raise Unusable(f"is {kind} of {len(found)} images; name one, such as {private(names)}")
     return found[0]

@@ -21,6 +21,7 @@ from claire_mpi.io.voxels import (
     check_shape,
     check_stored,
     fewest_stored,
+    private,
 )
 
 
@@ -43,7 +44,8 @@ def read_header(path: str, name: str | None) -> Header:
             if name is not None or len(found) != 1:
                 problem = "name one of its images" if name is None else f"has no dataset {name}"
                 choices = ", ".join(f"{os.path.basename(path)}:/{at}" for at in found[:8])
-                raise Unusable(f"{problem}; it holds {choices or 'no 2D or 3D dataset'}")
+                choices = private(choices) if found else "no 2D or 3D dataset"
+                raise Unusable(f"{problem}; it holds {choices}")
             name = found[0]
         dataset = root[name]
         opened = Reopened(partial(_dataset, path, name))

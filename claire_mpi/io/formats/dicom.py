@@ -14,7 +14,7 @@ from claire_mpi.io.formats.pictures import placement
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.meaning import Meaning
 from claire_mpi.io.packed import Planes
-from claire_mpi.io.voxels import Header, Stated, Unusable, check_shape
+from claire_mpi.io.voxels import Header, Stated, Unusable, check_shape, private
 from claire_mpi.kernels.library import Array
 from claire_mpi.text import counted
 
@@ -60,14 +60,14 @@ def read_header(path: str, choice: str | None) -> Header:
         except (Unusable, OSError) as error:
             if is_folder and not choice and "segmentation" not in str(error):
                 raise
-            notices, cause = [f"{os.path.basename(other)} cannot be read, and is left out"], error
+            notices, cause = ["files that cannot be read as images are left out"], error
     stacks = _stacks(slices)
     if not stacks:
         raise cause
     if choice is None and not is_folder:
         stack = next(s for s in stacks.values() if any(part.path == path for part in s))
     else:
-        stack = _chosen(stacks, choice, os.path.basename(path), notices)
+        stack = _chosen(stacks, choice, private(os.path.basename(path)), notices)
     header = _volume(stack, notices)
     check_shape(header.geometry.file_shape, header.frames)
     return header
@@ -79,7 +79,7 @@ def _slices(path: str) -> list[Slice]:
     except (Unusable, OSError):
         raise
     except Exception:  # pydicom's messages may quote the header.
-        raise Unusable(f"the header of {os.path.basename(path)} is damaged") from None
+        raise Unusable(f"the header of {private(os.path.basename(path))} is damaged") from None
 
 
 def _stacks(slices: list[Slice]) -> dict[str, list[Slice]]:
@@ -131,7 +131,7 @@ def _chosen(
         notices.append("one picture of another size or direction, such as a scout, is left out")
     elif len(found) != 1:
         listed = [
-            f"series={key} ({stack[0].description[:40]}, {counted(len(stack), 'slice')})"
+            f"series={key} ({private(stack[0].description)}, {counted(len(stack), 'slice')})"
             for key, stack in stacks.items()
         ]
         mixed = len({stack[0].series for stack in stacks.values()}) == 1

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from claire_mpi.io.voxels import Unusable, check_room, library
+from claire_mpi.io.voxels import Unusable, check_room, library, private
 from claire_mpi.kernels.library import Array
 
 _BEST_RATIO = 2**16
@@ -62,7 +62,7 @@ def slices_in(path: str) -> list[Slice]:
     with open(path, "rb") as file:
         data = pydicom.dcmread(file, stop_before_pixels=True, force=True)
         ended = not file.read(1)
-    name = os.path.basename(path)
+    name = private(os.path.basename(path))
     kind = data.get("SOPClassUID") or data.file_meta.get("MediaStorageSOPClassUID")
     # A spectrum has rows and columns too.
     if not (data.get("Rows") and data.get("Columns") and data.get("BitsAllocated")):
@@ -188,7 +188,8 @@ class Pixels:
         except (Unusable, OSError, MemoryError):
             raise
         except Exception:  # pydicom's messages may quote the header.
-            raise Unusable(f"the pixels of {os.path.basename(part.path)} are damaged") from None
+            name = private(os.path.basename(part.path))
+            raise Unusable(f"the pixels of {name} are damaged") from None
         (row, column), (rows, columns) = part.corner, part.shape
         return pixels[row : row + rows, column : column + columns]
 

@@ -12,7 +12,7 @@ from claire_mpi.io.formats.nrrd_files import unit_for_itk
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.meaning import KEY, VECTOR, Meaning
 from claire_mpi.io.packed import stored_voxels
-from claire_mpi.io.voxels import Header, Picked, Unusable, check_shape
+from claire_mpi.io.voxels import Header, Picked, Unusable, check_shape, private
 from claire_mpi.kernels.library import Array
 
 _TYPES = {"CHAR": "i1", "UCHAR": "u1", "SHORT": "i2", "USHORT": "u2", "INT": "i4", "UINT": "u4"}
@@ -64,7 +64,7 @@ def read_header(path: str) -> Header:
 
     data = path if name.upper() == "LOCAL" else os.path.join(os.path.dirname(path), name)
     if not os.path.isfile(data):
-        raise Unusable(f"its data file, {name}, is missing")
+        raise Unusable(f"its data file, {private(name)}, is missing")
     skip, packing = int(fields.get("HeaderSize", 0)), "raw"
     start = skip if skip > 0 else start * (data == path)
     if holds("CompressedData"):

@@ -25,6 +25,7 @@ from claire_mpi.io.voxels import (
     check_room,
     check_shape,
     library,
+    private,
 )
 from claire_mpi.kernels.library import Array
 
@@ -77,7 +78,7 @@ def read_header(path: str) -> Header:
     packing, first = _PACKINGS.get(fields["encoding"].lower()), spatial[0]
     data = os.path.join(os.path.dirname(path), fields.get("datafile", path))
     if not os.path.isfile(data):
-        raise Unusable(f"its data file, {fields['datafile']}, is missing")
+        raise Unusable(f"its data file, {private(fields['datafile'])}, is missing")
     skip, start = fields.get("byteskip", 0), start * (data == path)
     in_order = [*spatial, *times, *parts]
     simple = list(range(first, len(sizes))) + [0] * (first == 1) == in_order

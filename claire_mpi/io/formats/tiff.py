@@ -26,6 +26,7 @@ from claire_mpi.io.voxels import (
     check_room,
     check_shape,
     library,
+    private,
 )
 from claire_mpi.kernels.library import Array
 from claire_mpi.text import sides
@@ -286,8 +287,8 @@ class _Slices:
         header = _slice(self.paths[k])
         if _kind(header) != self.like:
             raise Unusable(
-                f"{os.path.basename(self.paths[k])} has {_kind(header)[0]} pixels of"
-                f" {header.stored}, unlike {os.path.basename(self.paths[0])}, so they are no volume"
+                f"{_name(self.paths[k])} has {_kind(header)[0]} pixels of"
+                f" {header.stored}, unlike {_name(self.paths[0])}, so they are no volume"
             )
         voxels, shape = header.voxels, header.geometry.shape
         if isinstance(voxels, Planes):
@@ -298,15 +299,19 @@ class _Slices:
         return self(*divmod(frame, len(self.paths)))
 
 
+def _name(path: str) -> str:
+    return private(os.path.basename(path))
+
+
 def _slice(path: str) -> Header:
     try:
         header = read_header(path, alone=True)
     except Unusable as error:
-        raise Unusable(f"{os.path.basename(path)}: {error}") from None
+        raise Unusable(f"{_name(path)}: {error}") from None
     except Exception:  # as in `reading`
-        raise Unusable(f"{os.path.basename(path)} is damaged or truncated") from None
+        raise Unusable(f"{_name(path)} is damaged or truncated") from None
     if header.geometry.ndim > 2:
-        raise Unusable(f"holds stacks, such as {os.path.basename(path)}, not slices; name one")
+        raise Unusable(f"holds stacks, such as {_name(path)}, not slices; name one")
     return header
 
 
@@ -325,14 +330,15 @@ def read_slices(folder: str, names: list[str]) -> Header:
             next(name for name in names if tuple(parts[name][::2]) == pattern)
             for pattern, _ in patterns.most_common(2)
         )
-        raise Unusable(f"holds both {common} and {rare}; slices need names that differ by a number")
+        both = private(f"{common} and {rare}")
+        raise Unusable(f"holds both {both}; slices need names that differ by a number")
     numbers = np.array([[int(word[-18:]) for word in parts[name][1::2]] for name in names])
     numbers = numbers[:, np.ptp(numbers, axis=0) > 0]
     # Light sheets also name the stage's position, which varies together with the count.
     if not numbers.size or any(len(set(column)) < len(names) for column in numbers.T):
         raise Unusable(
-            f"its names, such as {names[0]}, count more than slices; put each channel and time"
-            " point in a folder of its own"
+            f"its names, such as {private(names[0])}, count more than slices; put each channel and"
+            " time point in a folder of its own"
         )
     order = np.argsort(numbers[:, 0])
     paths = [os.path.join(folder, names[at]) for at in order]
@@ -341,8 +347,8 @@ def read_slices(folder: str, names: list[str]) -> Header:
         described = tiff_metadata.read(file, 0)
     notices = [*described.notices]
     if gaps.max() > 1.5 * gaps.min():
-        before, after = (names[at] for at in order[gaps.argmax() :][:2])
-        notices.append(f"slices seem to be missing between {before} and {after}")
+        before, after = numbers[order[gaps.argmax() :][:2], 0]
+        notices.append(f"slices seem to be missing between the numbers {before} and {after}")
     geometry = described.geometry((*first.geometry.file_shape, len(paths)), notices)
     slices = _Slices(paths, _kind(first))
     voxels = Planes(slices, geometry.shape)
