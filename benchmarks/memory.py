@@ -20,7 +20,7 @@ import numpy as np
 
 from claire_mpi.io.headers import read_header
 from claire_mpi.registration import phantom
-from claire_mpi.registration.plan import MB, Plan
+from claire_mpi.registration.resources.plan import MB, Plan
 from claire_mpi.registration.settings import Settings
 
 SIDE = 190.0

@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def useful_ranks(args: argparse.Namespace) -> int:
-    from claire_mpi.registration.plan import VOXELS_PER_RANK
+    from claire_mpi.registration.resources.plan import VOXELS_PER_RANK
 
     return max(1, prod(SHAPE) // VOXELS_PER_RANK)
 

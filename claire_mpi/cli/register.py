@@ -11,7 +11,7 @@ from claire_mpi.registration.settings import PRESETS, Settings, resolve
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from claire_mpi.registration.plan import Plan
+    from claire_mpi.registration.resources.plan import Plan
 
 DOUBTED = 3
 
@@ -68,7 +68,7 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> int:
 def _plan(args: argparse.Namespace) -> Plan:
     from claire_mpi.io.headers import read_header
     from claire_mpi.maps.grids import with_spacing
-    from claire_mpi.registration.plan import Plan
+    from claire_mpi.registration.resources.plan import Plan
 
     fixed, moving = read_header(args.fixed).geometry, read_header(args.moving).geometry
     settings = resolve(fixed.shape, **from_flags(args, Settings))

@@ -16,7 +16,7 @@ from claire_mpi.options import explicit
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.resources import peak_mb
 from claire_mpi.progress import Progress
-from claire_mpi.registration.checkpoints import Checkpoints
+from claire_mpi.registration.checkpoint.policy import Checkpoints
 from claire_mpi.registration.images.pairs import open_files
 from claire_mpi.registration.loading import Loader
 from claire_mpi.registration.notes import about, judged, plain

@@ -8,14 +8,14 @@ from mpi4py import MPI
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.resources import available_memory
 from claire_mpi.progress import Progress
-from claire_mpi.registration.checkpoints import Checkpoints
-from claire_mpi.registration.fitting import Room
-from claire_mpi.registration.given import Given
+from claire_mpi.registration.affine.guidance import guided, read_landmarks
+from claire_mpi.registration.checkpoint.policy import Checkpoints
 from claire_mpi.registration.images.domain import Domain, choose_domain
 from claire_mpi.registration.images.pairs import Files, Pair, Side
 from claire_mpi.registration.images.reading import coarsest_spacing, held_voxels
+from claire_mpi.registration.resources.budget import MemoryBudget
 from claire_mpi.registration.settings import Settings
-from claire_mpi.registration.start.guidance import guided, read_landmarks
+from claire_mpi.registration.start import GivenStart
 from claire_mpi.timing import timed
 
 READING_FIELDS = 8
@@ -34,18 +34,18 @@ class Loader:
         progress: Progress,
     ) -> None:
         self.files, self.settings, self.comm, self.progress = files, settings, comm, progress
-        self.given = Given.open(files, settings, comm)
+        self.given = GivenStart.open(files, settings, comm)
         self.landmarks = read_landmarks(self.files, settings, comm)
         self.name, self.fixed = files[0].channels[0].name, files[0].channels[0].geometry
         free = not chosen & {"max_coarsening", "max_voxels"} and settings.domain != "periodic"
         grids = self.fixed, files[1].channels[0].geometry
-        self._room = Room(*grids, comm.size, available_memory(comm), free)
-        self._coarsest = self._room.fitted(settings, partial(choose_domain, self.fixed))
+        self._budget = MemoryBudget(*grids, comm.size, available_memory(comm), free)
+        self._coarsest = self._budget.fitted(settings, partial(choose_domain, self.fixed))
         self._spacing = coarsest_spacing(self.fixed, self._coarsest)
 
     def pair(self, checkpoints: Checkpoints | None) -> Pair:
         """The images, which must be those of a run that is resumed."""
-        self._room.require(self.name, self._coarsest)
+        self._budget.require(self.name, self._coarsest)
         if checkpoints is not None:
             self._spacing = checkpoints.kept("reading", self._spacing, before=0.0)
         pair = self._read()
@@ -59,15 +59,18 @@ class Loader:
 
     def domain(self, pair: Pair, affine: Array) -> tuple[Pair, Domain]:
         """The solver's box, and the pair in voxels that are fine enough for it."""
-        settings = self._room.fitted(self.settings, pair.domains(affine))
+        settings = self._budget.fitted(self.settings, pair.domains(affine))
         pair = replace(pair, settings=settings)
         domain = pair.domain(affine)
-        self._room.require(self.name, settings, domain)
+        self._budget.require(self.name, settings, domain)
         spacing = min(domain.geometry.spacing)
         if spacing * 1.3 < self._spacing and self._held(spacing) > self._held(self._spacing):
             # The foreground is small, so the solver can afford more of its detail.
             real = pair.fixed.channels[0].values.itemsize
-            if READING_FIELDS * real * self._held(spacing) < self._room.available * self.comm.size:
+            if (
+                READING_FIELDS * real * self._held(spacing)
+                < self._budget.available * self.comm.size
+            ):
                 self._spacing = spacing
                 pair = replace(self._read(), settings=settings)
         size = max(spacing, min(pair.fixed.channels[0].geometry.spacing))

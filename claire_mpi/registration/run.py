@@ -13,22 +13,22 @@ from claire_mpi.maps.transformation import Transformation
 from claire_mpi.maps.warping import Warps
 from claire_mpi.parallel.signals import StopRequest
 from claire_mpi.registration import summary as summaries
-from claire_mpi.registration.checkpoints import Checkpoints
+from claire_mpi.registration.affine import alignment
+from claire_mpi.registration.affine.alignment import Alignment
+from claire_mpi.registration.affine.guidance import landmark_figures
+from claire_mpi.registration.checkpoint.file import StagePlan
+from claire_mpi.registration.checkpoint.policy import Checkpoints
 from claire_mpi.registration.images.domain import Domain
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.pairs import Pair
 from claire_mpi.registration.loading import Loader
 from claire_mpi.registration.model.comparison import Comparison
-from claire_mpi.registration.model.velocities import Series
+from claire_mpi.registration.model.velocities import FourierVelocity
+from claire_mpi.registration.quality.check import Witness
 from claire_mpi.registration.settings import Settings, with_choices
-from claire_mpi.registration.solve.bounding import bounded
 from claire_mpi.registration.solve.continuation import Continuation, Record, Restart
-from claire_mpi.registration.solve.conversion import to_series, to_transformation
-from claire_mpi.registration.start import affine as alignment
-from claire_mpi.registration.start.affine import Alignment
-from claire_mpi.registration.start.guidance import landmark_figures
-from claire_mpi.registration.stored import Course
-from claire_mpi.registration.trust import Witness
+from claire_mpi.registration.solve.conversion import to_transformation, to_velocity
+from claire_mpi.registration.solve.fold_repair import bounded
 from claire_mpi.timing import timed
 
 LINEAR = "a linear fit alone"
@@ -56,7 +56,7 @@ class Run:
             stop = stack.enter_context(StopRequest(self.comm)) if self.checkpoints else None
             found, domain, level, witness, unaligned = self._prepare()
             if settings.transform == "deformable":
-                course = Course.of(found, domain, level.grid, settings)
+                course = StagePlan.of(found, domain, level.grid, settings)
                 series, record = self._stages(level, course, stop)
             else:
                 series, record = None, _linear_record(level, settings)
@@ -130,12 +130,14 @@ class Run:
 
     @timed("arithmetic")
     def _stages(
-        self, level: Level, course: Course, stop: StopRequest | None
-    ) -> tuple[Series, Record]:
+        self, level: Level, course: StagePlan, stop: StopRequest | None
+    ) -> tuple[FourierVelocity, Record]:
         settings, checkpoints, warm = self.settings, self.checkpoints, self.loader.given.warm
         state = None if checkpoints is None else checkpoints.state(course, settings)
         if state is None:
-            state = Restart(velocity=to_series(warm, course.grid, course.domain) if warm else None)
+            state = Restart(
+                velocity=to_velocity(warm, course.grid, course.domain) if warm else None
+            )
         if checkpoints is None or stop is None:
             return Continuation(level, settings, self.progress, state).run()
         watch = partial(checkpoints.watch, stop, course)

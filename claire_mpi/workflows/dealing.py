@@ -18,7 +18,7 @@ from claire_mpi.io.storage.output import writing
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.resources import available_memory
 from claire_mpi.registration.api import register
-from claire_mpi.registration.plan import LOADED, Plan
+from claire_mpi.registration.resources.plan import LOADED, Plan
 from claire_mpi.registration.result import Result
 from claire_mpi.registration.settings import resolve
 

@@ -18,8 +18,8 @@ from mpi4py import MPI
 from claire_mpi import load, register
 from claire_mpi.io import images
 from claire_mpi.optimize import newton  # noqa: F401
+from claire_mpi.registration.affine import motions
 from claire_mpi.registration.solve import search
-from claire_mpi.registration.start import motions
 from claire_mpi.report import planes
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])

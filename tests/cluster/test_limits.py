@@ -11,7 +11,7 @@ from claire_mpi.optimize.petsc import library
 from claire_mpi.parallel import indices
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.model.velocities import VelocitySpace
-from claire_mpi.registration.plan import Plan, unknowns
+from claire_mpi.registration.resources.plan import Plan, unknowns
 from claire_mpi.registration.settings import resolve
 
 

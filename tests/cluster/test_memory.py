@@ -16,7 +16,7 @@ from benchmarks import memory as benchmark
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.parallel import indices
-from claire_mpi.registration.plan import LOADED, MB, Plan
+from claire_mpi.registration.resources.plan import LOADED, MB, Plan
 from claire_mpi.registration.settings import PRESETS, resolve
 
 

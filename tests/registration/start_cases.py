@@ -5,9 +5,9 @@ import scenes
 
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.registration import phantom
+from claire_mpi.registration.affine import alignment, guidance
 from claire_mpi.registration.images.pairs import Pair, Side, open_files
 from claire_mpi.registration.settings import resolve
-from claire_mpi.registration.start import affine, guidance
 
 
 def lopsided(points):
@@ -28,7 +28,7 @@ def pair_of(fixed, moving, comm=None, **options):
 
 
 def found(fixed, moving, kind="affine", options=None, comm=None, **how):
-    return affine.find(
+    return alignment.find(
         pair_of(fixed, moving, comm, **options or {}), kind, lambda line: None, **how
     )
 

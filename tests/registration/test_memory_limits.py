@@ -6,9 +6,10 @@ from scenes import PLANE, centered, changed, error, flat_bend, register, scan, w
 
 from claire_mpi import InputError
 from claire_mpi.progress import Progress
-from claire_mpi.registration import loading, plan, settings
+from claire_mpi.registration import loading, settings
 from claire_mpi.registration.images import reading
 from claire_mpi.registration.images.pairs import open_files
+from claire_mpi.registration.resources import plan
 
 SHAPE = tuple(4 * n for n in PLANE)
 HEADER = centered(SHAPE, 0.75)

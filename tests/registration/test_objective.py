@@ -14,7 +14,7 @@ from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.barrier import Barrier
 from claire_mpi.registration.model.distances import DISTANCES, Target
 from claire_mpi.registration.model.objective import Objective
-from claire_mpi.registration.model.velocities import Series, VelocitySpace
+from claire_mpi.registration.model.velocities import FourierVelocity, VelocitySpace
 
 pytestmark = pytest.mark.mpi
 
@@ -37,7 +37,9 @@ def smooth(grid, seed, count):
 
 
 def unknown(space, velocity):
-    return space.unknown(Series(space.modes, space.fourier.analyze(velocity) / space.grid.size))
+    return space.unknown(
+        FourierVelocity(space.modes, space.fourier.analyze(velocity) / space.grid.size)
+    )
 
 
 @contextmanager

@@ -8,7 +8,8 @@ from scenes import gap, pair, register
 from claire_mpi import InputError, Interrupted
 from claire_mpi.parallel.signals import StopRequest
 from claire_mpi.progress import Progress
-from claire_mpi.registration import identity, run, settings
+from claire_mpi.registration import run, settings
+from claire_mpi.registration.checkpoint import identity
 from claire_mpi.registration.images import domain
 
 OPTIONS = {"time_intervals": 2, "initial": "none"}

@@ -15,7 +15,7 @@ from start_cases import found, lopsided, miss, pair_of, seen_through
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.registration import phantom
-from claire_mpi.registration.start import affine, fit, motions, search, terms, views
+from claire_mpi.registration.affine import alignment, fit, motions, search, terms, views
 
 SECTION = (84, 84)
 MIRROR = np.diag([-1.0, 1, 1, 1])
@@ -163,7 +163,7 @@ def test_any_number_of_ranks_finds_the_same(comm, ndim=3):
 
 
 def test_a_neighbours_matrix_is_refined_without_a_search(monkeypatch):
-    monkeypatch.delattr(affine, "Search")
+    monkeypatch.delattr(alignment, "Search")
     truth, near = motion((3, 95, -4), (5, 8, -3)), motion((0, 91, 0), (0, 4, 0), 1.03)
     moving = seen_through(truth, (34, 34, 34), centered((34, 34, 34)))
     matrix = found(scan(VOLUME), moving, "rigid", start=near, exact=True).matrix
@@ -179,11 +179,11 @@ def test_slices_that_are_tilted_against_each_other_meet():
 
 def test_the_figures_of_a_motion():
     grid = Geometry(VOLUME, centered(VOLUME, center=(0, 0, 50)))
-    figures = affine.figures(motion((0, 0, 30), (1, 2, 3), 1.2), grid)
+    figures = alignment.figures(motion((0, 0, 30), (1, 2, 3), 1.2), grid)
     assert figures["turn_degrees"] == pytest.approx(30) and not figures["mirrored"]
     assert figures["scale"] == pytest.approx(1.2)
     assert figures["shift_mm"] == pytest.approx([1, 2, 13])
-    figures = affine.figures(motion(scales=(-2, 0.5, 1)), Geometry(PLANE))
+    figures = alignment.figures(motion(scales=(-2, 0.5, 1)), Geometry(PLANE))
     assert figures["mirrored"] and figures["stretches"] == pytest.approx([2, 0.5])
 
 

@@ -13,7 +13,7 @@ import claire_mpi
 from claire_mpi import InputError, Interrupted
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.parallel.failure import on_root
-from claire_mpi.registration.plan import LOADED, Plan
+from claire_mpi.registration.resources.plan import LOADED, Plan
 from claire_mpi.registration.settings import resolve
 from claire_mpi.workflows import batch as module
 from claire_mpi.workflows import dealing

@@ -48,7 +48,7 @@ def _act(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
 def _solver_ranks(args: argparse.Namespace, effort: float = 1.0) -> int:
     """The ranks that the first input can keep busy."""
     from claire_mpi.io.headers import read_header
-    from claire_mpi.registration.plan import VOXELS_PER_RANK
+    from claire_mpi.registration.resources.plan import VOXELS_PER_RANK
 
     given = vars(args)
     if "nx" in given:

@@ -21,7 +21,7 @@ from claire_mpi.parallel.resources import available_memory
 from claire_mpi.pde.equations import Advection
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.synthetic import coordinates, paper_problem
-from claire_mpi.registration.plan import Plan
+from claire_mpi.registration.resources.plan import Plan
 from claire_mpi.registration.settings import Settings
 from claire_mpi.text import read_text
 

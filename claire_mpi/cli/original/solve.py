@@ -23,7 +23,7 @@ from claire_mpi.optimize.run import STAGNATED
 from claire_mpi.pde.equations import Advection
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.objective import Objective
-from claire_mpi.registration.model.velocities import Series
+from claire_mpi.registration.model.velocities import FourierVelocity
 from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve.continuation import Continuation, Record, Restart
 from claire_mpi.registration.solve.schedule import Verdict
@@ -99,7 +99,7 @@ class _UntilSettled(Continuation):
 def _solver(files: Files, problem: Problem) -> Continuation:
     flags, settings, start = files.flags, problem.settings, None
     if any(name in flags for name in VELOCITY):
-        start = Series.of(files.grid, files.velocity())
+        start = FourierVelocity.of(files.grid, files.velocity())
     # The schedule passes over the stages that already have a verdict.
     record = Record([Verdict(0.0, True)] * skipped_stages(flags, settings))
     state = Restart(record, start, None if settings.search_beta == "none" else start)

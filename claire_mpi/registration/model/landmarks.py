@@ -17,8 +17,8 @@ import numpy as np
 
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.registration.model.legs import Leg
 from claire_mpi.registration.model.regularizers import eigenvalues
+from claire_mpi.registration.model.segments import Segment
 from claire_mpi.registration.model.state import Displacement
 from claire_mpi.registration.settings import Settings
 
@@ -96,12 +96,12 @@ def patches(
 
 
 class Pull:
-    """The term at one velocity, whose map goes along `legs` or, if `inverse`, back along them."""
+    """The term at one velocity, whose map follows the `segments`, backwards if `inverse`."""
 
-    def __init__(self, patches: Patches, legs: Sequence[Leg], inverse: bool) -> None:
+    def __init__(self, patches: Patches, segments: Sequence[Segment], inverse: bool) -> None:
         if inverse:
-            legs = [Leg(n, -time, way.reversed()) for n, time, way in reversed(legs)]
-        self._patches, self._map = patches, Displacement(legs)
+            segments = [Segment(n, -time, way.reversed()) for n, time, way in reversed(segments)]
+        self._patches, self._map = patches, Displacement(segments)
         self.value, self._derivative, self._stiffness = patches.misfit(self._map.values)
 
     def add_force(self, force: Array) -> None:

@@ -15,11 +15,11 @@ from claire_mpi.operators.fourier import Fourier
 from claire_mpi.optimize.problem import Operator
 from claire_mpi.pde.equations import EQUATIONS
 from claire_mpi.registration.images.levels import Level
-from claire_mpi.registration.model import barrier, landmarks, legs, preconditioners
+from claire_mpi.registration.model import barrier, landmarks, preconditioners, segments
 from claire_mpi.registration.model.comparison import Comparison
 from claire_mpi.registration.model.distances import Distance
 from claire_mpi.registration.model.state import ImageState, MapState, Residuals, State, Transfer
-from claire_mpi.registration.model.velocities import Series, VelocitySpace
+from claire_mpi.registration.model.velocities import FourierVelocity, VelocitySpace
 from claire_mpi.registration.settings import Settings
 
 
@@ -37,7 +37,7 @@ class Objective:
         settings: Settings,
         beta: float,
         velocity_shape: tuple[int, ...],
-        anchor: Series | None = None,
+        anchor: FourierVelocity | None = None,
         work: Counter[str] | None = None,
         intervals: int | None = None,
     ) -> None:
@@ -110,13 +110,13 @@ class Objective:
 
     def points(self, x: Array) -> list[Array]:
         """Where each side's images are read, for the nodes of the level."""
-        moves = map(legs.displacement, self._ways(x, self.settings.symmetric))
+        moves = map(segments.displacement, self._ways(x, self.settings.symmetric))
         return [self.transfer.up.displaced(move, self.transfer.ratio) for move in moves]
 
     def determinant(self, x: Array) -> Array:
         """det ∇y of the whole map, on the grid of the images."""
         (whole,) = self._ways(x, False)
-        return determinant(self.level.grid, self.transfer.refined(legs.displacement(whole)))
+        return determinant(self.level.grid, self.transfer.refined(segments.displacement(whole)))
 
     def coarse(self) -> "Objective":
         """The same problem discretised on a grid half as fine."""
@@ -138,9 +138,9 @@ class Objective:
             self._coarse.pause = self.pause
         return self._coarse
 
-    def _ways(self, x: Array, halfway: bool) -> list[list[legs.Leg]]:
+    def _ways(self, x: Array, halfway: bool) -> list[list[segments.Segment]]:
         flow = self.settings.flow_steps, self.settings.order
-        return legs.ways(self.space.grid, self.velocity(x), *flow, halfway)
+        return segments.ways(self.space.grid, self.velocity(x), *flow, halfway)
 
 
 class Evaluation:

@@ -21,7 +21,7 @@ from claire_mpi.parallel.grid import Boundary, Grid
 from claire_mpi.pde import maps
 from claire_mpi.pde.equations import Advection, Equation
 from claire_mpi.registration.model.barrier import Barrier
-from claire_mpi.registration.model.legs import Leg
+from claire_mpi.registration.model.segments import Segment
 
 Residuals = Sequence[Array | None]
 Curvatures = Sequence[Callable[[Array], Array]]
@@ -29,7 +29,7 @@ Curvatures = Sequence[Callable[[Array], Array]]
 
 class State(Protocol):
     warped: list[Array]
-    """Each channel at the end of the legs."""
+    """Each channel at the end of the segments."""
 
     penalty: float
     """The barrier's value, which only the transport of the map can know."""
@@ -57,11 +57,11 @@ class ImageState:
 
     penalty = 0.0
 
-    def __init__(self, kind: type[Equation], legs: Sequence[Leg], images: Array) -> None:
-        self._legs, self._grid = legs, legs[0].characteristics.grid
-        self._equations = [kind(leg.characteristics) for leg in legs]
+    def __init__(self, kind: type[Equation], segments: Sequence[Segment], images: Array) -> None:
+        self._segments, self._grid = segments, segments[0].characteristics.grid
+        self._equations = [kind(segment.characteristics) for segment in segments]
         self._states: list[list[list[Array]]] = []
-        """By channel, leg and time step."""
+        """By channel, segment and time step."""
         self.warped = []
         for image in images:
             self._states.append([])
@@ -71,35 +71,37 @@ class ImageState:
             self.warped.append(image)
 
     def add_force(self, force: Array, residuals: Residuals, penalized: bool = False) -> None:
-        for by_leg, dual in zip(self._states, residuals, strict=True):
-            for leg, equation, states in [*zip(self._legs, self._equations, by_leg, strict=True)][
-                ::-1
-            ]:
+        for by_segment, dual in zip(self._states, residuals, strict=True):
+            for segment, equation, states in [
+                *zip(self._segments, self._equations, by_segment, strict=True)
+            ][::-1]:
                 if dual is not None:
                     adjoints = equation.adjoint().solve(np.ascontiguousarray(dual))
-                    dual = _integrate(force, leg, equation, states, adjoints)
+                    dual = _integrate(force, segment, equation, states, adjoints)
 
     def add_curvature(self, force: Array, direction: Array, curvatures: Curvatures) -> None:
         found = []
-        for by_leg, curvature in zip(self._states, curvatures, strict=True):
+        for by_segment, curvature in zip(self._states, curvatures, strict=True):
             change = self._grid.zeros()
-            for leg, equation, states in zip(self._legs, self._equations, by_leg, strict=True):
-                change = equation.final(change, _sources(equation, states, leg.of(direction)))
+            for segment, equation, states in zip(
+                self._segments, self._equations, by_segment, strict=True
+            ):
+                change = equation.final(change, _sources(equation, states, segment.of(direction)))
             found.append(curvature(change))
         self.add_force(force, found)
 
     def add_second_order_force(
         self, force: Array, residuals: Sequence[Array], direction: Array
     ) -> None:
-        """The terms with λ in (7) and (9), which Gauss-Newton drops. For the paper's one leg."""
-        (leg,), (equation,), zero = self._legs, self._equations, self._grid.zeros()
+        """The terms with λ in (7) and (9), which Gauss-Newton drops, for one time segment."""
+        (segment,), (equation,), zero = self._segments, self._equations, self._grid.zeros()
         backward = equation.adjoint()
         for (states,), residual in zip(self._states, residuals, strict=True):
             adjoints = list(backward.solve(residual))
             increments = list(equation.solve(zero, _sources(equation, states, direction)))
-            _integrate(force, leg, equation, increments, adjoints)
+            _integrate(force, segment, equation, increments, adjoints)
             changes = backward.solve(zero, _sources(backward, adjoints, direction))
-            _integrate(force, leg, equation, states, changes)
+            _integrate(force, segment, equation, states, changes)
 
     def slopes(self) -> Iterator[Array]:
         return (gradient(self._grid, image) for image in self.warped)
@@ -110,12 +112,16 @@ def _sources(equation: Equation, states: list[Array], direction: Array) -> Itera
 
 
 def _integrate(
-    force: Array, leg: Leg, equation: Equation, states: list[Array], adjoints: Iterable[Array]
+    force: Array,
+    segment: Segment,
+    equation: Equation,
+    states: list[Array],
+    adjoints: Iterable[Array],
 ) -> Array:
     """force += ∫ λ ∇m dt. The adjoints run backwards in time, and are -λ. Returns the last."""
-    weights = trapezoid(leg.characteristics.steps)
+    weights = trapezoid(segment.characteristics.steps)
     for weight, state, adjoint in zip(weights, states[::-1], adjoints, strict=True):
-        equation.add_force(force[leg.interval], -weight * leg.duration, state, adjoint)
+        equation.add_force(force[segment.interval], -weight * segment.duration, state, adjoint)
     return equation.grid.interior(adjoint)
 
 
@@ -140,61 +146,61 @@ class Transfer:
 
 
 class Displacement:
-    """u at the end of the legs, in voxels: each component of y = x + u is advected as an image."""
+    """The final u, in voxels. Each component of y = x + u is advected as an image is."""
 
-    def __init__(self, legs: Sequence[Leg]) -> None:
-        self._legs, self._grid = legs, legs[0].characteristics.grid
+    def __init__(self, segments: Sequence[Segment]) -> None:
+        self._segments, self._grid = segments, segments[0].characteristics.grid
         self._states: list[list[Array | None]] = []
-        """u by leg and time step. It is zero at first, which None stands for."""
+        """u by segment and time step. It is zero at first, which None stands for."""
         last: Array | None = None
-        for leg in legs:
-            self._states.append([last, *maps.displacements(leg.characteristics, last)])
+        for segment in segments:
+            self._states.append([last, *maps.displacements(segment.characteristics, last)])
             last = self._states[-1][-1]
         assert last is not None
         self.padded, self.values = last, self._grid.interior(last)
 
     def add_force(self, force: Array, dual: Array) -> None:
         """b = ∫ (∇y)ᵀ λ dt, with one adjoint for each component of `dual`, a derivative by u."""
-        for leg, states in zip(self._legs[::-1], self._states[::-1], strict=True):
-            equation, own = Advection(leg.characteristics), force[leg.interval]
+        for segment, states in zip(self._segments[::-1], self._states[::-1], strict=True):
+            equation, own = Advection(segment.characteristics), force[segment.interval]
             adjoints = equation.adjoint().solve(np.ascontiguousarray(dual))
-            weights = trapezoid(leg.characteristics.steps)
+            weights = trapezoid(segment.characteristics.steps)
             for weight, state, adjoint in zip(weights, states[::-1], adjoints, strict=True):
                 for axis, part in enumerate(adjoint):
-                    stencil.add_interior(own[axis], -weight * leg.duration, part)
+                    stencil.add_interior(own[axis], -weight * segment.duration, part)
                     if state is not None:
-                        equation.add_force(own, -weight * leg.duration, state[axis], part)
+                        equation.add_force(own, -weight * segment.duration, state[axis], part)
             dual = self._grid.interior(adjoint)
 
     def increment(self, direction: Array) -> Array:
         change = self._grid.zeros(self._grid.ndim)
-        for leg, states in zip(self._legs, self._states, strict=True):
-            equation, own = Advection(leg.characteristics), leg.of(direction)
+        for segment, states in zip(self._segments, self._states, strict=True):
+            equation, own = Advection(segment.characteristics), segment.of(direction)
             change = equation.final(change, (_map_source(equation, u, own) for u in states))
         return change
 
 
 class MapState:
-    """m(y), for the map y of the legs.
+    """m(y), for the map y of the segments.
 
     The `images` are padded. The barrier keeps det ∇y within `bounds`, if there are any.
     """
 
     def __init__(
         self,
-        legs: Sequence[Leg],
+        segments: Sequence[Segment],
         images: Array,
         boundary: Boundary,
         transfer: Transfer,
         bounds: tuple[float, float] | None,
     ) -> None:
         self._transfer = transfer
-        self._map = Displacement(legs)
+        self._map = Displacement(segments)
         last, fine = self._map.padded, transfer.fine
         self._barrier = None if bounds is None else Barrier(transfer.coarse, last, *bounds)
         self.penalty = 0.0 if self._barrier is None else self._barrier.value
         points = transfer.up.displaced(self._map.values, transfer.ratio)
-        sample = Interpolator(fine, points, legs[0].characteristics.order, boundary)
+        sample = Interpolator(fine, points, segments[0].characteristics.order, boundary)
         sampled = sample.of_padded(images, slopes=True)
         self.warped, self._slopes = list(sampled[:, 0]), sampled[:, 1:]
 

@@ -22,7 +22,7 @@ from claire_mpi.registration.model.regularizers import eigenvalues
 from claire_mpi.registration.settings import Settings
 
 
-class Series(NamedTuple):
+class FourierVelocity(NamedTuple):
     """A velocity Σ c(k) exp(i k·x) in the domain's length unit, free of any grid and any β.
 
     One that is constant on each of N intervals of time has N · ndim components.
@@ -32,7 +32,7 @@ class Series(NamedTuple):
     coefficients: Array
 
     @classmethod
-    def of(cls, grid: Grid, velocity: Array) -> "Series":
+    def of(cls, grid: Grid, velocity: Array) -> "FourierVelocity":
         """The series of a velocity that is given at the nodes. Collective, like all here."""
         with fourier(grid) as transform:
             return cls(transform.modes, transform.analyze(velocity) / float(grid.size))
@@ -41,7 +41,7 @@ class Series(NamedTuple):
     def intervals(self) -> int:
         return len(self.coefficients) // self.modes.ndim
 
-    def over(self, intervals: int) -> "Series":
+    def over(self, intervals: int) -> "FourierVelocity":
         """Each of that many intervals gets the mean velocity of its time."""
         old, ndim = self.intervals, self.modes.ndim
         if intervals == old:
@@ -49,7 +49,7 @@ class Series(NamedTuple):
         own = self.coefficients.reshape(old, ndim, *self.modes.local_shape)
         shares = np.eye(old).repeat(intervals, axis=0).reshape(intervals, old, old).mean(axis=1)
         means = np.tensordot(shares.astype(own.dtype), own, 1)
-        return Series(self.modes, means.reshape(intervals * ndim, *self.modes.local_shape))
+        return FourierVelocity(self.modes, means.reshape(intervals * ndim, *self.modes.local_shape))
 
     def sampled(self, grid: Grid) -> Array:
         with fourier(grid) as transform:
@@ -105,11 +105,11 @@ class VelocitySpace:
         """The regularizer's gradient, which is x itself unless there is a shift."""
         return self.pack(self._apply(self._share, self.unpack(x), self._ones)) if self._shift else x
 
-    def series(self, x: Array) -> Series:
+    def series(self, x: Array) -> FourierVelocity:
         scale = self._ones / self._root
-        return Series(self.modes, self._apply(self._inverse_root, self.unpack(x), scale))
+        return FourierVelocity(self.modes, self._apply(self._inverse_root, self.unpack(x), scale))
 
-    def unknown(self, series: Series) -> Array:
+    def unknown(self, series: FourierVelocity) -> Array:
         """The x of a velocity, after dropping what this space cannot hold."""
         scale = self._ones * self._root
         return self.pack(

@@ -15,7 +15,7 @@ from claire_mpi.optimize.run import ITERATION_LIMIT, STAGNATED
 from claire_mpi.progress import Progress
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.objective import Evaluation, Objective
-from claire_mpi.registration.model.velocities import Series
+from claire_mpi.registration.model.velocities import FourierVelocity
 from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve import rivals, schedule, scouting
 from claire_mpi.registration.solve.schedule import Stage, Verdict
@@ -55,8 +55,8 @@ class Restart:
     """A point to restart from. The `anchor` is the last stage's end that kept within the bound."""
 
     record: Record = field(default_factory=Record)
-    velocity: Series | None = None
-    anchor: Series | None = None
+    velocity: FourierVelocity | None = None
+    anchor: FourierVelocity | None = None
 
 
 class Continuation:
@@ -81,7 +81,7 @@ class Continuation:
         self._watch, self._restart = watch, lambda: state
         self._level: tuple[tuple[Any, ...], Level] | None = None
 
-    def run(self) -> tuple[Series, Record]:
+    def run(self) -> tuple[FourierVelocity, Record]:
         """The velocity at the end of the schedule, and how it was reached."""
         record = self._record
         self._finest = scouting.evened(self._finest, self._settings)
@@ -116,7 +116,7 @@ class Continuation:
         return self._anchor, record
 
     def _contest(self, stage: Stage) -> None:
-        def problem(anchor: Series) -> Objective:
+        def problem(anchor: FourierVelocity) -> Objective:
             objective = self._objective(stage, anchor)
             objective.pause = lambda: self._watch(self._restart)
             return objective
@@ -125,7 +125,7 @@ class Continuation:
         best = rivals.best(self._anchor, problem, self._finest, self._settings, self._progress.line)
         self._velocity = self._anchor = best
 
-    def _objective(self, stage: Stage, anchor: Series | None = None) -> Objective:
+    def _objective(self, stage: Stage, anchor: FourierVelocity | None = None) -> Objective:
         if self._level is None or self._level[0] != (stage.shape, stage.sigma):
             self._level = None
             level = self._finest.resized(stage.shape).smoothed(stage.sigma)

@@ -7,33 +7,33 @@ from claire_mpi.maps.links import Flow, Matrix
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.domain import Domain
-from claire_mpi.registration.model import legs
-from claire_mpi.registration.model.velocities import Series
+from claire_mpi.registration.model import segments
+from claire_mpi.registration.model.velocities import FourierVelocity
 from claire_mpi.registration.settings import Settings
 
 
 def to_transformation(
-    affine: Array, series: Series, grid: Grid, domain: Domain, settings: Settings
+    affine: Array, series: FourierVelocity, grid: Grid, domain: Domain, settings: Settings
 ) -> Transformation:
     """The solver's result, on the grid of the domain on which it was transported."""
     geometry, parts = domain.resized(grid.shape), np.split(series.sampled(grid), series.intervals)
     spacing = grid.spacing.astype(grid.dtype).reshape(-1, *[1] * grid.ndim)
 
     def flow(interval: int, time: float) -> Flow:
-        stepping = legs.steps_of(time, settings.flow_steps), settings.order
+        stepping = segments.steps_of(time, settings.flow_steps), settings.order
         whole = Flow(grid, geometry, parts[interval] * time / spacing, *stepping, True)
         return whole if settings.domain == "periodic" else whole.faded()
 
     # A fixed point undoes its image's way to where they meet, and then the moving image's.
-    there, *back = legs.times(series.intervals, settings.symmetric)
-    flows = [flow(*leg).inverse() for side in back for leg in side]
-    flows += [flow(*leg) for leg in reversed(there)]
+    there, *back = segments.times(series.intervals, settings.symmetric)
+    flows = [flow(*segment).inverse() for side in back for segment in side]
+    flows += [flow(*segment) for segment in reversed(there)]
     return Transformation(grid.comm, grid.dtype, (*flows, Matrix(affine)))
 
 
-def to_series(transformation: Transformation, grid: Grid, domain: Domain) -> Series:
+def to_velocity(transformation: Transformation, grid: Grid, domain: Domain) -> FourierVelocity:
     """A map's velocity as a start for a run on another grid."""
     geometry = domain.resized(grid.shape)
     frame = grid.spacing[:, None] * geometry.to_index[:-1, :3]
     parts = [*transformation.velocities_on(grid, geometry, frame)] or [grid.zeros(grid.ndim)]
-    return Series.of(grid, np.concatenate(parts[::-1]) * len(parts))
+    return FourierVelocity.of(grid, np.concatenate(parts[::-1]) * len(parts))

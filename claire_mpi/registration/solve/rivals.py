@@ -10,7 +10,7 @@ from claire_mpi.optimize import minimize
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.objective import Objective
-from claire_mpi.registration.model.velocities import Series
+from claire_mpi.registration.model.velocities import FourierVelocity
 from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve import search
 
@@ -22,14 +22,18 @@ MOST_TRIED = 4
 FAR = 0.1
 """More intervals are tried if the velocity reaches this share of the mean side."""
 
-Problem = Callable[[Series], Objective]
+Problem = Callable[[FourierVelocity], Objective]
 """The stage's objective, with a velocity as its anchor and with as many intervals."""
 
 
 def best(
-    found: Series, problem: Problem, finest: Level, settings: Settings, say: Callable[[str], None]
-) -> Series:
-    def gain(start: Series) -> tuple[Series, float]:
+    found: FourierVelocity,
+    problem: Problem,
+    finest: Level,
+    settings: Settings,
+    say: Callable[[str], None],
+) -> FourierVelocity:
+    def gain(start: FourierVelocity) -> tuple[FourierVelocity, float]:
         """Where descent leads, and its objective over that of `found`. This is the larger ratio
         under the weights of each in turn, as a map must not win by what it leaves out."""
         rival = _descended(start, problem)
@@ -50,7 +54,7 @@ def best(
     return found
 
 
-def _descended(start: Series, problem: Problem) -> Series:
+def _descended(start: FourierVelocity, problem: Problem) -> FourierVelocity:
     with problem(start) as objective:
         most = min(ITERATIONS, objective.settings.max_iterations)
         limits = {"tolerance": 0.02, "objective_tolerance": 2e-3, "max_iterations": most}
@@ -61,12 +65,12 @@ def _descended(start: Series, problem: Problem) -> Series:
         return objective.space.series(outcome.x)
 
 
-def _ratio(rival: Series, found: Series, objective: Objective) -> float:
+def _ratio(rival: FourierVelocity, found: FourierVelocity, objective: Objective) -> float:
     with objective:
         new, old = (objective.evaluate(objective.space.unknown(s)).value for s in (rival, found))
     return new / max(old, 1e-30)
 
 
-def _far(found: Series, box: Grid) -> bool:
+def _far(found: FourierVelocity, box: Grid) -> bool:
     grid = box.resized([2 * limit + 2 for limit in found.modes.limits])
     return grid.max(abs(found.sampled(grid))) > FAR * grid.volume ** (1 / grid.ndim)

@@ -17,7 +17,7 @@ from claire_mpi.parallel.exchange import Exchange
 from claire_mpi.parallel.grid import Grid, fold_index
 from claire_mpi.registration.images.descriptors import self_similarity
 from claire_mpi.registration.images.levels import Level
-from claire_mpi.registration.model.velocities import Series
+from claire_mpi.registration.model.velocities import FourierVelocity
 
 NODES = {2: 128, 3: 48}
 """The mean number of voxels along an axis of the grid that is searched."""
@@ -31,7 +31,7 @@ TIES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 """The price of a squared voxel of disagreement in each round."""
 
 
-def searched(finest: Level) -> Series:
+def searched(finest: Level) -> FourierVelocity:
     """The velocity that the search finds."""
     ndim = finest.grid.ndim
     level = finest.shrunk(NODES[ndim])
@@ -46,7 +46,7 @@ def searched(finest: Level) -> Series:
     aims = control.zeros(ndim).astype(np.float32)
     for tie in (TIES[0] / 10, *TIES):
         aims = gaussian(control, search.choose(costs, lengths, tie, aims), SMOOTH)
-    return Series.of(control, (-voxel * aims).astype(grid.dtype))
+    return FourierVelocity.of(control, (-voxel * aims).astype(grid.dtype))
 
 
 def cost_volume(level: Level, radii: Array) -> tuple[Grid, Array, Array]:

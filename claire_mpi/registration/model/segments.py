@@ -17,7 +17,7 @@ from claire_mpi.pde import maps
 from claire_mpi.pde.characteristics import Characteristics
 
 
-class Leg(NamedTuple):
+class Segment(NamedTuple):
     """Time spent in one interval. The `duration` is negative on the way back."""
 
     interval: int
@@ -30,7 +30,7 @@ class Leg(NamedTuple):
 
 
 def times(count: int, halfway: bool) -> list[list[tuple[int, float]]]:
-    """Each leg's interval and duration, for the moving image and perhaps for the fixed one."""
+    """Each segment's interval and duration, for the moving image and perhaps for the fixed one."""
     if not halfway:
         return [[(interval, 1 / count) for interval in range(count)]]
     there = [(i, min(count / 2 - i, 1) / count) for i in range(ceil(count / 2))]
@@ -41,8 +41,8 @@ def steps_of(duration: float, steps: int) -> int:
     return ceil(steps * abs(duration) - 1e-6)
 
 
-def ways(grid: Grid, velocity: Array, steps: int, order: int, halfway: bool) -> list[list[Leg]]:
-    """The legs of the moving image and, if they meet `halfway`, those of the fixed one."""
+def ways(grid: Grid, velocity: Array, steps: int, order: int, halfway: bool) -> list[list[Segment]]:
+    """The segments of the moving image and, if they meet `halfway`, those of the fixed one."""
 
     @cache
     def forwards(interval: int, time: float) -> Characteristics:
@@ -50,18 +50,18 @@ def ways(grid: Grid, velocity: Array, steps: int, order: int, halfway: bool) -> 
         return Characteristics(grid, own, steps_of(time, steps), 1, order)
 
     return [
-        [Leg(i, t, forwards(i, t) if t > 0 else forwards(i, -t).reversed()) for i, t in side]
+        [Segment(i, t, forwards(i, t) if t > 0 else forwards(i, -t).reversed()) for i, t in side]
         for side in times(len(velocity), halfway)
     ]
 
 
-def displacement(legs: Sequence[Leg]) -> Array:
-    """u at the end of the legs, in voxels."""
+def displacement(segments: Sequence[Segment]) -> Array:
+    """u at the end of the segments, in voxels."""
     padded = None
-    for leg in legs:
-        *_, padded = maps.displacements(leg.characteristics, padded)
+    for segment in segments:
+        *_, padded = maps.displacements(segment.characteristics, padded)
     assert padded is not None
-    return np.ascontiguousarray(leg.characteristics.grid.interior(padded))
+    return np.ascontiguousarray(segment.characteristics.grid.interior(padded))
 
 
 def _scaled(velocity: Array, time: float) -> Array:

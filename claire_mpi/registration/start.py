@@ -22,7 +22,7 @@ from claire_mpi.text import suggestion
 
 
 @dataclass(frozen=True)
-class Given:
+class GivenStart:
     """The `affine` part, unless it is to be searched, and the map that it comes from."""
 
     affine: Array | None = None
@@ -30,7 +30,7 @@ class Given:
     initial: Initial | None = None
 
     @classmethod
-    def open(cls, files: tuple[Files, Files], settings: Settings, comm: MPI.Comm) -> "Given":
+    def open(cls, files: tuple[Files, Files], settings: Settings, comm: MPI.Comm) -> "GivenStart":
         fixed, moving = (side.channels[0] for side in files)
         if settings.warm_start is not None:
             warm = _warm(settings.warm_start, fixed.geometry.ndim, comm)

@@ -10,7 +10,7 @@ import numpy as np
 from claire_mpi.kernels import stencil
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.exchange import Exchange
-from claire_mpi.registration.start.views import View
+from claire_mpi.registration.affine.views import View
 
 RADIUS = 2
 LEAST_FLAT, MOST_FLAT, NOISE_FLAT = 0.03, 0.6, {2: 8.0, 3: 3.0}

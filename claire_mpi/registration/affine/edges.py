@@ -14,7 +14,7 @@ import numpy as np
 from claire_mpi.io.geometry import transformed
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.registration.start.views import View
+from claire_mpi.registration.affine.views import View
 
 FLAT = 0.4
 """ε, as a share of the image's mean gradient."""

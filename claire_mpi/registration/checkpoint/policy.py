@@ -15,11 +15,11 @@ from claire_mpi.maps.stored import RESULT, read_identity
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.reductions import total
 from claire_mpi.parallel.signals import StopRequest
-from claire_mpi.registration import identity, stored
+from claire_mpi.registration.affine.alignment import Alignment
+from claire_mpi.registration.checkpoint import file, identity
+from claire_mpi.registration.checkpoint.file import StagePlan
 from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve.continuation import Restart
-from claire_mpi.registration.start.affine import Alignment
-from claire_mpi.registration.stored import Course
 
 COST_SHARE = 0.05
 """However short the interval, at most this share of the time goes into writing."""
@@ -36,7 +36,7 @@ class Checkpoints:
     ) -> None:
         if not interval >= 0:
             raise InputError(f"--checkpoint-interval must be 0 or more seconds, not {interval}")
-        self._path, self._comm, self._interval = folder / stored.CHECKPOINT, comm, interval
+        self._path, self._comm, self._interval = folder / file.CHECKPOINT, comm, interval
         exists, whole = on_root(comm, lambda: (self._path.exists(), (folder / SUMMARY).exists()))
         if exists and not (resume or overwrite):
             raise InputError(
@@ -44,7 +44,7 @@ class Checkpoints:
                 " or --overwrite to start again"
             )
         self._flags = "--resume" + " --overwrite" * whole
-        self._saved = stored.read_checkpoint(self._path, comm) if exists and resume else None
+        self._saved = file.read_checkpoint(self._path, comm) if exists and resume else None
         self._before = None if self._saved is None else self._saved["identity"]
         result = folder / RESULT
         self.finished = resume and whole and not overwrite and on_root(comm, result.exists)
@@ -61,7 +61,7 @@ class Checkpoints:
 
     @property
     def alignment(self) -> Alignment | None:
-        return None if self._saved is None else stored.alignment_in(self._saved)
+        return None if self._saved is None else file.alignment_in(self._saved)
 
     def require_settings(self, values: dict[str, Any], chosen: set[str]) -> None:
         """Note the settings, and refuse a saved run that was asked for with other ones."""
@@ -82,13 +82,13 @@ class Checkpoints:
         self.identity[name] = value
         return value
 
-    def state(self, course: Course, settings: Settings) -> Restart | None:
+    def state(self, course: StagePlan, settings: Settings) -> Restart | None:
         if self._saved is None:
             return None
         same = not identity.differences(self._saved["identity"], self.identity)
-        return stored.read_state(self._path, self._saved, course, settings, same)
+        return file.read_state(self._path, self._saved, course, settings, same)
 
-    def watch(self, stop: StopRequest, course: Course, restart: Callable[[], Restart]) -> None:
+    def watch(self, stop: StopRequest, course: StagePlan, restart: Callable[[], Restart]) -> None:
         """Save the `restart` point if it is time to, and end the run if it was told to stop."""
         stopping = stop.requested()
         if stopping or total(self._comm, monotonic() >= self._due):
@@ -98,7 +98,7 @@ class Checkpoints:
                 f"stopped by a signal; {self._path} is saved: go on with {self._flags}"
             )
 
-    def solved(self, course: Course, state: Restart) -> None:
+    def solved(self, course: StagePlan, state: Restart) -> None:
         """Save the end of a long solve, which a failure to write the result must not cost."""
         if self._written:
             self._write(course, lambda: state)
@@ -128,9 +128,9 @@ class Checkpoints:
                 " pass --overwrite without --resume to start again"
             )
 
-    def _write(self, course: Course, restart: Callable[[], Restart]) -> None:
+    def _write(self, course: StagePlan, restart: Callable[[], Restart]) -> None:
         began = monotonic()
-        stored.write_checkpoint(self._path, self._comm, restart(), course, self.identity)
+        file.write_checkpoint(self._path, self._comm, restart(), course, self.identity)
         self._written = True
         self._due = monotonic() + max(self._interval, (monotonic() - began) / COST_SHARE)
 

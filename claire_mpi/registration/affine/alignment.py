@@ -12,11 +12,11 @@ import numpy as np
 
 from claire_mpi.io.geometry import Geometry, corners
 from claire_mpi.kernels.library import Array
+from claire_mpi.registration.affine import landmarks, motions
+from claire_mpi.registration.affine.candidates import LARGER, NODES, Search
+from claire_mpi.registration.affine.fit import fit
+from claire_mpi.registration.affine.views import Scan, View, alike, overlaps, scans
 from claire_mpi.registration.images.pairs import Pair
-from claire_mpi.registration.start import landmarks, motions
-from claire_mpi.registration.start.candidates import LARGER, NODES, Search
-from claire_mpi.registration.start.fit import fit
-from claire_mpi.registration.start.views import Scan, View, alike, overlaps, scans
 from claire_mpi.text import sides
 
 TOLERANCE = {2: 0.004, 3: 0.02}

@@ -12,11 +12,11 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.operators.filters import gaussian
 from claire_mpi.operators.interpolation import Interpolator
+from claire_mpi.registration.affine import alignment
 from claire_mpi.registration.images.domain import Domain
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.pairs import Pair
 from claire_mpi.registration.model.agreement import agreement, structure
-from claire_mpi.registration.start import affine
 
 NODES = {2: 160, 3: 56}
 """The mean number of voxels along an axis of the grid on which a map is examined."""
@@ -40,7 +40,7 @@ class Witness:
     def consult(self, pair: Pair, given: Array) -> None:
         """Search for an alignment afresh, unless the images agree well under the `given` one."""
         if agreement(self._level) < WELL:
-            found = affine.find(pair, "affine", lambda line: None).matrix
+            found = alignment.find(pair, "affine", lambda line: None).matrix
             self._second = (
                 np.linalg.solve(given, found),
                 agreement(pair.level(self._domain, found)),

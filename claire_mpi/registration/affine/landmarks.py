@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from claire_mpi.kernels.library import Array
-from claire_mpi.registration.start.motions import homogeneous, scale_of
-from claire_mpi.registration.start.terms import Evaluation, Term, of_inverse
+from claire_mpi.registration.affine.motions import homogeneous, scale_of
+from claire_mpi.registration.affine.terms import Evaluation, Term, of_inverse
 
 CLEARLY_BETTER = 0.3
 """The share of the misfit that a mirror image must get below."""

@@ -23,9 +23,9 @@ from claire_mpi.operators.resampling import Resampler, blurring
 from claire_mpi.operators.statistics import quantiles
 from claire_mpi.parallel.exchange import Exchange, gather
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.affine.motions import homogeneous, nearest_turn, scale_of
 from claire_mpi.registration.images.levels import antialiasing
 from claire_mpi.registration.images.pairs import Side
-from claire_mpi.registration.start.motions import homogeneous, nearest_turn, scale_of
 
 BLUR, VOXEL_BLUR = 0.75, 0.29
 """In cells: enough for cubics to interpolate a view well, and that of a voxel's own mean."""

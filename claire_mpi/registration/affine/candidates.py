@@ -9,11 +9,11 @@ import numpy as np
 
 from claire_mpi.io.geometry import transformed
 from claire_mpi.kernels.library import Array
-from claire_mpi.registration.start import motions
-from claire_mpi.registration.start.edges import agreement
-from claire_mpi.registration.start.fit import fit
-from claire_mpi.registration.start.search import Trial, best_shifts
-from claire_mpi.registration.start.views import Scan, View, alike, pitch_of
+from claire_mpi.registration.affine import motions
+from claire_mpi.registration.affine.edges import agreement
+from claire_mpi.registration.affine.fit import fit
+from claire_mpi.registration.affine.search import Trial, best_shifts
+from claire_mpi.registration.affine.views import Scan, View, alike, pitch_of
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ import numpy as np
 
 from claire_mpi.io.geometry import transformed
 from claire_mpi.kernels.library import Array
-from claire_mpi.registration.start.motions import cayley, mirrors, scale_of
-from claire_mpi.registration.start.terms import Evaluation, Mismatch, Term, distortion, of_inverse
-from claire_mpi.registration.start.views import View, overlaps
+from claire_mpi.registration.affine.motions import cayley, mirrors, scale_of
+from claire_mpi.registration.affine.terms import Evaluation, Mismatch, Term, distortion, of_inverse
+from claire_mpi.registration.affine.views import View, overlaps
 
 STIFFNESS = 0.03
 """The price of a squared change of shape, in units of the mismatch: it stops a collapse."""

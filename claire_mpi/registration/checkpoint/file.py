@@ -18,19 +18,19 @@ from claire_mpi.io.storage.output import to_json
 from claire_mpi.maps.stored import attributes, read_notes
 from claire_mpi.operators.fourier import Modes
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.affine.alignment import Alignment
 from claire_mpi.registration.images.domain import Domain
-from claire_mpi.registration.model.velocities import Series
+from claire_mpi.registration.model.velocities import FourierVelocity
 from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve.continuation import Record, Restart
-from claire_mpi.registration.solve.conversion import to_series, to_transformation
+from claire_mpi.registration.solve.conversion import to_transformation, to_velocity
 from claire_mpi.registration.solve.schedule import Stage, Verdict, ladder
-from claire_mpi.registration.start.affine import Alignment
 
 CHECKPOINT = "checkpoint.h5"
 
 
 @dataclass(frozen=True)
-class Course:
+class StagePlan:
     """What a run's state refers to. The `grid` is that on which its last velocity moves things."""
 
     alignment: Alignment
@@ -39,7 +39,9 @@ class Course:
     grid: Grid
 
     @classmethod
-    def of(cls, alignment: Alignment, domain: Domain, finest: Grid, settings: Settings) -> "Course":
+    def of(
+        cls, alignment: Alignment, domain: Domain, finest: Grid, settings: Settings
+    ) -> "StagePlan":
         stages = ladder(finest.shape, settings, finest.spacing.tolist())
         shape = stages[-1].velocity_shape if settings.transported == "map" else stages[-1].shape
         return cls(alignment, domain, stages, finest.resized(shape))
@@ -50,7 +52,7 @@ class Course:
 
 
 def write_checkpoint(
-    path: Path, comm: MPI.Comm, state: Restart, course: Course, identity: Mapping[str, Any]
+    path: Path, comm: MPI.Comm, state: Restart, course: StagePlan, identity: Mapping[str, Any]
 ) -> None:
     both = {"velocity": state.velocity, "anchor": state.anchor}
     series = {name: s for name, s in both.items() if s is not None}
@@ -80,7 +82,7 @@ def alignment_in(notes: Mapping[str, Any]) -> Alignment:
 
 
 def read_state(
-    path: Path, notes: Mapping[str, Any], course: Course, settings: Settings, same_settings: bool
+    path: Path, notes: Mapping[str, Any], course: StagePlan, settings: Settings, same_settings: bool
 ) -> Restart:
     """The very state if the course is the same; else its velocity, at the stage that suits it."""
     record, grid, old = Record(**_known(Record, notes["record"])), course.grid, notes.get("course")
@@ -96,15 +98,15 @@ def read_state(
     for name, limits in notes["limits"].items():
         own = Grid(grid.comm, [2 * k + 2 for k in limits], grid.dtype, domain.lengths)
         moved = to_transformation(np.eye(4), _read(path, notes, name, own), own, domain, settings)
-        series[name] = to_series(moved, grid, course.domain)
+        series[name] = to_velocity(moved, grid, course.domain)
     done = min(len(record.verdicts), len(course.stages) - 1) * ("velocity" in series)
     return Restart(Record([Verdict(0.0, True)] * done, work=record.work), **series)
 
 
-def _read(path: Path, notes: Mapping[str, Any], name: str, grid: Grid) -> Series:
+def _read(path: Path, notes: Mapping[str, Any], name: str, grid: Grid) -> FourierVelocity:
     modes = Modes(grid, [2 * k + 1 for k in notes["limits"][name]])
     real, imaginary = hdf5.read_block(path, name, modes, grid.dtype)
-    return Series(modes, real + 1j * imaginary)
+    return FourierVelocity(modes, real + 1j * imaginary)
 
 
 def _domain(course: Mapping[str, Any]) -> Domain:

@@ -73,10 +73,10 @@ class Footprint:
 
         level = 2 + channels * (2 + derived + 2 * bool(last.sigma))
         level = (level + compared * (2 * described + sides * by_map)) * image + 4 * carried
-        legs = intervals + settings.symmetric * (intervals % 2)
-        path = legs * (ndim * carried + self._routes(flow, MOVEMENT / steps))
-        steps = legs * ceil(steps / legs)
-        states = ndim * steps if by_map else compared * (steps + legs)
+        segments = intervals + settings.symmetric * (intervals % 2)
+        path = segments * (ndim * carried + self._routes(flow, MOVEMENT / steps))
+        steps = segments * ceil(steps / segments)
+        states = ndim * steps if by_map else compared * (steps + segments)
         evaluation = intervals * ndim * carried + path + states * padded
         evaluation += sides * (compared * (1 + by_map * ndim) + channels * kept) * image
         adjoint = path + carried

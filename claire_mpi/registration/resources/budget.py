@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.registration.images.domain import Domain
-from claire_mpi.registration.plan import LOADED, Plan
+from claire_mpi.registration.resources.plan import LOADED, Plan
 from claire_mpi.registration.settings import Settings
 
 FACTORS = (2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0)
@@ -16,7 +16,7 @@ To lose still more detail is for the user to decide.
 
 
 @dataclass(frozen=True)
-class Room:
+class MemoryBudget:
     """The bytes that each of so many ranks has left, for the images on these grids."""
 
     fixed: Geometry

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import fft
 
 from claire_mpi.kernels.library import Array
-from claire_mpi.registration.start.edges import features
-from claire_mpi.registration.start.motions import homogeneous
-from claire_mpi.registration.start.views import Shape, View, differences
+from claire_mpi.registration.affine.edges import features
+from claire_mpi.registration.affine.motions import homogeneous
+from claire_mpi.registration.affine.views import Shape, View, differences
 
 BATCH = 2**16
 """The nodes that are transformed at a time."""

@@ -1,0 +1,1 @@
+"""The independent check of a finished map, and the verdict that rests on it."""
