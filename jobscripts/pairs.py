@@ -1,7 +1,7 @@
 """A list of registrations, read as `claire batch` reads it. Each row needs FIXED, MOVING and DIR.
 
     pairs.py LIST                            count the rows
-    pairs.py LIST N                          print row N, each cell ending in NUL
+    pairs.py LIST N                          print row N and its own options, each ending in NUL
     pairs.py LIST dirs                       print every DIR in that way
     pairs.py LIST --ranks-each N [OPTIONS]   under srun or mpirun: register all the rows
 
@@ -26,7 +26,7 @@ from claire_mpi.cli.parser import Parser
 from claire_mpi.errors import InputError
 from claire_mpi.options import explicit
 from claire_mpi.registration.settings import PRESETS, Settings, resolve
-from claire_mpi.workflows.pairs import Row, read_pairs
+from claire_mpi.workflows.pairs import Row, read_pairs, unused_settings
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -52,12 +52,15 @@ def show(path: str, which: str | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 2
     if which is None:
+        if warning := unused_settings(rows):
+            print(f"warning: {warning}", file=sys.stderr)
         print(len(rows))
         return 0
     cells = [row.folder for row in rows]
     if which != "dirs":
         row = rows[int(which) - 1]
-        cells = [row.fixed, row.moving, row.folder]
+        own = [f"--{name.replace('_', '-')}={value}" for name, value in row.options.items()]
+        cells = [row.fixed, row.moving, row.folder, *own]
     # The locale of a batch job may not know the names' letters.
     sys.stdout.buffer.write("".join(f"{cell}\0" for cell in cells).encode())
     return 0

@@ -24,9 +24,10 @@ fi
 
 [[ $# -ge 1 && -n ${SLURM_ARRAY_TASK_ID:-} ]] || usage "pairs LIST [OPTIONS]"
 mapfile -d '' row < <("$python" "$CLAIRE_JOBSCRIPTS/pairs.py" "$1" "$SLURM_ARRAY_TASK_ID")
-((${#row[@]} == 3)) || exit 2
+((${#row[@]} >= 3)) || exit 2
 if [[ -f ${row[2]}/summary.json ]]; then
   echo "${row[2]} is already complete."
 else
-  register_or_requeue "${row[@]}" "${@:2}"
+  # The row's own options come last, and so override those of the whole list.
+  register_or_requeue "${row[@]:0:3}" "${@:2}" "${row[@]:3}"
 fi

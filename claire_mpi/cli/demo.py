@@ -33,6 +33,7 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
 
     from claire_mpi.io.geometry import Geometry
     from claire_mpi.io.storage.folder import ResultFolder
+    from claire_mpi.io.storage.output import check_output
     from claire_mpi.io.writers import write_image
     from claire_mpi.parallel.failure import on_root
     from claire_mpi.parallel.grid import Grid
@@ -49,6 +50,8 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
     grid = Grid(comm, geometry.shape)
     nodes = grid.affine(geometry.to_world[:3])
     with ResultFolder(args.output, comm, FILES, overwrite=overwrite):
+        for path in fixed, moving:
+            check_output(path, comm)
         write_image(fixed, grid, phantom.head(phantom.true_map(nodes)), geometry, grid.dtype)
         write_image(moving, grid, phantom.head(nodes), geometry, grid.dtype)
         progress.line(f"wrote a pair of {sides(SHAPE)} voxels, whose true map is known")

@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,8 @@ _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([ '’])\d{3})+(?:[.,]\d+)?")
 _TWO_MARKS = re.compile(r"[+-]?[1-9]\d{0,2}(?:([.,])\d{3})+(?!\1)[.,]\d+")
 _NUMBERED = ("0 1 ", "0 1 2 ", "_ 0 1 ", "_ 0 1 2 ")  # pandas' header for columns without names
+_TOTALS = "(grand |sub)?totale?s?|sum(me|a)?|gesamt|mean|average|avg|mittelwert|moyenne|median"
+_EXTREMES = r"min(imum)?|max(imum)?|sd|std\.? ?(dev)?|stdev|count|\d\d%"
 _SIGNS = {"ras": np.array([[1], [1], [1]]), "lps": np.array([[-1], [-1], [1]])}
 
 
@@ -51,6 +53,7 @@ class PointTable:
     kind: str = "table"
     """Or "elastix", "fcsv" or "json"."""
     document: Any = None
+    notices: tuple[str, ...] = ()
 
     @property
     def ndim(self) -> int:
@@ -60,6 +63,7 @@ class PointTable:
 def read_points(path: PathLike, space: str = "ras", ndim: int = 2) -> PointTable:
     """Read a table in the frame `space` that has at least `ndim` coordinates. Not collective."""
     text, kind, document = read_text(path), "table", None
+    notices: tuple[str, ...] = ()
     with reading(path):
         if text.lstrip().startswith("{") or os.fspath(path).lower().endswith(".json"):
             kind, (document, stated, found) = "json", markups.from_json(text)
@@ -78,12 +82,41 @@ def read_points(path: PathLike, space: str = "ras", ndim: int = 2) -> PointTable
         columns, words = _coordinate_columns(_as_xyz(header))
         if len(columns) < ndim:
             raise Unusable("has columns x and y, but points of a volume also need z")
+        if kind == "table" and (footer := _summary_rows(rows)):
+            line, rows = footer[0][0], rows[: -len(footer)]
+            notices = (
+                f"{path}: from line {line} on it holds totals, which are not read as points",
+            )
         cells = [_fitted(row, len(header)) for row in rows]
         scales = _scales(words, header, cells, text)
         points = np.zeros((3, len(rows)))
         points[: len(columns)] = (_coordinates(cells, columns) * scales).T
     contents = [row for _, row in cells]
-    return PointTable(points * _SIGNS[space], space, header, contents, columns, kind, document)
+    points *= _SIGNS[space]
+    return PointTable(points, space, header, contents, columns, kind, document, notices)
+
+
+def as_rows(points: Any, space: str, name: str) -> Array:
+    """Return points from Python as rows of x, y and perhaps z, in mm.
+
+    Named columns, as in a DataFrame, a dict or a record array, are taken by their names.
+    """
+    fields = getattr(getattr(points, "dtype", None), "names", None)
+    keys = list(fields or getattr(points, "columns", points if isinstance(points, dict) else ()))
+    header = [str(key) for key in keys]
+    try:
+        if not any(map(_axis, _as_xyz(header))):
+            return np.array(points, float, ndmin=2)
+        _require_frame(_lettered_frame(header) or space, space)
+        columns, words = _coordinate_columns(_as_xyz(header))
+        if any(words) and not all(words):
+            raise Unusable("states the unit of some coordinates only; state it for each")
+        scales = [units.millimetres(word or "mm") for word in words]
+        return np.column_stack([np.array(points[keys[at]], float) for at in columns]) * scales
+    except Unusable as error:
+        raise InputError(f"{name}: {error}") from None
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be rows of x, y, z, all of them numbers") from None
 
 
 def check_name(path: PathLike) -> str:
@@ -252,6 +285,17 @@ def _find_table(text: str) -> tuple[list[str], list[Row]]:
     raise Unusable("has no columns named x and y; start it with a line such as x,y,z")
 
 
+def _summary_rows(rows: list[Row]) -> list[Row]:
+    """The rows of totals or means that a spreadsheet or ImageJ puts below a table."""
+
+    def named(row: Row, words: str) -> bool:
+        return any(re.fullmatch(rf"({words})\W*", _plain(cell), re.I) for cell in row[1])
+
+    footer = list(takewhile(lambda row: named(row, f"{_TOTALS}|{_EXTREMES}"), rows[:0:-1]))[::-1]
+    # On its own, "Max" may well be a landmark's name.
+    return footer if any(named(row, _TOTALS) for row in footer) else []
+
+
 def _is_comment(cells: list[str]) -> bool:
     """A row whose first cell is a name such as #3 still has its coordinates."""
     return cells[0].startswith("#") and _count_numbers(cells) < 2
@@ -300,6 +344,8 @@ def _coordinate_columns(header: list[str]) -> tuple[list[int], list[str | None]]
     # Beside x, a column such as "centroid x" is another one.
     matches = [(at, m) for at, m in matches if not m[0][: m.start(1)].strip("# ")] or matches
     found = sorted((m[1], at, m["sure"] or m["bare"]) for at, m in matches)
+    if not {"x", "y"} <= {axis for axis, _, _ in found}:
+        raise Unusable("has no columns named x and y")
     if "".join(axis for axis, _, _ in found) not in ("xy", "xyz"):
         raise Unusable("has several columns for one of x, y and z; rename all but one")
     return [at for _, at, _ in found], [unit for _, _, unit in found]

@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from typing import Any
 
 Source = Any
@@ -11,6 +12,9 @@ A path may end in choices, as in "cells.zarr:channel=DAPI,time=3" or "scans:seri
 """
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".fcsv", ".pts", ".json")
+RESULT, INVERSE = "registration.h5", "inverse:"
+"""The file that a result's folder stands for, and the prefix that names a map's inverse."""
+_DATA_FILE = re.compile(r"^(?:data ?file:|ElementDataFile *=)([^\n]*)(.*)", re.I | re.M | re.S)
 _CHOICE = re.compile(r"[:,](channel|time|series)=")
 _DATASET = re.compile(r"(.*\.(?:h5|hdf5|hdf|he5|nc|mat)):(.+)", re.IGNORECASE | re.DOTALL)
 
@@ -63,8 +67,29 @@ def split_dataset(source: str | os.PathLike[str]) -> tuple[str, str | None]:
 def files_of(source: Source) -> list[str]:
     """The files that a source is read from, which no output may replace."""
     if not is_path(source):
+        if stored := getattr(source, "_file", None):  # a result that was loaded
+            return [os.fspath(stored)]
         held = getattr(source, "file_map", {}).values()
         return [holder.filename for holder in held if holder.filename]
     path = split_dataset(split_choices(source)[0])[0]
+    if not os.path.exists(path):
+        path = path.removeprefix(INVERSE)
+    if os.path.isfile(result := os.path.join(path, RESULT)):
+        return [result]
     stem, suffix = os.path.splitext(path)
-    return [stem + ".hdr", stem + ".img"] if suffix in (".hdr", ".img") else [path]
+    if suffix in (".hdr", ".img"):
+        return [stem + ".hdr", stem + ".img"]
+    return [path, *_detached_data(path)]
+
+
+def _detached_data(path: str) -> list[str]:
+    """The files in which an NRRD or MetaImage header keeps its voxels."""
+    if not (path.lower().endswith((".nhdr", ".nrrd", ".mhd", ".mha")) and os.path.isfile(path)):
+        return []
+    with suppress(OSError), open(path, "rb") as file:
+        if found := _DATA_FILE.search(os.fsdecode(file.read(2**16))):
+            name = found[1].strip()
+            names = found[2].splitlines() if name.startswith("LIST") else [name]
+            paths = (os.path.join(os.path.dirname(path), name.strip()) for name in names)
+            return list(filter(os.path.isfile, paths))
+    return []

@@ -14,7 +14,7 @@ from claire_mpi.errors import InputError
 from claire_mpi.io import writers
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.images import Image, open_image
-from claire_mpi.io.points import check_name, read_points, write_points
+from claire_mpi.io.points import as_rows, check_name, read_points, write_points
 from claire_mpi.io.sources import Source, is_path, is_table
 from claire_mpi.io.storage.output import PathLike, check_output
 from claire_mpi.io.voxels import Stated, reading
@@ -26,7 +26,7 @@ from claire_mpi.maps.choices import (
     OF_THE_DEFORMATION,
     PRODUCTS,
 )
-from claire_mpi.maps.grids import as_itk_places, resampled
+from claire_mpi.maps.grids import as_itk_places, laid_over, resampled
 from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.meshes import Mesh, is_mesh, read_mesh
 from claire_mpi.maps.parts import Space, open_part, result_file
@@ -113,11 +113,13 @@ class Map:
         With `output` the result is written in parts and nothing is returned. Without, every rank
         gets all of it: an array for an array or for points, else a nibabel image.
         """
+        mesh = is_path(image) and on_root(self._comm, lambda: is_mesh(image))
         if output is not None:
-            check_output(output, self._comm, [image, reference, self._file])
+            is_ours = partial(_is_moved_mesh, image, space) if mesh else None
+            check_output(output, self._comm, [image, reference, self._file], is_ours)
         if is_table(image):
             return self._apply_to_table(image, output, inverse, space)
-        if is_path(image) and on_root(self._comm, lambda: is_mesh(image)):
+        if mesh:
             return self._apply_to_mesh(image, output, inverse, space)
         if components is not None:
             _choose("components", components, COMPONENTS)
@@ -133,7 +135,7 @@ class Map:
 
         start, end = ("fixed", "moving") if inverse else ("moving", "fixed")
         source = self._open(image, start, "the image", spacing)
-        here = self._output_grid(end, reference, output_spacing)
+        here, header = self._output_grid(end, reference, output_spacing)
         kind = "scalars" if labels else kind_of(source, components)
         turn = turning(kind, source, here)
         if turn is not None and (modulate or fill):
@@ -153,7 +155,7 @@ class Map:
             modulate=modulate,
             turn=turn,
         )
-        moved = None
+        moved, content = None, replace(content, geometry=header)
         if output is not None:
             writers.write(output, content)
         else:
@@ -168,13 +170,11 @@ class Map:
     ) -> Array:
         """Carry points (n, 3), or (n, 2) in 2D, from moving to fixed space, or back if `inverse`.
 
-        `space` names their frame, "ras" or "lps". Every rank passes all the points.
+        `space` names their frame, "ras" or "lps". Every rank passes all the points. Named columns
+        are taken by their names; the result is always in the order x, y, z.
         """
         _choose("space", space, ("ras", "lps"))
-        try:
-            given = np.array(points, float, ndmin=2)
-        except (TypeError, ValueError):
-            raise InputError("points must be rows of x, y, z, all of them numbers") from None
+        given = as_rows(points, space, "points")
         if given.ndim != 2 or not self._fixed.itk_ndim <= given.shape[1] <= 3:
             raise InputError(f"points must be rows of x, y, z, not an array of {given.shape}")
         if not np.isfinite(given).all():
@@ -237,6 +237,7 @@ class Map:
         if output is not None:
             check_name(output)
         table = on_root(self._comm, lambda: read_points(path, space, self._fixed.itk_ndim))
+        self._warn(table.notices)
         self._check_points(path, table.points, inverse)
         moved = self.apply_points(table.points.T, inverse=inverse)
         if output is None:
@@ -277,18 +278,32 @@ class Map:
                 [f"{path}: has {count} outside the {side} image; check --space and the unit"]
             )
 
-    def _output_grid(self, side: str, reference: Source | None, spacing: Any) -> Geometry:
-        grid, option = self._grids[side], "--output-spacing"
+    def _output_grid(
+        self, side: str, reference: Source | None, spacing: Any
+    ) -> tuple[Geometry, Geometry]:
+        """Return the output's grid as it lies in the map's space, and as its header states it.
+
+        They differ if the map was found on a thumbnail without voxel sizes.
+        """
+        grid, header, option = self._grids[side], None, "--output-spacing"
         if reference is None and self._spaces[side].guessed:
             self._warn([f"the map does not know the {side} image's grid, so one is guessed"])
         if reference is not None:
             image = self._opened(reference, "the reference")
             # The sizes are the reference's own if it states none.
             own, spacing = (spacing, None) if image.stated == Stated.NOTHING else (None, spacing)
-            place(image, self._spaces[side], f"the {side} image", own, option)
+            header = place(image, self._spaces[side], f"the {side} image", own, option)
             self._warn(image.notices)
             grid = image.geometry
-        return grid if spacing is None else resampled(grid, spacing, option)
+        if spacing is not None and header is not None:
+            scale, header = (
+                np.divide(grid.spacing, header.spacing),
+                resampled(header, spacing, option),
+            )
+            grid = laid_over(grid, header.shape, scale * header.spacing)
+        elif spacing is not None:
+            grid = resampled(grid, spacing, option)
+        return grid, header or grid
 
     def _open(self, source: Source, side: str, name: str, spacing: Any = None) -> Image:
         """An image in the space of the "fixed" or the "moving" one."""
@@ -314,6 +329,11 @@ def load_map(
 ) -> Map:
     """Read a result, a field, or a linear transform on the grid of `reference`. Collective."""
     return Map._load(folder, comm, reference)
+
+
+def _is_moved_mesh(source: PathLike, space: str, path: Path) -> bool:
+    """A mesh keeps the form of its input, so an earlier output shows by its number of vertices."""
+    return read_mesh(path, space).vertices.shape == read_mesh(source, space).vertices.shape
 
 
 def _choose(name: str, value: str, choices: Iterable[str]) -> None:

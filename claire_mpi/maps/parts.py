@@ -12,7 +12,7 @@ from mpi4py import MPI
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import open_image
-from claire_mpi.io.sources import is_path, name_of
+from claire_mpi.io.sources import INVERSE, is_path, name_of
 from claire_mpi.io.storage import hdf5
 from claire_mpi.io.transforms import read_transform
 from claire_mpi.io.voxels import reading
@@ -25,7 +25,6 @@ from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.parallel.failure import on_root
 
-INVERSE = "inverse:"
 _IMAGES = (*SUFFIXES, ".gz", ".bz2", ".hdr", ".img", ".mha", ".mhd", ".nrrd", ".nhdr")
 
 

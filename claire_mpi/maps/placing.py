@@ -12,6 +12,7 @@ from claire_mpi.io.images import Image
 from claire_mpi.io.placement import place_like
 from claire_mpi.io.voxels import Stated
 from claire_mpi.maps.grids import as_itk_places, extent, is_resized, laid_over, with_spacing
+from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.parts import Part, Space
 from claire_mpi.text import sides
 
@@ -25,11 +26,19 @@ def state_spacing(images: Sequence[Image], spacing: Any, option: str) -> None:
             image.stated = max(image.stated, Stated.SIZES)
 
 
-def place(image: Image, space: Space, owner: str, spacing: Any, option: str) -> None:
+def place(image: Image, space: Space, owner: str, spacing: Any, option: str) -> Geometry | None:
     """Put an image into the space of the registered image `owner`.
 
-    `spacing` is None, or the voxel sizes that the user gave as `option`.
+    `spacing` is None, or the voxel sizes that the user gave as `option`. If the image's own sizes
+    had to give way to those of a thumbnail without any, its own grid is returned.
     """
+    own, sized = image.geometry, image.stated > Stated.NOTHING
+    _place(image, space, owner, spacing, option)
+    scaled = not np.allclose(own.spacing, image.geometry.spacing, 1e-3, 0)
+    return own if sized and scaled and spacing is None and not space.spacing else None
+
+
+def _place(image: Image, space: Space, owner: str, spacing: Any, option: str) -> None:
     known = space.grid
     assert known is not None
     if spacing is not None:
@@ -71,8 +80,11 @@ def onto(part: Part, image: Image) -> Part:
     assert space.grid is not None
     if image.geometry.ndim != space.grid.ndim:
         raise InputError(f"{image.name}: is {image.geometry.ndim}D, but the map is not")
-    if not space.itk:
-        place(image, space, "the last link's fixed image", None, "--reference with voxel sizes")
+    names = "the last link's fixed image", None, "--reference with voxel sizes"
+    if not space.itk and (own := place(image, space, *names)):
+        scaling = Matrix(image.geometry.affine @ np.linalg.inv(own.affine))
+        chain = replace(part.chain, links=(scaling,)).then(part.chain.links)
+        return replace(part, chain=chain, fixed=Space(own))
     return part.onto(image.geometry)
 
 

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.locations import from_stored, to_stored
+from claire_mpi.io.sources import RESULT as RESULT
 from claire_mpi.io.storage import hdf5
 from claire_mpi.io.storage.output import to_json
 from claire_mpi.io.voxels import reading
@@ -20,7 +21,6 @@ from claire_mpi.options import PRECISIONS
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 
-RESULT = "registration.h5"
 VERSIONS = {"registration": 2, "checkpoint": 2}
 """The newest of each kind. All earlier ones are read too."""
 

@@ -23,7 +23,7 @@ from claire_mpi.registration.notes import about, judged, plain
 from claire_mpi.registration.result import Result, load
 from claire_mpi.registration.run import Run
 from claire_mpi.registration.saving import FILES, Inputs, write_folder
-from claire_mpi.registration.settings import PRESETS, Settings, resolve
+from claire_mpi.registration.settings import PRESETS, STARTS, Settings, resolve
 from claire_mpi.registration.summary import closing_lines
 
 
@@ -57,8 +57,11 @@ def register(
     with ExitStack() as held:
         folder = checkpoints = None
         if output is not None:
+            starts = [settings.warm_start, None if settings.initial in STARTS else settings.initial]
             # A resumed run may find its own result there, but may replace no other.
-            folder = ResultFolder(output, comm, FILES, inputs.sources, overwrite or resume)
+            folder = ResultFolder(
+                output, comm, FILES, [*inputs.sources, *starts], overwrite or resume
+            )
             held.enter_context(folder)
             checkpoints = Checkpoints(Path(output), comm, checkpoint_interval, resume, overwrite)
             if resume and not (overwrite or checkpoints.finished):

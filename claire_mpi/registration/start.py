@@ -8,9 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.sources import is_path, name_of
+from claire_mpi.io.sources import INVERSE, is_path, name_of
 from claire_mpi.kernels.library import Array
-from claire_mpi.maps.parts import INVERSE, Space
+from claire_mpi.maps.parts import Space
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.operators.statistics import checksum
 from claire_mpi.parallel.failure import on_root

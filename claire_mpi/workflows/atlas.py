@@ -20,6 +20,7 @@ from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry, placed, transformed
 from claire_mpi.io.images import open_image
 from claire_mpi.io.sources import Source, is_path, name_of
+from claire_mpi.io.storage.folder import SCRATCH, SUMMARY, ResultFolder
 from claire_mpi.io.storage.output import PathLike
 from claire_mpi.io.writers import write_image
 from claire_mpi.kernels.library import Array
@@ -32,12 +33,21 @@ from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.progress import Progress
 from claire_mpi.registration.result import Result
+from claire_mpi.registration.saving import FILES
 from claire_mpi.registration.settings import PRESETS, Settings, resolve
 from claire_mpi.workflows.batch import stem
-from claire_mpi.workflows.dealing import deal, fewest_ranks, register_quietly
-from claire_mpi.workflows.workspace import workspace
+from claire_mpi.workflows.dealing import (
+    deal,
+    fewest_ranks,
+    input_files,
+    register_quietly,
+    require_fields,
+)
 
 MAPS, TEMPLATE = "maps", "template.nii"
+NAMES = [f"{MAPS}/[0-9][0-9][0-9]*-*/{name}" for name in (SUMMARY, *FILES)]
+FIELDS = 16
+"""The arrays of the template's size that are alive while it is moved by the mean map."""
 LATTICE = 64
 """The mean map is smooth, and is held on at most this many nodes along an axis."""
 
@@ -62,8 +72,10 @@ def atlas(
     resolve(**options)
     if len(images) < 2 or not isinstance(rounds, Integral) or rounds < 1:
         raise InputError("an atlas needs two images and one round at least")
-    with workspace(output, world, [MAPS, TEMPLATE], images, overwrite) as scratch:
-        geometry, largest = _checked(images, world, options)
+    inputs = [*images, *input_files(options)]
+    with ResultFolder(output, world, NAMES, inputs, overwrite, TEMPLATE).staging() as stage:
+        scratch = stage / SCRATCH
+        header, geometry, largest = _checked(images, world, options)
         if ranks_each is None:
             ranks_each = fewest_ranks(world, [(geometry, largest)], options)
         grid, lattice = Grid(world, geometry.shape), _lattice(geometry)
@@ -77,7 +89,7 @@ def atlas(
             total += _without_pose(result, lattice) / group.size
             if last:
                 result._notes["files"]["fixed"] = str(Path(output).absolute() / TEMPLATE)
-                result.save(scratch / MAPS / name)
+                result.save(stage / MAPS / name)
             return [f"{MAPS}/{name}: {warning}" for warning in result.summary["warnings"]]
 
         template = images[0]
@@ -96,31 +108,36 @@ def atlas(
             if not last:
                 back = mean_map.mapped(grid, geometry, geometry.to_index, inverse=True)
                 mean = Interpolator(grid, back, 1, "edge")(mean)
-            template = scratch / TEMPLATE
-            write_image(template, grid, mean, geometry)
-            options.pop("fixed_spacing", None)
+            template = stage / TEMPLATE
+            # Until the end it keeps the first image's header, which a fixed mask shares.
+            write_image(template, grid, mean, geometry if last else header)
         for warning in (warning for own in warnings for warning in own):
             progress.warn(warning)
 
 
 def _checked(
     images: Sequence[Source], world: MPI.Comm, options: dict[str, Any]
-) -> tuple[Geometry, Geometry]:
-    """Refuse now what would fail after hours. Returns the template's grid, and the largest."""
+) -> tuple[Geometry, Geometry, Geometry]:
+    """Refuse now what would fail after hours.
+
+    Return the template's grid without and with the user's voxel sizes, and the largest grid.
+    """
     opened = [open_image(image, world, f"image {n}") for n, image in enumerate(images, 1)]
     for image in opened:
         if image.frames > 1 or image.geometry.ndim != opened[0].geometry.ndim:
             raise InputError(f"{image.name}: is not one {opened[0].geometry.ndim}D image")
+        require_fields(world, image, FIELDS if image is opened[0] else 2)
         grid = Grid(world, image.geometry.shape)
         values = image.read(grid)
         if grid.min(values) == grid.max(values):
             raise InputError(f"{image.name}: is constant, so there is nothing to align")
-    geometry = opened[0].geometry
+    first = opened[0].geometry
+    header = geometry = replace(first, space=first.space or 1, itk_affine=None)
     if spacing := options.get("moving_spacing") or options.get("fixed_spacing"):
         options.update(fixed_spacing=spacing, moving_spacing=spacing)
         geometry = with_spacing(geometry, spacing)
     largest = max((image.geometry for image in opened), key=lambda grid: prod(grid.shape))
-    return replace(geometry, space=geometry.space or 1, itk_affine=None), largest
+    return header, geometry, largest
 
 
 def _lattice(geometry: Geometry) -> Geometry:

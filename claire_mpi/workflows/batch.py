@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from math import prod
 from pathlib import Path, PurePath
 from typing import Any
@@ -13,23 +14,27 @@ from mpi4py import MPI
 from claire_mpi.errors import ClaireError, InputError, Interrupted
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.headers import read_header
-from claire_mpi.io.sources import files_of, is_path
+from claire_mpi.io.sources import INVERSE, files_of, is_path
 from claire_mpi.io.storage.folder import SUMMARY, ResultFolder
 from claire_mpi.io.storage.output import PathLike
-from claire_mpi.maps.parts import INVERSE
-from claire_mpi.options import explicit, fields_of
+from claire_mpi.io.storage.ownership import check_inputs
+from claire_mpi.options import explicit
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.signals import StopRequest
 from claire_mpi.progress import Progress
+from claire_mpi.registration.result import Result
+from claire_mpi.registration.saving import FILES
 from claire_mpi.registration.settings import PRESETS, STARTS, Settings, resolve
 from claire_mpi.text import counted
 from claire_mpi.workflows import tables
-from claire_mpi.workflows.dealing import deal, fewest_ranks, register_quietly
-from claire_mpi.workflows.pairs import OWN_OPTIONS, Row, read_pairs
+from claire_mpi.workflows.dealing import deal, fewest_ranks, input_files, register_quietly
+from claire_mpi.workflows.pairs import Row, read_pairs, unused_settings
 
 TABLE, PAGE = "summary.csv", "report.html"
 FIGURES = ("relative_mismatch", "det_min", "det_max", "folded_voxels", "seconds")
+_BEGUN = ".claire-overwriting"
+"""This file dates the start of an unfinished batch that replaces all results."""
 SAMPLED = 20
 """Rows whose headers are read to plan the memory."""
 
@@ -57,20 +62,26 @@ def batch(
     world, top = communicator(comm), Path(output)
     options = explicit(Settings, PRESETS, **options)
     resolve(**options)
-    folder = ResultFolder(output, world, [TABLE, PAGE], [pairs], overwrite=True)
     if on_root(world, (top / SUMMARY).exists):
         raise InputError(f"{output}: holds the result of another command; choose another folder")
-    rows = on_root(world, lambda: _planned(read_pairs(pairs), Path(pairs)))
+    folder = ResultFolder(output, world, [PAGE], [pairs], overwrite=True, marker=TABLE)
+    rows = on_root(world, lambda: _planned(read_pairs(pairs), Path(pairs), top))
     how = {"resume": resume or not overwrite, "overwrite": overwrite, "report": report}
     with folder:
+        if overwrite:
+            on_root(world, lambda: _check_inputs(rows, top, options))
+        if overwrite and not resume:
+            on_root(world, (top / _BEGUN).touch)
         try:
             entries = register_rows(rows, top, top, world, ranks_each, quiet, how, options)
         except Interrupted as stop:
             flags = "--resume" + " --overwrite" * overwrite
             stop.args = (f"stopped by a signal; {output} is saved: go on with {flags}",)
             raise
-        on_root(world, lambda: tables.write_csv(top / TABLE, entries))
-        on_root(world, lambda: tables.write_page(top / PAGE, os.fspath(pairs), entries))
+        with folder.staging() as stage:
+            on_root(world, lambda: tables.write_csv(stage / TABLE, entries))
+            on_root(world, lambda: tables.write_page(stage / PAGE, top, os.fspath(pairs), entries))
+        on_root(world, lambda: (top / _BEGUN).unlink(missing_ok=True))
     tally = f"{counted(len(rows), 'pair')}: {tables.tally(entries)}"
     Progress(world, quiet).line(f"{tally} (see {top / PAGE})")
     return entries
@@ -92,11 +103,8 @@ def register_rows(
     the settings `options` are keywords of `register`.
     """
     progress = Progress(world, quiet)
-    settings = {*fields_of(Settings), "config"} - {*OWN_OPTIONS}
-    if unused := sorted(settings & {name for row in rows for name in row.others}):
-        progress.warn(
-            f"these columns are passed over, though they name settings: {', '.join(unused)}"
-        )
+    if warning := unused_settings(rows):
+        progress.warn(warning)
     if ranks_each is None:
         ranks_each = fewest_ranks(world, on_root(world, lambda: _largest(rows)), options)
 
@@ -123,8 +131,7 @@ def _register(row: Row, top: Path, group: MPI.Comm, options: dict[str, Any]) -> 
     if row.fault:
         return {"verdict": row.fault}
     try:
-        folder = top / row.folder
-        return register_quietly(row.fixed, row.moving, folder, comm=group, **options).summary
+        return _result(row, top, group, options).summary
     except Interrupted:
         raise
     except ClaireError as error:
@@ -136,6 +143,29 @@ def _register(row: Row, top: Path, group: MPI.Comm, options: dict[str, Any]) -> 
         if group.size > 1:
             raise
         return {"verdict": f"unexpected failure: {error!r}"}
+
+
+def _result(row: Row, top: Path, group: MPI.Comm, options: dict[str, Any]) -> Result:
+    """Register a row. A batch that is resumed keeps what it has already replaced."""
+    folder = top / row.folder
+
+    def is_recent() -> bool:
+        begun = (top / _BEGUN).stat().st_mtime if (top / _BEGUN).exists() else 0
+        return (folder / SUMMARY).exists() and (folder / SUMMARY).stat().st_mtime > begun
+
+    register = partial(register_quietly, row.fixed, row.moving, folder, comm=group, **options)
+    if options["resume"] and options["overwrite"] and on_root(group, is_recent):
+        with suppress(InputError):  # The result is that of other inputs or settings.
+            return register(overwrite=False)
+    return register()
+
+
+def _check_inputs(rows: list[Row], top: Path, options: dict[str, Any]) -> None:
+    """Refuse to replace a row's result while another row reads it."""
+    outputs = [top / row.folder / name for row in rows if not row.fault for name in FILES]
+    own = [path for row in rows for path in (row.fixed, row.moving, *row.options.values())]
+    inputs = [*({*own} - {*STARTS}), *input_files(options)]
+    check_inputs(list(filter(os.path.exists, outputs)), inputs)
 
 
 def _entry(row: Row, summary: dict[str, Any]) -> dict[str, Any]:
@@ -154,13 +184,18 @@ def _entry(row: Row, summary: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _planned(rows: list[Row], table: Path) -> list[Row]:
-    """With their files found, and each with a folder of its own."""
+def _planned(rows: list[Row], table: Path, top: Path) -> list[Row]:
+    """Return the rows with their files found, and each with a folder of its own within `top`."""
     if all(row.fault for row in rows):
         raise InputError(rows[0].fault)
     names = [row.folder or f"{stem(row.moving)}-to-{stem(row.fixed)}" for row in rows]
     uses = Counter(name.casefold() for name in names)
-    planned, taken = [], {TABLE, PAGE}
+
+    def place(folder: str) -> str:
+        """Links and case-blind file systems give one folder several names."""
+        return os.path.realpath(top / folder).casefold()
+
+    planned, taken = [], {place(name) for name in (TABLE, PAGE, "")}
     for number, (row, name) in enumerate(zip(rows, names, strict=True), 1):
         if row.fault:
             planned.append(row)
@@ -170,9 +205,9 @@ def _planned(rows: list[Row], table: Path) -> list[Row]:
         folder, where, fault = os.path.normpath(name), f"{table}, line {row.line}", ""
         if os.path.isabs(folder) or folder.split(os.sep)[0] in (".", ".."):
             fault = f"{where}: the folder {name} must lie within the output folder"
-        elif folder.casefold() in taken:
+        elif place(folder) in taken:
             fault = f"{where}: the name {name} is taken already"
-        taken.add(folder.casefold())
+        taken.add(place(folder))
         own = {k: v if v in STARTS else _found(v, table) for k, v in row.options.items()}
         fixed, moving = _found(row.fixed, table), _found(row.moving, table)
         planned.append(replace(row, fixed=fixed, moving=moving, folder=folder, options=own))

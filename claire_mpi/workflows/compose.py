@@ -1,6 +1,5 @@
 """One map from several."""
 
-import os
 from typing import Any
 
 from mpi4py import MPI
@@ -8,13 +7,12 @@ from mpi4py import MPI
 from claire_mpi import __version__
 from claire_mpi.errors import InputError
 from claire_mpi.io.images import open_image
-from claire_mpi.io.sources import Source, is_path
+from claire_mpi.io.sources import Source
 from claire_mpi.io.storage.folder import ResultFolder
 from claire_mpi.io.storage.output import PathLike
 from claire_mpi.maps.joining import joined
-from claire_mpi.maps.parts import INVERSE, open_part
+from claire_mpi.maps.parts import open_part
 from claire_mpi.maps.placing import onto
-from claire_mpi.maps.stored import RESULT
 from claire_mpi.maps.warping import Warps
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.progress import Progress
@@ -41,8 +39,7 @@ def compose(
         raise InputError("compose needs at least one link")
     if output is None:
         return _joined(links, reference, comm)
-    paths = [str(link).removeprefix(INVERSE) for link in links if is_path(link)]
-    inputs = [f"{path}/{RESULT}" if os.path.isdir(path) else path for path in paths]
+    inputs = [link[-1] if isinstance(link, tuple) and link else link for link in links]
     with ResultFolder(output, comm, FILES, [*inputs, reference], overwrite) as folder:
         result = _joined(links, reference, comm)
         write_folder(folder, result._transformation, result._notes, None, False, result._warps())

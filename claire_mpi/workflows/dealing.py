@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import redirect_stderr, suppress
 from itertools import count as numbers
+from math import ceil, prod
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,13 +15,15 @@ from mpi4py import MPI
 
 from claire_mpi.errors import ClaireError, InputError, Interrupted
 from claire_mpi.io.geometry import Geometry
+from claire_mpi.io.images import Image
+from claire_mpi.io.sources import Source
 from claire_mpi.io.storage.output import writing
 from claire_mpi.parallel.failure import on_root
-from claire_mpi.parallel.resources import available_memory
+from claire_mpi.parallel.resources import available_memory, require_memory
 from claire_mpi.registration.api import register
 from claire_mpi.registration.resources.plan import LOADED, Plan
 from claire_mpi.registration.result import Result
-from claire_mpi.registration.settings import resolve
+from claire_mpi.registration.settings import STARTS, resolve
 
 T = TypeVar("T")
 
@@ -35,6 +38,21 @@ def fewest_ranks(
     plans = [Plan(*pair, resolve(pair[0].shape, **options)) for pair in pairs]
     fitting = (n for n in range(1, world.size) if all(plan.memory(n) <= room for plan in plans))
     return next(fitting, world.size)
+
+
+def input_files(options: dict[str, Any]) -> list[Source]:
+    """Return the masks, maps and other inputs that the settings of a registration name."""
+    settings = resolve(**options)
+    start = None if settings.initial in STARTS else settings.initial
+    return [*settings.sources, settings.warm_start, start]
+
+
+def require_fields(world: MPI.Intracomm, image: Image, fields: int) -> None:
+    """Refuse an image of whose size the ranks cannot hold so many single-precision fields."""
+    size, room = 4 * fields * prod(image.geometry.shape), available_memory(world)
+    remedies = [f"{ceil(size / max(room, 1))} ranks with as much memory each, on more nodes"]
+    remedies.append("coarser copies, as `claire apply --output-spacing` makes them")
+    require_memory(image.name, size / world.size, room, world.size, remedies)
 
 
 def group_count(world: MPI.Comm, tasks: int, ranks_each: int) -> int:

@@ -8,16 +8,21 @@ begin with # and whatever is above the header are passed over.
 import csv
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import product
 
 from claire_mpi.errors import InputError
+from claire_mpi.options import fields_of
+from claire_mpi.registration.settings import Settings
 from claire_mpi.text import read_text
 
 DELIMITERS = "\t,;"
 FOLDER_NAMES = ("dir", "directory", "folder", "out", "output", "result")
 OWN_OPTIONS = ("fixed_mask", "moving_mask", "initial")
 """Columns that give a row a setting of its own."""
+_CELL = rf' *+(?:"(?:[^"]|"")*+"|(?!"))[^{DELIMITERS}\n]*+'
+_RECORD = re.compile(rf"[ \t]*#[^\n]*\n|{_CELL}(?:[{DELIMITERS}]{_CELL})*+\n")
 
 
 @dataclass(frozen=True)
@@ -35,11 +40,7 @@ class Row:
 
 def read_pairs(path: str | os.PathLike[str], folders: bool = False) -> list[Row]:
     """The rows. With `folders`, each must name its DIR."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(read_text(path).split("\n"), 1)
-        if line.strip(" " + DELIMITERS) and not line.lstrip().startswith("#")
-    ]
+    lines = [(number, line) for number, line in _records(path) if line.strip(" " + DELIMITERS)]
     header, delimiters, names = _find_header(path, lines, folders)
     needed = ["fixed", "moving", "dir"][: 2 + folders]
     rows = []
@@ -58,6 +59,25 @@ def read_pairs(path: str | os.PathLike[str], folders: bool = False) -> list[Row]
     if not rows:
         raise InputError(f"{path}: holds no pairs")
     return rows
+
+
+def unused_settings(rows: list[Row]) -> str:
+    """Return a warning if columns name settings that a row cannot have for itself."""
+    settings = {*fields_of(Settings), "config"} - {*OWN_OPTIONS}
+    unused = ", ".join(sorted(settings & {name for row in rows for name in row.others}))
+    return unused and f"these columns are passed over, though they name settings: {unused}"
+
+
+def _records(path: str | os.PathLike[str]) -> Iterator[tuple[int, str]]:
+    """Yield each row's first line number and its text. A quoted cell may hold line breaks."""
+    text, start, number = read_text(path) + "\n", 0, 1
+    while start < len(text):
+        record = _RECORD.match(text, start)
+        if record is None:
+            raise InputError(f"{path}, line {number}: a quotation mark is not closed")
+        if not record[0].lstrip().startswith("#"):
+            yield number, record[0][:-1]
+        start, number = record.end(), number + record[0].count("\n")
 
 
 def _find_header(

@@ -18,10 +18,12 @@ from claire_mpi.io.images import Image, open_image
 from claire_mpi.io.meaning import Meaning
 from claire_mpi.io.placement import place_pair
 from claire_mpi.io.sources import Source
+from claire_mpi.io.storage.folder import SCRATCH, ResultFolder
 from claire_mpi.io.storage.output import PathLike
 from claire_mpi.io.writers import write_image
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps import stored
+from claire_mpi.maps.grids import with_spacing
 from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.parts import Part, Space
 from claire_mpi.maps.placing import state_spacing
@@ -32,14 +34,23 @@ from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.progress import Progress
 from claire_mpi.registration.result import Result
-from claire_mpi.registration.settings import PRESETS, Settings, resolve
+from claire_mpi.registration.settings import PRESETS, Settings
 from claire_mpi.text import counted
 from claire_mpi.workflows import motion
-from claire_mpi.workflows.dealing import deal, fewest_ranks, group_count, register_quietly
+from claire_mpi.workflows.dealing import (
+    deal,
+    fewest_ranks,
+    group_count,
+    input_files,
+    register_quietly,
+    require_fields,
+)
 from claire_mpi.workflows.tables import write_csv
-from claire_mpi.workflows.workspace import workspace
 
-MAPS, PLOT, CORRECTED, TABLE = NAMES = "maps", "motion.png", "corrected.nii.gz", "motion.csv"
+MAPS, PLOT, CORRECTED, TABLE = "maps", "motion.png", "corrected.nii.gz", "motion.csv"
+NAMES = PLOT, CORRECTED, *(f"{MAPS}/{'[0-9]' * digits}.h5" for digits in range(3, 8))
+FIELDS = 6
+"""The arrays of a frame's size that are alive while the series is unpacked."""
 WORSE = 1.3
 """A frame whose objective is this many times its neighbour's is searched for afresh."""
 
@@ -64,14 +75,16 @@ def series(
     options = {"transform": "rigid"} | explicit(Settings, PRESETS, **options)
     if options["transform"] == "deformable":
         options.setdefault("initial", "rigid")
-    resolve(**options)
+    inputs = [frames, reference, *input_files(options)]
     image, target, home = _opened(frames, reference, world, options)
+    for one in image, target:
+        require_fields(world, one, FIELDS)
     times, progress = _times(image), Progress(world, quiet)
     if ranks_each is None:
         ranks_each = fewest_ranks(world, [(target.geometry, image.geometry)], options)
     runs = _runs(times, home, group_count(world, times, ranks_each))
-    inputs = [frames, None if home is not None else reference]
-    with workspace(output, world, NAMES, inputs, overwrite) as scratch:
+    with ResultFolder(output, world, NAMES, inputs, overwrite, TABLE).staging() as stage:
+        scratch = stage / SCRATCH
         job = _Job.unpacked(image, target, home, scratch, world, options)
 
         def work(index: int, group: MPI.Comm) -> list[motion.Frame]:
@@ -87,9 +100,9 @@ def series(
         meaning = Meaning.of(times, job.channels, time_step=image.time_step)
         if meaning.shape == image.meaning.shape:
             meaning = image.meaning
-        write_image(scratch / CORRECTED, grid, blocks, target.geometry, meaning=meaning)
-        on_root(world, lambda: write_csv(scratch / TABLE, rows))
-        on_root(world, lambda: motion.plot(scratch / PLOT, rows))
+        write_image(stage / CORRECTED, grid, blocks, target.geometry, meaning=meaning)
+        on_root(world, lambda: write_csv(stage / TABLE, rows))
+        on_root(world, lambda: motion.plot(stage / PLOT, rows))
 
     for notice in (*image.notices, *target.notices):
         progress.warn(notice)
@@ -110,7 +123,7 @@ def _opened(
         image = open_image(frames, world, "the series", ndim=2)
     if _times(image) < 2:
         raise InputError(f"{image.name}: is one image, not a series")
-    moving, fixed = (options.pop(f"{side}_spacing", None) for side in ("moving", "fixed"))
+    moving, fixed = (options.get(f"{side}_spacing") for side in ("moving", "fixed"))
     if isinstance(reference, str) and re.fullmatch(r"-?[0-9]+", reference):
         reference = int(reference)
     if isinstance(reference, Integral):
@@ -118,6 +131,7 @@ def _opened(
             last = _times(image) - 1
             raise InputError(f"{image.name}: has the frames 0 to {last}, not {reference}")
         if moving or fixed:
+            options.update(moving_spacing=moving or fixed, fixed_spacing=moving or fixed)
             state_spacing([image], moving or fixed, "the spacing")
         return image, image, int(reference)
     target = open_image(reference, world, "the reference")
@@ -215,7 +229,7 @@ class _Job:
                 result.apply(*paths, interpolation="cubic")
             name = f"{time:0{max(3, len(str(self.times - 1)))}d}.h5"
             notes = result._notes | {"files": {"fixed": None, "moving": None}}
-            stored.write_result(self.folder / MAPS / name, result._transformation, notes)
+            stored.write_result(self.folder.parent / MAPS / name, result._transformation, notes)
             says.line(f"frame {time}: {'aligned' if result.summary['trusted'] else 'doubted'}")
             there = result.apply_points(self.points.T, inverse=True).T
             yield motion.Frame(time, result.affine, there, result.summary)
@@ -246,12 +260,19 @@ class _Job:
     def _still(self, time: int, group: MPI.Comm, verdict: str) -> Result:
         """The map of a frame that stays where it is."""
         paths = self.folder / "reference.nii", self.guide(time)
-        fixed, moving = (Space(open_image(path, group).geometry) for path in paths)
-        part = Part("", Transformation(communicator(group), np.float32, ()), fixed, moving)
+        spaces = []
+        for path, side in zip(paths, ("fixed", "moving"), strict=True):
+            grid, sizes = open_image(path, group).geometry, self.options.get(f"{side}_spacing", ())
+            spaces.append(Space(with_spacing(grid, sizes) if sizes else grid, spacing=sizes))
+        part = Part("", Transformation(communicator(group), np.float32, ()), *spaces)
         summary = {"trusted": not verdict.startswith("Check"), "verdict": verdict}
         return Result(part.chain, part.notes(summary))
 
 
 def _plain(image: Image) -> Geometry:
-    """As a NIfTI file gives it back without a remark."""
-    return replace(image.geometry, space=1, itk_affine=None)
+    """Return the grid for an image's scratch copy: placed, but with its file's voxel sizes.
+
+    Each registration states the user's sizes itself, so that masks on that grid follow them.
+    """
+    geometry = with_spacing(image.geometry, image._header.geometry.spacing[::-1])
+    return replace(geometry, space=1, itk_affine=None)

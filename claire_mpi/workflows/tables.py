@@ -34,7 +34,7 @@ def tally(rows: Rows) -> str:
     return ", ".join(f"{statuses.count(name)} {name}" for name in MOODS if name in statuses)
 
 
-def write_page(path: Path, title: str, rows: Rows) -> None:
+def write_page(path: Path, top: Path, title: str, rows: Rows) -> None:
     """The rows of a batch, the worst first, each with a link to its own report."""
 
     def line(row: Mapping[str, Any]) -> str:
@@ -42,7 +42,7 @@ def write_page(path: Path, title: str, rows: Rows) -> None:
             escape(row["folder"] or f"line {row['line']}"),
             f"{row['folder']}/report.html",
         )
-        if row["status"] != "failed" and (path.parent / report).exists():
+        if row["status"] != "failed" and (top / report).exists():
             name = f'<a href="./{quote(os.fsencode(report))}">{name}</a>'
         determinant = " to ".join(_plain(row[key], 3) for key in ("det_min", "det_max") if row[key])
         figures = _plain(row["relative_mismatch"], 3), determinant, _plain(row["seconds"], 3)

@@ -10,10 +10,21 @@ import pytest
 from samples import on_first
 
 from claire_mpi.errors import InputError
+from claire_mpi.io.storage import ownership
 from claire_mpi.io.storage.folder import ResultFolder
 from claire_mpi.io.storage.output import atomic, check_output, to_json, write_text
 
 NAMES = ["warp.nii.gz", "report.html"]
+
+
+@pytest.fixture(autouse=True)
+def stand_ins(monkeypatch):
+    """These words stand for our files. test_ownership.py has the real ones."""
+
+    def is_ours(path):
+        return all(f.read_text() in ("old", "new") for f in [*path.glob("*")] or [path])
+
+    monkeypatch.setattr(ownership, "written_by_us", is_ours)
 
 
 def publish(folder, **files):
@@ -93,6 +104,16 @@ def test_drafts_never_share_a_name_and_do_not_pile_up(comm, tmp_path):
     assert os.listdir(tmp_path) == ["a.nii"]
 
 
+def test_the_draft_of_a_live_run_is_left_to_it(comm, tmp_path, monkeypatch):
+    with atomic(tmp_path / "a.zarr", comm, folder=True) as first:
+        (first / "0").write_text("new")
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "getpid", os.getppid)
+            with atomic(tmp_path / "a.zarr", comm, folder=True) as second:
+                (second / "1").write_text("old")
+    assert contents(tmp_path / "a.zarr") == {"0": "new"}
+
+
 def test_a_result_is_on_the_disk_before_its_summary_and_before_we_return(
     comm, tmp_path, monkeypatch
 ):
@@ -120,12 +141,15 @@ def test_a_store_is_replaced_only_when_whole(comm, shared_tmp):
         raise KeyError
     comm.Barrier()
     assert [*contents(path).values()] == ["new"] * comm.size and len(contents(shared_tmp)) == 1
-    for output, source, cause in (path, path / "0", "holds"), (path / "a.nii", path, "within"):
+    for output, source, cause in (
+        (path, path / ".zattrs", "holds"),
+        (path / "a.nii", path, "within"),
+    ):
         with pytest.raises(InputError, match=f"{cause} the input"):
             check_output(output, comm, [source])
-    on_first(comm, lambda: (path / ".zattrs").rename(path / "thesis.tex"))
-    with pytest.raises(InputError, match="other files"):
-        check_output(path, comm)
+    with pytest.raises(InputError, match="did not write"), atomic(path, comm, folder=True):
+        on_first(comm, lambda: (path / "thesis.tex").write_text("begun while we wrote"))
+    assert (path / "thesis.tex").exists()
 
 
 @pytest.mark.mpi

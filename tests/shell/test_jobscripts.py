@@ -238,6 +238,8 @@ def test_a_list_of_pairs_as_a_spreadsheet_saves_it(run, tmp_path):
     pairs.write_text("Study 7\nout,age,Moving,fixed,\nc,61,é,a,\n")
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     assert run(*reader, pairs, 1, env=ascii_only).stdout == "a\0é\0c\0"
+    pairs.write_text("fixed,moving,dir,fixed_mask,initial\na,b,c,-m n,rigid\n")
+    assert run(*reader, pairs, 1).stdout == "a\0b\0c\0--fixed-mask=-m n\0--initial=rigid\0"
     for text, fault in [
         ("fixed,moving,age,sex\na,b,c,d", "line 1: name the column"),
         ("a,b,c\nd,e,./c", "line 2: an earlier row"),

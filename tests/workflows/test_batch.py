@@ -125,11 +125,51 @@ def test_a_signal_stops_the_batch_and_loses_nothing(tmp_path, monkeypatch):
     assert all(row["trusted"] for row in batch(tmp_path / "pairs.csv", tmp_path / "out", **QUICK))
 
 
+def test_a_resumed_batch_replaces_only_what_it_has_not_replaced_yet(tmp_path, monkeypatch):
+    prepare(tmp_path, "f.nii,a.nii,one\nf.nii,a.nii,two\n")
+    words, how = (tmp_path / "pairs.csv", tmp_path), QUICK | {"overwrite": True}
+
+    def dates():
+        return np.array(
+            [(tmp_path / n / "summary.json").stat().st_mtime_ns for n in ("one", "two")]
+        )
+
+    def stopped(fixed, moving, folder, **options):
+        if folder.name == "two":
+            raise Interrupted
+        return claire_mpi.register(fixed, moving, folder, **options, quiet=True)
+
+    batch(*words, **QUICK)
+    with monkeypatch.context() as patch, pytest.raises(Interrupted, match="resume.*overwrite"):
+        patch.setattr(module, "register_quietly", stopped)
+        batch(*words, **how)
+    before = dates()
+    batch(*words, resume=True, **how)
+    assert (dates() > before).tolist() == [False, True]
+    (tmp_path / "pairs.csv").write_text("f.nii,a.nii,one\nf.nii,one/warped.nii.gz,two\n")
+    with pytest.raises(InputError, match="warped.nii.gz: is an input"):
+        batch(*words, **how)
+
+
+def test_a_quoted_cell_may_hold_line_breaks(tmp_path):
+    text = 'fixed,moving,note,fixed_mask\n# "\na,b,"one,\n\n# ""two""",m\nc,d,5" scan,n\n'
+    (path := tmp_path / "pairs.csv").write_text(text)
+    assert [(row.line, row.options["fixed_mask"]) for row in read_pairs(path)] == [
+        (3, "m"),
+        (6, "n"),
+    ]
+    path.write_text('a,b\nc,"d\ne,f')
+    with pytest.raises(InputError, match="line 2: a quotation mark"):
+        read_pairs(path)
+
+
 def test_each_row_gets_a_folder_of_its_own_within_the_output(tmp_path):
     rows = ["s1/t1.nii.gz,m.nii", "s2/t1.nii.gz,m.nii", "a,b,../up", "a,b,/top", "a,b,x", "c,d,./X"]
+    rows.append("e,f,latest")
+    (tmp_path / "latest").symlink_to("x")
     (tmp_path / "pairs.csv").write_text("\n".join(rows))
-    planned = module._planned(read_pairs(tmp_path / "pairs.csv"), tmp_path / "pairs.csv")
-    assert [row.folder for row in planned] == ["001-m-to-t1", "002-m-to-t1", "", "", "x", ""]
+    planned = module._planned(read_pairs(tmp_path / "pairs.csv"), tmp_path / "pairs.csv", tmp_path)
+    assert [row.folder for row in planned] == ["001-m-to-t1", "002-m-to-t1", "", "", "x", "", ""]
     assert [bool(row.fault) for row in planned] == [not row.folder for row in planned]
     assert Path(planned[0].fixed) == tmp_path / "s1/t1.nii.gz"
 

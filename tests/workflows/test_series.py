@@ -132,3 +132,24 @@ def test_what_is_no_series_is_refused(tmp_path):
         with pytest.raises(InputError, match=fault):
             series(given_frames, tmp_path / "out", reference=reference)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_mask_follows_the_stated_voxel_sizes(tmp_path):
+    """Only the masked half moves, by two pixels."""
+    tissue = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(70, 32)), 1.5)
+    frames = np.stack([np.vstack([tissue[:32], tissue[at : at + 32]]) for at in (36, 34)], -1)
+    mask = np.uint8(np.indices((64, 32, 1))[0] >= 32)
+    image, mask = (
+        nibabel.Nifti1Image(a, np.diag([2, 2, 2, 1])) for a in (frames[:, :, None], mask)
+    )
+    rows = series(image, tmp_path, fixed_mask=mask, moving_spacing=[5], quiet=True)
+    assert rows[1]["shift_x"] == pytest.approx(10, abs=0.5)
+    assert nibabel.load(tmp_path / "corrected.nii.gz").header.get_zooms()[:2] == (5, 5)
+
+
+def test_volumes_too_large_for_the_memory_are_refused(tmp_path):
+    frames = np.broadcast_to(np.uint8(0), (6000, 6000, 6000, 2))
+    with pytest.raises(InputError, match="not enough memory.*What would fit"):
+        series(frames, tmp_path)
+    with pytest.raises(InputError, match="not enough memory.*What would fit"):
+        claire_mpi.atlas([frames[..., 0]] * 2, tmp_path)

@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -16,23 +16,27 @@ from claire_mpi.io.storage.output import (
     PARTIAL,
     STAGING,
     PathLike,
-    check_replaceable,
     check_shared,
-    check_spares,
     check_writable,
+    make_folder,
     remove_all,
     sync,
     writing,
 )
+from claire_mpi.io.storage.ownership import check_replaceable, foreign
 from claire_mpi.parallel.failure import on_root
 
 SUMMARY = "summary.json"
+SCRATCH = ".claire-work"
+"""A folder of this name in the stage is for intermediate files, and is not published."""
 _WHOLE = ".claire-whole"
+_PICTURES = (".png", ".gif", ".tif")
 
 
 class ResultFolder:
-    """A folder for the files `names` and summary.json, which marks them as complete.
+    """A folder for the files `names` and the file `marker`, which marks them as complete.
 
+    A name may be a glob pattern, and may lie in a subfolder.
     Making one checks the folder and creates nothing, so do that before the solve. While it is
     entered, other runs are refused. Files of other names are never touched. Every call is
     collective, except leaving by an exception.
@@ -51,9 +55,10 @@ class ResultFolder:
         names: Iterable[str],
         inputs: Iterable[Source] = (),
         overwrite: bool = False,
+        marker: str = SUMMARY,
     ) -> None:
         self.path, self.comm = Path(path), comm
-        self._names = [SUMMARY, *(name for name in names if name != SUMMARY)]
+        self._names, self._marker = list(dict.fromkeys([marker, *names])), marker
         self._inputs, self._overwrite = list(inputs), overwrite
         self._holds: list[ExitStack] = []
         if not os.fspath(path):
@@ -122,23 +127,35 @@ class ResultFolder:
     def _tidy(self) -> None:
         """Finish or remove what a killed run left, and refuse files that must not be replaced."""
         self._move_in()
-        remove_all(self.path, STAGING)
+        for prefix in STAGING, SCRATCH:
+            remove_all(self.path, prefix)
         for unfinished in self.path.glob(f"{PARTIAL}*-checkpoint.h5"):
             unfinished.unlink()
         present = self._present()
-        check_spares(present, self._inputs)
-        for path in present:
-            check_replaceable(path)
+        named = [self.path / name for name in self._names if "[" not in name]
+        for path in {parent for file in present + named for parent in self._subfolders(file)}:
+            if path.is_symlink() or path.is_file():
+                raise InputError(f"{path}: is a file or a link, but a folder is to be made there")
+        check_replaceable(present, self._inputs)
+        # A picture does not show who made it, so it counts as ours only beside our other files.
+        if present and all(path.suffix in _PICTURES for path in present):
+            raise foreign(present[0])
+
+    def _subfolders(self, file: Path) -> list[Path]:
+        """The folders between this one and a file in it, the deepest first."""
+        return [self.path / parent for parent in file.relative_to(self.path).parents[:-1]]
 
     def _present(self) -> list[Path]:
-        return [self.path / name for name in self._names if os.path.lexists(self.path / name)]
+        return [path for name in self._names for path in sorted(self.path.glob(name))]
 
     def _publish(self, stage: Path) -> None:
+        shutil.rmtree(stage / SCRATCH, ignore_errors=True)
         # Files of the old result that the new one lacks are marked, to go with the rest.
-        for name in self._names:
-            if not (stage / name).exists():
-                (stage / f"{PARTIAL}{name}").touch()
-        for path in (*stage.iterdir(), stage):
+        for old in self._present():
+            if not (new := stage / old.relative_to(self.path)).exists():
+                new.parent.mkdir(parents=True, exist_ok=True)
+                new.with_name(f"{PARTIAL}{new.name}").touch()
+        for path in (*stage.rglob("*"), stage):
             sync(path)
         lock.confirm(self.path)
         stage.rename(self.path / _WHOLE)
@@ -149,19 +166,28 @@ class ResultFolder:
         whole = self.path / _WHOLE
         if not whole.is_dir():
             return
-        files = sorted(whole.iterdir(), key=lambda file: file.name == SUMMARY)
-        if files:
-            (self.path / SUMMARY).unlink(missing_ok=True)
+        marker = whole / self._marker
+        files = [path for path in whole.rglob("*") if not path.is_dir() and path != marker]
+        targets = [self.path / file.relative_to(whole) for file in files]
+        if marker.exists():
+            (self.path / self._marker).unlink(missing_ok=True)
         # The disk must see the same order, and all of it before the checkpoint goes.
         sync(self.path)
-        for file in files:
-            if file.name == SUMMARY:
-                sync(self.path)
+        for file, target in zip(files, targets, strict=True):
             if file.name.startswith(PARTIAL):
-                (self.path / file.name.removeprefix(PARTIAL)).unlink(missing_ok=True)
+                target.with_name(file.name.removeprefix(PARTIAL)).unlink(missing_ok=True)
                 file.unlink()
             else:
-                file.replace(self.path / file.name)
-        whole.rmdir()
+                make_folder(target.parent)
+                file.replace(target)
+        for folder in sorted({p for target in targets for p in self._subfolders(target)})[::-1]:
+            with suppress(FileNotFoundError):
+                sync(folder)
+            with suppress(OSError):  # Only an empty one goes.
+                folder.rmdir()
+        sync(self.path)
+        if marker.exists():
+            marker.replace(self.path / self._marker)
+        shutil.rmtree(whole)
         sync(self.path)
         sync(self.path.resolve().parent)

@@ -6,9 +6,11 @@ import math
 import os
 import secrets
 import shutil
+import socket
 import tempfile
+import time
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -17,14 +19,16 @@ import numpy as np
 from mpi4py import MPI
 
 from claire_mpi.errors import ClaireError, InputError
-from claire_mpi.io.sources import Source, files_of
+from claire_mpi.io.sources import Source
 from claire_mpi.io.storage import lock
+from claire_mpi.io.storage.ownership import check_kind, check_replaceable
 from claire_mpi.parallel.failure import collectively, on_root
 
 PathLike = str | os.PathLike[str]
 
 STAGING, PARTIAL = ".claire-staging", ".claire-partial-"
-_ZARR_MARKS = {".zattrs", ".zgroup", "zarr.json"}
+_ABANDONED_SECONDS = 86_400
+"""The age at which a draft from another host is taken to be that of a killed run."""
 _USERS_FAULT = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENOTDIR, errno.EISDIR}
 _USERS_FAULT |= {errno.EEXIST, errno.ENAMETOOLONG, errno.ELOOP}
 
@@ -50,7 +54,7 @@ def atomic(path: PathLike, comm: MPI.Comm, folder: bool = False) -> Iterator[Pat
 
     def begin() -> tuple[Path, Path]:
         final = Path(os.path.realpath(path))
-        check_replaceable(path)
+        check_kind(Path(path))
         partial = draft_of(final)
         (partial.mkdir if folder else partial.touch)()
         return partial, final
@@ -58,6 +62,7 @@ def atomic(path: PathLike, comm: MPI.Comm, folder: bool = False) -> Iterator[Pat
     def end() -> None:
         old = partial.with_name(f"{partial.name}-old")
         if aside := folder and final.exists():
+            check_replaceable([Path(path)])  # Something may have been added since the first check.
             final.rename(old)
         os.replace(partial, final)
         sync(final.parent)
@@ -80,16 +85,33 @@ def atomic(path: PathLike, comm: MPI.Comm, folder: bool = False) -> Iterator[Pat
 
 
 def draft_of(final: Path) -> Path:
-    """A new name beside a file or folder, from this rank alone. Earlier drafts of it are removed.
+    """Return a new name beside a file or folder, and remove the drafts that killed runs left.
 
     No name comes twice: an NFS client may remember for a minute which file a name stood for, and
-    would then write into the finished one.
+    would then write into the finished one. Not collective.
     """
     lock.confirm(final.parent)
     make_folder(final.parent)
     prefix = f"{PARTIAL}{zlib.crc32(os.fsencode(final.name)):08x}-"
-    remove_all(final.parent, prefix)
-    return final.with_name(f"{prefix}{secrets.token_hex(4)}-{final.name[-40:]}")
+    host = f"{zlib.crc32(os.fsencode(socket.gethostname())):08x}"
+    with suppress(OSError):
+        for name in os.listdir(final.parent):
+            if name.startswith(prefix) and _is_abandoned(final.parent / name, prefix + host):
+                _remove(final.parent / name)
+    writer = f"{host}.{os.getpid()}.{secrets.token_hex(4)}"
+    return final.with_name(f"{prefix}{writer}-{final.name[-40:]}")
+
+
+def _is_abandoned(draft: Path, local_prefix: str) -> bool:
+    """Whether the process that began a draft has ended. Its host and its id are in the name."""
+    if not draft.name.startswith(f"{local_prefix}."):
+        return time.time() - draft.lstat().st_mtime > _ABANDONED_SECONDS
+    process = int(draft.name.split(".")[2])
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return error.errno == errno.ESRCH
+    return process == os.getpid()
 
 
 def remove_all(folder: Path, prefix: str) -> None:
@@ -160,40 +182,25 @@ def _plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def check_output(path: PathLike, comm: MPI.Comm, inputs: Iterable[Source] = ()) -> None:
-    """Refuse, before any work, a file that cannot be written or is an input. Collective."""
+def check_output(
+    path: PathLike,
+    comm: MPI.Comm,
+    inputs: Iterable[Source] = (),
+    is_ours: Callable[[Path], bool] | None = None,
+) -> None:
+    """Refuse, before any work, a file that cannot be written or must not be replaced. Collective.
+
+    See `check_replaceable` for the rule.
+    """
 
     def check() -> Path:
-        check_replaceable(path)
-        check_spares([Path(path)], inputs)
+        check_replaceable([Path(path)], inputs, is_ours)
         folder = Path(os.path.realpath(path)).parent
         check_writable(folder)
         return folder
 
     with writing(path):
         check_shared(on_root(comm, check), comm)
-
-
-def check_replaceable(path: PathLike) -> None:
-    if os.path.isdir(path) and Path(path).suffix.lower() == ".zarr":
-        if (names := os.listdir(path)) and _ZARR_MARKS.isdisjoint(names):
-            raise InputError(f"{path}: is a folder of other files, and would be replaced")
-    elif os.path.exists(path) and not os.path.isfile(path):
-        what = "a folder" if os.path.isdir(path) else "a pipe or a device"
-        raise InputError(f"{path}: is {what}, but a file is to be written there")
-
-
-def check_spares(outputs: list[Path], inputs: Iterable[Source]) -> None:
-    for file in (file for source in inputs for file in files_of(source)):
-        for output in outputs:
-            with suppress(OSError):
-                if output.samefile(file):
-                    raise InputError(f"{output}: is an input, and would be replaced by the output")
-            given, written = (Path(os.path.realpath(path)) for path in (file, output))
-            if written in given.parents:
-                raise InputError(f"{output}: holds the input {file}, and would be replaced")
-            if given in written.parents and given.is_dir():
-                raise InputError(f"{output}: lies within the input {file}; write it elsewhere")
 
 
 def check_writable(folder: Path) -> None:

@@ -12,13 +12,14 @@ from mpi4py import MPI
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import LPS, Geometry, transformed
 from claire_mpi.io.images import Image
-from claire_mpi.io.points import read_points
+from claire_mpi.io.points import as_rows, read_points
 from claire_mpi.io.sources import Source, is_path, name_of
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.operators.statistics import distinct
 from claire_mpi.parallel.exchange import Exchange
 from claire_mpi.parallel.failure import on_root
+from claire_mpi.progress import Progress
 from claire_mpi.registration.images.guides import MOST_LABEL_CHANNELS, Guides
 from claire_mpi.registration.images.pairs import Files, Pair, Side
 from claire_mpi.registration.images.volumes import Volume
@@ -109,11 +110,11 @@ def _with(side: Side, channels: list[Volume], fingerprint: str) -> Side:
 def _points(source: Source, name: str, space: str, ndim: int, comm: MPI.Comm) -> Array:
     """(3, n) in RAS, from a table or from rows of numbers."""
     if is_path(source):
-        return on_root(comm, lambda: read_points(source, space, ndim)).points
-    try:
-        rows = np.array(source, float, ndmin=2)
-    except (TypeError, ValueError):
-        rows = np.empty(0)
+        table = on_root(comm, lambda: read_points(source, space, ndim))
+        for notice in table.notices:
+            Progress(comm).warn(notice)
+        return table.points
+    rows = as_rows(source, space, name)
     if not (
         rows.ndim == 2 and len(rows) and ndim <= rows.shape[1] <= 3 and np.isfinite(rows).all()
     ):

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from claire_mpi.errors import InputError, Interrupted
 from claire_mpi.io.storage.folder import SUMMARY
 from claire_mpi.io.storage.output import to_json
+from claire_mpi.io.storage.ownership import check_replaceable
 from claire_mpi.maps.stored import RESULT, read_identity
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.reductions import total
@@ -37,6 +38,8 @@ class Checkpoints:
         if not interval >= 0:
             raise InputError(f"--checkpoint-interval must be 0 or more seconds, not {interval}")
         self._path, self._comm, self._interval = folder / file.CHECKPOINT, comm, interval
+        if not resume:
+            on_root(comm, lambda: check_replaceable([self._path]))
         exists, whole = on_root(comm, lambda: (self._path.exists(), (folder / SUMMARY).exists()))
         if exists and not (resume or overwrite):
             raise InputError(
