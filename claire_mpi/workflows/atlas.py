@@ -116,7 +116,7 @@ def atlas(
 
 
 def _checked(
-    images: Sequence[Source], world: MPI.Comm, options: dict[str, Any]
+    images: Sequence[Source], world: MPI.Intracomm, options: dict[str, Any]
 ) -> tuple[Geometry, Geometry, Geometry]:
     """Refuse now what would fail after hours.
 

@@ -264,7 +264,7 @@ class _Job:
         for path, side in zip(paths, ("fixed", "moving"), strict=True):
             grid, sizes = open_image(path, group).geometry, self.options.get(f"{side}_spacing", ())
             spaces.append(Space(with_spacing(grid, sizes) if sizes else grid, spacing=sizes))
-        part = Part("", Transformation(communicator(group), np.float32, ()), *spaces)
+        part = Part("", Transformation(communicator(group), np.float32, ()), spaces[0], spaces[1])
         summary = {"trusted": not verdict.startswith("Check"), "verdict": verdict}
         return Result(part.chain, part.notes(summary))
 

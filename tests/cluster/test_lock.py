@@ -89,9 +89,9 @@ def test_a_run_that_was_taken_for_dead_writes_no_more(comm, tmp_path):
 
 @pytest.mark.mpi
 def test_the_second_run_is_refused_on_all_ranks_and_disturbs_nothing(comm, shared_tmp):
-    late = ResultFolder(shared_tmp, comm, [])
+    late, first = ResultFolder(shared_tmp, comm, []), '{"claire_mpi_version": "0.1.0"}'
     with ResultFolder(shared_tmp, comm, []) as folder, folder.staging() as stage:
-        on_root(comm, lambda: write_text(stage / "summary.json", "first"))
+        on_root(comm, lambda: write_text(stage / "summary.json", first))
         with pytest.raises(InputError, match="another run"):
             on_root(comm, lambda: enter_as_another_run(shared_tmp))
         if comm.size > 1:
@@ -103,7 +103,7 @@ def test_the_second_run_is_refused_on_all_ranks_and_disturbs_nothing(comm, share
         pass
     comm.Barrier()
     assert os.listdir(shared_tmp) == ["summary.json"]
-    assert (shared_tmp / "summary.json").read_text() == "first"
+    assert (shared_tmp / "summary.json").read_text() == first
 
 
 def test_a_registration_holds_its_folder_from_the_start_to_the_end(tmp_path, monkeypatch):

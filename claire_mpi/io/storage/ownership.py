@@ -12,6 +12,7 @@ import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from claire_mpi.errors import InputError
 from claire_mpi.io.meaning import KEY
@@ -169,7 +170,7 @@ def _is_our_nifti(path: Path) -> bool:
 
     image = nibabel.load(path)
     with open(path, "rb") as file:
-        fields = image.header_class.from_fileobj(file)
+        fields: Any = image.header_class.from_fileobj(file)
     unused = ("regular", "dim_info", "cal_max", "slice_code", "aux_file", "scl_inter")
     if any(fields[name].item() for name in unused if name in fields.keys()):  # noqa: SIM118
         return False
