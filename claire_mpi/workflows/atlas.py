@@ -36,12 +36,12 @@ from claire_mpi.registration.result import Result
 from claire_mpi.registration.saving import FILES
 from claire_mpi.registration.settings import PRESETS, Settings, resolve
 from claire_mpi.workflows.batch import stem
-from claire_mpi.workflows.dealing import (
-    deal,
+from claire_mpi.workflows.farm import (
     fewest_ranks,
     input_files,
     register_quietly,
     require_fields,
+    run_tasks,
 )
 
 MAPS, TEMPLATE = "maps", "template.nii"
@@ -96,7 +96,7 @@ def atlas(
         for number in range(1, rounds + 1):
             total, last = np.zeros((lattice.ndim, *lattice.shape)), number == rounds
             task = partial(work, template, last, total)
-            warnings = deal(world, len(images), task, scratch, ranks_each)
+            warnings = run_tasks(world, len(images), task, scratch, ranks_each)
             nodes = Grid(world, lattice.shape)
             drift = grid.total(total)[(slice(None), *nodes.slices)] / len(images)
             field = Field(nodes, lattice, drift.astype(nodes.dtype))

@@ -27,8 +27,8 @@ from claire_mpi.registration.result import Result
 from claire_mpi.registration.saving import FILES
 from claire_mpi.registration.settings import PRESETS, STARTS, Settings, resolve
 from claire_mpi.text import counted
-from claire_mpi.workflows import tables
-from claire_mpi.workflows.dealing import deal, fewest_ranks, input_files, register_quietly
+from claire_mpi.workflows import overview
+from claire_mpi.workflows.farm import fewest_ranks, input_files, register_quietly, run_tasks
 from claire_mpi.workflows.pairs import Row, read_pairs, unused_settings
 
 TABLE, PAGE = "summary.csv", "report.html"
@@ -79,10 +79,12 @@ def batch(
             stop.args = (f"stopped by a signal; {output} is saved: go on with {flags}",)
             raise
         with folder.staging() as stage:
-            on_root(world, lambda: tables.write_csv(stage / TABLE, entries))
-            on_root(world, lambda: tables.write_page(stage / PAGE, top, os.fspath(pairs), entries))
+            on_root(world, lambda: overview.write_csv(stage / TABLE, entries))
+            on_root(
+                world, lambda: overview.write_page(stage / PAGE, top, os.fspath(pairs), entries)
+            )
         on_root(world, lambda: (top / _BEGUN).unlink(missing_ok=True))
-    tally = f"{counted(len(rows), 'pair')}: {tables.tally(entries)}"
+    tally = f"{counted(len(rows), 'pair')}: {overview.tally(entries)}"
     Progress(world, quiet).line(f"{tally} (see {top / PAGE})")
     return entries
 
@@ -118,8 +120,8 @@ def register_rows(
         Progress(group, quiet).line(f"{entry['status']:<8} {row.folder or f'line {row.line}'}")
         return entry
 
-    entries = deal(world, len(rows), work, claims, ranks_each)
-    entries.sort(key=lambda entry: list(tables.MOODS).index(entry["status"]))
+    entries = run_tasks(world, len(rows), work, claims, ranks_each)
+    entries.sort(key=lambda entry: list(overview.STATUS_STYLES).index(entry["status"]))
     for entry in entries:
         if not entry["trusted"]:
             progress.warn(f"{entry['folder']}: " * bool(entry["folder"]) + entry["verdict"])

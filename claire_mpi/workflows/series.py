@@ -37,15 +37,15 @@ from claire_mpi.registration.result import Result
 from claire_mpi.registration.settings import PRESETS, Settings
 from claire_mpi.text import counted
 from claire_mpi.workflows import motion
-from claire_mpi.workflows.dealing import (
-    deal,
+from claire_mpi.workflows.farm import (
     fewest_ranks,
     group_count,
     input_files,
     register_quietly,
     require_fields,
+    run_tasks,
 )
-from claire_mpi.workflows.tables import write_csv
+from claire_mpi.workflows.overview import write_csv
 
 MAPS, PLOT, CORRECTED, TABLE = "maps", "motion.png", "corrected.nii.gz", "motion.csv"
 NAMES = PLOT, CORRECTED, *(f"{MAPS}/{'[0-9]' * digits}.h5" for digits in range(3, 8))
@@ -91,7 +91,7 @@ def series(
             return list(job.aligned(runs[index], group, Progress(group, quiet)))
 
         found = [
-            frame for run in deal(world, len(runs), work, scratch, ranks_each) for frame in run
+            frame for run in run_tasks(world, len(runs), work, scratch, ranks_each) for frame in run
         ]
         rows = motion.table(found, job.points, target.geometry, image.time_step)
         grid, channels = Grid(world, target.geometry.shape), range(job.channels)

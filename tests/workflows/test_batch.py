@@ -1,4 +1,4 @@
-"""Dealing tasks to groups of ranks, and batches."""
+"""The task farm, and batches."""
 
 import csv
 import json
@@ -16,9 +16,9 @@ from claire_mpi.parallel.failure import on_root
 from claire_mpi.registration.resources.plan import LOADED, Plan
 from claire_mpi.registration.settings import resolve
 from claire_mpi.workflows import batch as module
-from claire_mpi.workflows import dealing
+from claire_mpi.workflows import farm
 from claire_mpi.workflows.batch import batch
-from claire_mpi.workflows.dealing import deal
+from claire_mpi.workflows.farm import run_tasks
 from claire_mpi.workflows.pairs import read_pairs
 
 QUICK = {"transform": "rigid", "report": False, "quiet": True}
@@ -46,7 +46,7 @@ def test_each_task_is_done_once_and_all_ranks_work(comm, shared_tmp, tasks, each
         mine.extend([task] * (group.rank == 0) + [None])
         return task, group.allreduce(1)
 
-    answers = deal(comm, tasks, work, shared_tmp, each)
+    answers = run_tasks(comm, tasks, work, shared_tmp, each)
     assert [task for task, _ in answers] == list(range(tasks)) and mine
     assert sorted(task for task in comm.allreduce(mine) if task is not None) == list(range(tasks))
     assert min(size for _, size in answers) >= min(each, comm.size)
@@ -57,8 +57,8 @@ def test_groups_are_as_large_as_memory_asks(comm, monkeypatch):
     grid = Geometry((300, 300, 300))
     plan = Plan(grid, grid, resolve(grid.shape))
     for ranks in 1, 2, 50:
-        monkeypatch.setattr(dealing, "available_memory", lambda _, n=ranks: plan.memory(n) - LOADED)
-        assert dealing.fewest_ranks(comm, [(grid, grid)], {}) == min(ranks, comm.size)
+        monkeypatch.setattr(farm, "available_memory", lambda _, n=ranks: plan.memory(n) - LOADED)
+        assert farm.fewest_ranks(comm, [(grid, grid)], {}) == min(ranks, comm.size)
 
 
 @pytest.mark.mpi
@@ -68,7 +68,7 @@ def test_a_failure_in_one_group_reaches_all(comm, shared_tmp):
             raise InputError("the third fails")
 
     with pytest.raises(InputError, match="the third"):
-        deal(comm, 5, work, shared_tmp, 1)
+        run_tasks(comm, 5, work, shared_tmp, 1)
 
 
 @pytest.mark.mpi

@@ -17,7 +17,7 @@ from claire_mpi.io.storage.output import write_text
 
 Rows = Sequence[Mapping[str, Any]]
 
-MOODS = {"failed": "bad", "doubted": "doubtful", "trusted": "good"}
+STATUS_STYLES = {"failed": "bad", "doubted": "doubtful", "trusted": "good"}
 """The statuses of a pair, the worst first, and their colours on a page."""
 
 
@@ -31,7 +31,7 @@ def write_csv(path: Path, rows: Rows) -> None:
 
 def tally(rows: Rows) -> str:
     statuses = [row["status"] for row in rows]
-    return ", ".join(f"{statuses.count(name)} {name}" for name in MOODS if name in statuses)
+    return ", ".join(f"{statuses.count(name)} {name}" for name in STATUS_STYLES if name in statuses)
 
 
 def write_page(path: Path, top: Path, title: str, rows: Rows) -> None:
@@ -48,14 +48,14 @@ def write_page(path: Path, top: Path, title: str, rows: Rows) -> None:
         figures = _plain(row["relative_mismatch"], 3), determinant, _plain(row["seconds"], 3)
         remarks = "".join(f"<p>{escape(row[key])}</p>" for key in ("verdict", "warnings"))
         return (
-            f'<tr class="{MOODS[row["status"]]}"><th>{row["status"]}</th>'
+            f'<tr class="{STATUS_STYLES[row["status"]]}"><th>{row["status"]}</th>'
             f"<td>{name}<p>{escape(row['moving'])} → {escape(row['fixed'])}</p></td>"
             f"{''.join(f'<td>{figure}</td>' for figure in figures)}<td>{remarks}</td></tr>\n"
         )
 
-    page = Template(files("claire_mpi.workflows").joinpath("batch.html").read_text("utf-8"))
+    page = Template(files("claire_mpi.workflows").joinpath("overview.html").read_text("utf-8"))
     style = files("claire_mpi.report").joinpath("page.css").read_text("utf-8")
-    words = {"title": escape(title), "tally": tally(rows), "mood": MOODS[rows[0]["status"]]}
+    words = {"title": escape(title), "tally": tally(rows), "mood": STATUS_STYLES[rows[0]["status"]]}
     body = "".join(map(line, rows))
     write_text(path, page.substitute(words, style=style, rows=body, version=escape(__version__)))
 

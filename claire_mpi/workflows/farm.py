@@ -1,4 +1,4 @@
-"""Dealing tasks to groups of ranks. All is collective."""
+"""A task farm: groups of ranks take tasks until none is left. All is collective."""
 
 import io
 import shutil
@@ -62,7 +62,7 @@ def group_count(world: MPI.Comm, tasks: int, ranks_each: int) -> int:
     return max(1, min(tasks, world.size // ranks_each))
 
 
-def deal(
+def run_tasks(
     world: MPI.Intracomm,
     tasks: int,
     work: Callable[[int, MPI.Comm], T],
@@ -104,7 +104,7 @@ def deal(
         failure = error
         with suppress(OSError):
             (claims / _STOP).touch()
-    _rest(world)
+    _sleeping_barrier(world)
     shared = world.allgather((answers, failure) if group.rank == 0 else ({}, None))
     group.Free()
     if world.rank == 0:
@@ -122,7 +122,7 @@ def register_quietly(*inputs: Any, **options: Any) -> Result:
         return register(*inputs, quiet=True, **options)
 
 
-def _rest(world: MPI.Comm) -> None:
+def _sleeping_barrier(world: MPI.Comm) -> None:
     """Wait for the others asleep: MPI would spin on a core that they may share."""
     request = world.Ibarrier()
     while not request.Test():
