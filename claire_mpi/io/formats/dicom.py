@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from claire_mpi.io.formats.dicom_order import in_time
 from claire_mpi.io.formats.dicom_slices import Pixels, Slice, is_dicom, slices_in
 from claire_mpi.io.formats.pictures import placement
 from claire_mpi.io.geometry import LPS, Geometry
@@ -87,8 +88,8 @@ def _stacks(slices: list[Slice]) -> dict[str, list[Slice]]:
     groups: dict[tuple[Any, ...], list[list[Slice]]] = {}
     seen = set()
     for part in slices:
-        identity = part.series, part.order, part.position, part.moment
-        if identity in seen and part.order[1]:
+        identity = part.series, part.instance, part.position, part.moment
+        if identity in seen and part.instance[1]:
             continue  # a copy of a file
         seen.add(identity)
         key = part.series, part.number, part.shape, part.colour, part.position is None and part.path
@@ -150,9 +151,11 @@ def _chosen(
 def _volume(stack: list[Slice], notices: list[str]) -> Header:
     first = stack[0]
     shape, (down, across) = first.shape[::-1], first.spacing or (1.0, 1.0)
-    stated, places, shares = Stated.PLACE, _in_time([stack]), None
+    stated, places, shares = Stated.PLACE, [stack], None
+    itk_size = first.itk_spacing[::-1]
     if first.directions is None:
-        geometry = Geometry(shape, placement([across, down]), "picture")
+        affine, itk = placement([across, down]), placement(list(itk_size))
+        geometry = Geometry(shape, affine, "picture", itk_affine=itk)
         stated = Stated.SIZES if first.spacing else Stated.NOTHING
     else:
         axes = _frame(first.directions)
@@ -164,10 +167,14 @@ def _volume(stack: list[Slice], notices: list[str]) -> Header:
         affine = np.eye(4)
         affine[:3] = np.column_stack([axes[:, 0] * across, axes[:, 1] * down, step, positions[0]])
         upright = affine.copy()  # ITK passes over the tilt of a gantry.
+        upright[:3, :2] = axes[:, :2] * itk_size
         upright[:3, 2] = axes[:, 2] * np.linalg.norm(step)
         depth = len(places if shares is None else shares)
         geometry = Geometry((*shape, depth), LPS @ affine, itk_affine=LPS @ upright)
-        notices += ["states no pixel size; 1 mm is taken"] * (first.spacing is None)
+        if first.guessed:
+            size = np.linalg.norm(step)
+            notices.append(f"states no distance between its slices; {size:.3g} mm is taken")
+    places = in_time(places, notices)
     frames, dtype = len(places[0]), _value_type(stack, shares is not None)
     return Header(
         geometry,
@@ -178,20 +185,8 @@ def _volume(stack: list[Slice], notices: list[str]) -> Header:
         meaning=Meaning.of(frames, time_step=first.repetition),
         notices=notices,
         stated=stated,
+        guess=None if first.spacing else "states no pixel size; 1 mm is taken",
     )
-
-
-def _in_time(places: list[list[Slice]]) -> list[list[Slice]]:
-    """The slices at each position by echo, and by the first clock that tells them all apart.
-
-    Makers leave a clock at zero, or set it in one volume alone. The last resort is their numbers.
-    """
-
-    def tells(clock: int) -> bool:
-        return all(len({(s.echo, s.clocks[clock]) for s in at}) == len(at) for at in places)
-
-    clock = next(filter(tells, range(len(places[0][0].clocks))), 0)
-    return [sorted(at, key=lambda s: (s.echo, s.clocks[clock], s.order, s.frame)) for at in places]
 
 
 def _frame(directions: tuple[float, ...]) -> Array:
@@ -204,12 +199,12 @@ def _frame(directions: tuple[float, ...]) -> Array:
 
 
 def _by_position(stack: list[Slice], normal: Array, pixel: float) -> list[list[Slice]]:
-    """For each position along the normal, its slices in the order of time."""
+    """For each position along the normal, its slices."""
     heights = np.array([part.position for part in stack]) @ normal
     order = np.argsort(heights, kind="stable")
     apart = np.diff(heights[order]) > SAME_PLACE * pixel
     runs = np.split(order, np.flatnonzero(apart) + 1)
-    places = _in_time([[stack[at] for at in run] for run in runs])
+    places = [[stack[at] for at in run] for run in runs]
     counts = sorted({len(place) for place in places})
     if len(counts) > 1:
         raise Unusable(

@@ -5,10 +5,12 @@ Nothing about the patient leaves this module.
 
 import os
 from dataclasses import dataclass, replace
+from math import ceil, sqrt
 from typing import Any
 
 import numpy as np
 
+from claire_mpi.io.formats.dicom_tags import Numbers, Tags
 from claire_mpi.io.voxels import Unusable, check_room, library, private
 from claire_mpi.kernels.library import Array
 
@@ -19,9 +21,9 @@ _BEST_RATIO = 2**16
 class Slice:
     """`position` and the two `directions`, along a row and down a column, are in LPS mm.
 
-    `shape` and `spacing` are of rows and columns. `corner` is a tile's place in a mosaic. `clocks`
-    are the temporal position, the trigger time and the time of acquisition; 0 if not stated.
-    `order` is the number and the UID of the file's image.
+    `shape` and `spacing` are of rows and columns. `corner` is a tile's place in a mosaic. `guessed`
+    says that the position rests on the slices' thickness. `instance` is the number and the UID of
+    the file's image. `Tags` explains the rest.
     """
 
     path: str
@@ -30,9 +32,11 @@ class Slice:
     number: str
     description: str
     shape: tuple[int, int]
-    spacing: tuple[float, ...] | None
+    spacing: Numbers
+    itk_spacing: Numbers
     position: tuple[float, ...] | None
     directions: tuple[float, ...] | None
+    guessed: bool
     thickness: float
     slope: float
     intercept: float
@@ -40,15 +44,17 @@ class Slice:
     bits: int
     colour: bool
     echo: float
-    clocks: tuple[float, ...]
-    order: tuple[int, str]
+    indices: Numbers
+    clocks: tuple[Numbers, ...]
+    contrast: tuple[Any, ...]
+    instance: tuple[int, str]
     repetition: float
     corner: tuple[int, int] = (0, 0)
 
     @property
-    def moment(self) -> tuple[float, ...]:
+    def moment(self) -> tuple[Any, ...]:
         """What differs between slices that are meant to share a position."""
-        return self.echo, *self.clocks[:2], self.frame
+        return self.echo, self.indices, self.clocks[:3], self.contrast[:-1], self.frame
 
 
 def is_dicom(start: bytes) -> bool:
@@ -80,7 +86,10 @@ def slices_in(path: str) -> list[Slice]:
     if "SegmentSequence" in data:
         raise Unusable(f"{name} is a DICOM segmentation; export it as a label map")
     found = [_slice(path, data, frame, count) for frame in range(count)]
-    return _tiles(found[0], data) if "MOSAIC" in (data.get("ImageType") or ()) else found
+    kinds = data.get("ImageType") or ()
+    if "VFRAME" in kinds:
+        return _grid_tiles(found[0], data)
+    return _mosaic_tiles(found[0], data) if "MOSAIC" in kinds else found
 
 
 def _syntax(data: Any) -> Any:
@@ -91,38 +100,13 @@ def _syntax(data: Any) -> Any:
 
 
 def _slice(path: str, data: Any, frame: int, count: int) -> Slice:
-    # An enhanced file states things for this frame, or for all frames, in groups of their own.
-    own, shared = (data.get(f"{kind}FunctionalGroupsSequence") for kind in ("PerFrame", "Shared"))
-    groups = [own[frame]] if own else []
-    places = [
-        element.value[0]
-        for group in groups + list(shared or [])
-        for element in group
-        if element.VR == "SQ" and element.value and not element.is_private
-    ]
-    places += [data, *(data.get("DetectorInformationSequence") or [])]
-
-    def numbers(*names: str, length: int = 1) -> tuple[float, ...] | None:
-        values = (place.get(name) for name in names for place in places)
-        value = next((v for v in values if v is not None and v != ""), None)
-        found = np.ravel(value if value is not None else []).astype(float)
-        return tuple(found.tolist()) if len(found) == length and np.isfinite(found).all() else None
-
-    def number(*names: str, default: float = 0.0) -> float:
-        return (numbers(*names) or (default,))[0]
-
-    position = numbers("ImagePositionPatient", length=3)
-    directions = numbers("ImageOrientationPatient", length=6)
-    if count > 1 and not own and position and directions:  # doses, and nuclear medicine
-        offsets = numbers("GridFrameOffsetVector", length=count)
-        step = number("SpacingBetweenSlices") or number("SliceThickness") * ("SliceVector" in data)
-        offset = offsets[frame] - offsets[0] if offsets else frame * step
+    tags = Tags(data, frame)
+    position = tags.numbers("ImagePositionPatient", length=3)
+    directions, guessed = tags.numbers("ImageOrientationPatient", length=6), False
+    placed = bool(position) and any(directions)
+    if placed and count > 1 and not data.get("PerFrameFunctionalGroupsSequence"):
+        offset, guessed = _offset(tags, frame, count)
         position = tuple(position + offset * np.cross(directions[:3], directions[3:]))
-    clocks = (
-        number("TemporalPositionIndex", "TemporalPositionIdentifier"),
-        number("NominalCardiacTriggerDelayTime", "TriggerTime"),
-        _acquired(data),
-    )
     real = "f" if "PixelRepresentation" not in data else "ui"[data.PixelRepresentation]
     palette = data.get("PhotometricInterpretation") == "PALETTE COLOR"
     return Slice(
@@ -132,31 +116,62 @@ def _slice(path: str, data: Any, frame: int, count: int) -> Slice:
         number=str(data.get("SeriesNumber") or 0),
         description=f"{data.get('Modality', '')} {data.get('SeriesDescription', '')}".strip(),
         shape=(data.Rows, data.Columns),
-        spacing=numbers("PixelSpacing", "ImagerPixelSpacing", length=2),
-        position=position if directions and any(directions) else None,
-        directions=directions if position and any(directions or ()) else None,
-        thickness=abs(number("SpacingBetweenSlices", "SliceThickness")) or 1.0,
-        slope=number("RescaleSlope", "DoseGridScaling") or 1.0,
-        intercept=number("RescaleIntercept"),
+        spacing=tags.pixel_size(),
+        itk_spacing=tags.itk_pixel_size(),
+        position=position if placed else None,
+        directions=directions if placed else None,
+        guessed=guessed,
+        thickness=abs(tags.number("SpacingBetweenSlices", "SliceThickness")) or 1.0,
+        slope=tags.number("RescaleSlope", "DoseGridScaling") or 1.0,
+        intercept=tags.number("RescaleIntercept"),
         dtype="u1" if palette else f"{real}{-(-data.BitsAllocated // 8)}",
         bits=int(data.get("BitsStored") or data.BitsAllocated),
         colour=palette or data.get("SamplesPerPixel", 1) > 1,
-        echo=number("EchoTime", "EffectiveEchoTime"),
-        clocks=clocks,
-        order=(int(number("InstanceNumber")), str(data.get("SOPInstanceUID", ""))),
-        repetition=number("FrameTime", "RepetitionTime") / 1000,
+        echo=tags.number("EchoTime", "EffectiveEchoTime"),
+        indices=tags.indices(),
+        clocks=tags.clocks(),
+        contrast=tags.contrast(),
+        instance=(int(tags.number("InstanceNumber")), str(data.get("SOPInstanceUID", ""))),
+        repetition=tags.number("FrameTime", "RepetitionTime") / 1000,
     )
 
 
-def _acquired(data: Any) -> float:
-    """A number that grows with the time. It needs the date, as a scan may span midnight."""
-    try:
-        return int(data.AcquisitionDate) * 1e6 + float(data.AcquisitionTime)
-    except (AttributeError, TypeError, ValueError):
-        return 0.0
+def _offset(tags: Tags, frame: int, count: int) -> tuple[float, bool]:
+    """Return a frame's distance from the first along the normal, and whether it is a guess."""
+    if offsets := tags.numbers("GridFrameOffsetVector", "SliceLocationVector", length=count):
+        return offsets[frame] - offsets[0], False
+    step = tags.number("SpacingBetweenSlices")
+    if slices := tags.numbers("SliceVector", length=count):
+        return (slices[frame] - 1) * (step or tags.number("SliceThickness") or 1.0), not step
+    # Other vectors count the times, detectors or angles of projections.
+    return 0.0 if tags.vectors() else frame * step, False
 
 
-def _tiles(mosaic: Slice, data: Any) -> list[Slice]:
+def _grid_tiles(grid: Slice, data: Any) -> list[Slice]:
+    """United Imaging lays the slices of a volume side by side, and lists their positions."""
+    tags = Tags(data, 0)
+    listed = tags.value((0x0065, 0x51, "Image Private Header"))
+    directions = tags.numbers("ImageOrientationPatient", length=6)
+    if not listed or isinstance(listed, bytes) or not directions:
+        raise Unusable("is a grid of slices whose layout was removed with the private tags")
+    count = int(tags.number((0x0065, 0x50, "Image Private Header"))) or len(listed)
+    across = ceil(sqrt(count))
+    (rows, columns), rest = np.divmod(grid.shape, (ceil(count / across), across))
+    if rest.any() or count != len(listed):
+        raise Unusable(f"is a grid whose size does not fit its {count} slices")
+    return [
+        replace(
+            grid,
+            shape=(int(rows), int(columns)),
+            position=tuple(map(float, item.ImagePositionPatient)),
+            directions=directions,
+            corner=(tile // across * rows, tile % across * columns),
+        )
+        for tile, item in enumerate(listed)
+    ]
+
+
+def _mosaic_tiles(mosaic: Slice, data: Any) -> list[Slice]:
     """Siemens lays the slices of a volume side by side in one picture."""
     from nibabel.nicom.dicomwrappers import wrapper_from_data
 
