@@ -1,15 +1,9 @@
-"""Surface meshes, of which only the vertices are changed. Nothing here communicates.
+"""Surface meshes, of which only the vertices are changed. Nothing here communicates."""
 
-Stored normals are dropped: they would no longer fit, and viewers make their own.
-"""
-
-import io
 import os
-import re
+import struct
 from collections.abc import Callable
-from contextlib import redirect_stderr
 from dataclasses import dataclass, field
-from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -17,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.errors import InputError
+from claire_mpi.io.formats import models
 from claire_mpi.io.geometry import LPS, Geometry, transformed
 from claire_mpi.io.headers import hushed
 from claire_mpi.io.voxels import Unusable, reading
 from claire_mpi.kernels.library import Array
 
-MESHIO = (".vtk", ".vtu", ".stl", ".ply", ".obj", ".off")
 _FREESURFER = b"\xff\xff\xfe"
+_REAL_RAS = struct.pack(">2i", 2, 1)  # useRealRAS: the vertices are in the scanner's frame
 _SCANNER = 1  # NIfTI's code for the scanner's frame
 _LIA = np.array([[-1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
 """The axes of the volumes that FreeSurfer has conformed, and of its surfaces' own frame."""
@@ -34,19 +29,23 @@ class Mesh:
     """`vertices` (3, n) in RAS mm. `write(path, vertices, grid)` stores it with others.
 
     `grid` is that of the image which they now go with. The name must end in one of `suffixes`.
+    The `lossy` ones among them may not keep all that it holds.
     """
 
     vertices: Array
     write: Callable[[Path, Array, Geometry], None]
     suffixes: tuple[str, ...]
     notices: list[str] = field(default_factory=list)
+    lossy: tuple[str, ...] = ()
 
     def check_name(self, output: str | os.PathLike[str]) -> None:
         name = os.fspath(output).lower()
         if self.suffixes and not name.endswith(self.suffixes):
             raise InputError(f"{output}: this mesh's name must end in {', '.join(self.suffixes)}")
-        if not self.suffixes and name.endswith((".gii", ".nii", ".gz", *MESHIO)):
+        if not self.suffixes and name.endswith((".gii", ".nii", ".gz", *models.SUFFIXES)):
             raise InputError(f"{output}: a FreeSurfer surface stays one; name it like lh.moved")
+        if name.endswith(self.lossy):
+            self.notices.append("another format may lose its colours, textures and values")
 
     def save(self, output: str | os.PathLike[str], vertices: Array, grid: Geometry) -> None:
         """Atomically. The libraries write by name, so they get a folder to do it in."""
@@ -64,7 +63,7 @@ class Mesh:
 
 
 def is_mesh(path: str | os.PathLike[str]) -> bool:
-    if Path(path).suffix.lower() in (".gii", *MESHIO):
+    if Path(path).suffix.lower() in (".gii", *models.SUFFIXES):
         return True
     if not os.path.isfile(path):
         return False
@@ -78,37 +77,28 @@ def read_mesh(path: str | os.PathLike[str], space: str) -> Mesh:
     with reading(path), hushed():
         content, suffix = path.read_bytes(), path.suffix.lower()
         if content.startswith(_FREESURFER):
-            mesh = _freesurfer(path)
+            mesh = _freesurfer(path, content)
         elif suffix == ".gii":
             mesh = _gifti(path)
         else:
-            # 3D Slicer leaves this in a comment.
-            stated = re.search(rb"SPACE=(RAS|LPS)", content[:1000])
-            if stated and (frame := stated[1].decode().lower()) != space:
-                raise Unusable(f"says that its points are {frame.upper()}; pass --space {frame}")
-            _check_head(content, suffix)
-            signs = np.diag(LPS)[:3] if space == "lps" else np.ones(3)
-            polydata = suffix == ".vtk" and re.search(rb"DATASET\s+POLYDATA", content[:1000])
-            mesh = _polydata(content, signs) if polydata else _meshio(path, signs)
+            mesh = _model(content, suffix, space)
         if not mesh.vertices.size or not np.isfinite(mesh.vertices).all():
             raise Unusable("holds no vertices, or some that are not finite")
     return mesh
 
 
-def _check_head(content: bytes, suffix: str) -> None:
-    if suffix == ".vtk" and re.search(rb"DATASET\s+STRUCTURED_POINTS", content[:1000]):
-        raise Unusable("is an image, and VTK is read for meshes only; save it as NRRD or MetaImage")
-    # meshio would wait for ever for the rest of these headers.
-    if suffix == ".ply" and not re.search(rb"^\s*end_header\s*$", content, re.M):
-        raise EOFError
-    if suffix == ".off" and not re.search(rb"\n\s*[^#\s]", content):
-        raise EOFError
-
-
-def _freesurfer(path: Path) -> Mesh:
+def _freesurfer(path: Path, content: bytes) -> Mesh:
     from nibabel import freesurfer
 
     vertices, faces, volume, stamp = freesurfer.read_geometry(path, True, True)
+    start = content.index(b"\n", content.index(b"\n") + 1) + 9  # after the stamp and two counts
+    rest = content[start + 4 * vertices.size :]
+    if rest[4 * faces.size :].startswith(_REAL_RAS):
+
+        def edit(output: Path, moved: Array, grid: Geometry) -> None:
+            output.write_bytes(content[:start] + moved.T.astype(">f4").tobytes() + rest)
+
+        return Mesh(vertices.T, edit, ())
     placed = str(volume.get("valid", "")).startswith("1")
     notices = [] if placed else ["names no volume, so its vertices are taken as scanner RAS"]
 
@@ -128,6 +118,8 @@ def _freesurfer(path: Path) -> Mesh:
             own |= dict(zip(("xras", "yras", "zras"), _LIA.T, strict=True))
         moved = transformed(np.linalg.inv(to_scanner(own)), moved)
         freesurfer.write_geometry(output, moved.T, faces, stamp, own if placed else None)
+        if not placed:
+            output.write_bytes(output.read_bytes() + _REAL_RAS)
 
     return Mesh(transformed(to_scanner(volume), vertices.T), write, (), notices)
 
@@ -161,68 +153,17 @@ def _gifti(path: Path) -> Mesh:
     return Mesh(vertices, write, (".gii",), notices)
 
 
-def _polydata(content: bytes, signs: Array) -> Mesh:
-    """VTK's legacy surfaces and tracts, which meshio does not read."""
-    binary = content.split(b"\n", 3)[2].strip().upper() == b"BINARY"
-    found = re.search(rb"\nPOINTS +(\d+) +(float|double) *\r?\n", content)
-    if found is None:
-        raise Unusable("holds no POINTS of type float or double")
-    count = 3 * int(found[1])
-
-    def numbers(text: bytes, start: int, kind: bytes, count: int) -> tuple[Array, bytes]:
-        """Those that begin at `start`, and what follows them."""
-        dtype = np.dtype(">f4" if kind == b"float" else ">f8")
-        if binary:
-            return np.frombuffer(text, dtype, count, start), text[start + count * dtype.itemsize :]
-        words = text[start:].split(None, count)
-        return np.array(words[:count], dtype), b"\n" + b"".join(words[count:])
-
-    values, rest = numbers(content, found.end(), found[2], count)
-    # Each list of normals is as long as the POINT_DATA or CELL_DATA that it stands under.
-    while normals := re.search(rb"\nNORMALS +\S+ +(float|double) *\r?\n", rest):
-        above = rest[: normals.start()]
-        length = int(re.findall(rb"(?:POINT|CELL)_DATA +(\d+)", above)[-1])
-        below = numbers(rest, normals.end(), normals[1], 3 * length)[1]
-        rest = above + re.sub(rb"\A\s*METADATA.*?\r?\n\r?\n", b"\n", below, flags=re.DOTALL)
+def _model(content: bytes, suffix: str, space: str) -> Mesh:
+    model = models.read(content, suffix)
+    if model.space not in (None, space):
+        frame = str(model.space)
+        raise Unusable(f"says that its points are {frame.upper()}; pass --space {frame}")
+    signs = np.diag(LPS)[:3] if space == "lps" else np.ones(3)
 
     def write(output: Path, moved: Array, grid: Geometry) -> None:
-        rows = (moved.T * signs).astype(values.dtype)
-        text = io.BytesIO()
-        if not binary:
-            np.savetxt(text, rows, "%.9g")
-        points = rows.tobytes() if binary else text.getvalue().rstrip()
-        output.write_bytes(content[: found.end()] + points + rest)
+        with hushed():
+            output.write_bytes(models.written(model, suffix, output.suffix, moved.T * signs, space))
 
-    return Mesh((values.reshape(count // 3, 3) * signs).T, write, (".vtk",))
-
-
-def _meshio(path: Path, signs: Array) -> Mesh:
-    def library(name: Path) -> Any:
-        # meshio.read itself would end the process on a damaged file.
-        return import_module(f"meshio{name.suffix.lower()}")
-
-    with redirect_stderr(io.StringIO()):
-        mesh = library(path).read(os.fspath(path))
-    for name in ("nx", "ny", "nz", "obj:vn", "Normals"):
-        mesh.point_data.pop(name, None)
-    for name in ("facet_normals", "Normals"):
-        mesh.cell_data.pop(name, None)
-    # VTK's arrays come big-endian, which the other writers do not take.
-    for block in mesh.cells:
-        block.data = _native(block.data)
-    mesh.point_data = {name: _native(values) for name, values in mesh.point_data.items()}
-    points = np.array(mesh.points, float).reshape(len(mesh.points), -1)[:, :3]
-
-    def write(output: Path, moved: Array, grid: Geometry) -> None:
-        mesh.points = (moved.T * signs).astype(np.promote_types(mesh.points.dtype, np.float32))
-        how = {"binary": True} if output.suffix.lower() == ".stl" else {}
-        if output.suffix.lower() == ".stl" and "triangle" not in mesh.cells_dict:
-            raise Unusable("STL holds triangles alone, and this mesh has none")
-        with redirect_stderr(io.StringIO()), hushed():
-            library(output).write(os.fspath(output), mesh, **how)
-
-    return Mesh((np.pad(points, [(0, 0), (0, 3 - points.shape[1])]) * signs).T, write, MESHIO)
-
-
-def _native(values: Array) -> Array:
-    return values.astype(values.dtype.newbyteorder("="), copy=False)
+    others = [other for other in models.SUFFIXES if other != suffix and model.converted]
+    lossy = tuple(others) if model.rich else ()
+    return Mesh((model.points * signs).T, write, (suffix, *others), lossy=lossy)
