@@ -118,7 +118,7 @@ class Progress:
             self.warnings.append(text)
             self._leave()
             if self._is_root:
-                _write(sys.stderr, f"warning: {text}\n")
+                print_warning(text)
 
     def _bar(self) -> str:
         start, end = self._span
@@ -132,6 +132,10 @@ class Progress:
     def _leave(self) -> None:
         self._step_shown = False
         self._screen.end()
+
+
+def print_warning(text: str) -> None:
+    _write(sys.stderr, f"warning: {text}\n")
 
 
 def _write(stream: TextIO, text: str) -> None:

@@ -75,7 +75,7 @@ def _holds_a_demo(folder: Path) -> bool:
     from claire_mpi.maps.stored import RESULT
 
     try:
-        with h5py.File(folder / RESULT) as file:
+        with h5py.File(folder / RESULT, locking=False) as file:
             return all(name in file.attrs["files"] for name in (FIXED, MOVING))
     except (OSError, KeyError):
         return False

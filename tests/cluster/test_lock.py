@@ -27,7 +27,7 @@ def enter_as_another_run(folder):
 @pytest.fixture(params=["shared locks", "no locks", "locks for each node", "two nodes"])
 def mount(request, monkeypatch):
     def unsupported(*_):
-        raise OSError(errno.ENOSYS, "no locks")
+        raise OSError(524, "the ENOTSUPP of Cray DVS")
 
     monkeypatch.setattr(lock, "BEAT_SECONDS", 0.005)
     if request.param == "no locks":
@@ -36,6 +36,17 @@ def mount(request, monkeypatch):
         monkeypatch.setattr(fcntl, "flock", lambda *_: None)
     if request.param in ("locks for each node", "two nodes"):
         monkeypatch.setattr(lock.socket, "gethostname", lambda: f"node{lock.threading.get_ident()}")
+
+
+def test_a_mount_without_locks_is_told_of_once(tmp_path, monkeypatch, capsys):
+    def unsupported(*_):
+        raise OSError(errno.EPERM, "no locks")
+
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    lock._tell_of_no_locks.cache_clear()
+    for name in "ab":
+        enter_as_another_run(tmp_path / name)
+    assert capsys.readouterr().err.count("has no locks") == 1
 
 
 def test_a_live_run_keeps_its_folder(mount, tmp_path, monkeypatch):

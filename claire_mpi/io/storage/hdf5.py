@@ -93,7 +93,7 @@ def _drafted(
     import h5py
 
     draft, offsets = _Draft(), {}
-    with h5py.File(draft, "w", libver=("v108", "v108")) as file:
+    with h5py.File(draft, "w", locking=False, libver=("v108", "v108")) as file:
         file.attrs.update(attributes)
         for name, item in datasets.items():
             if not isinstance(item, Description):

@@ -16,9 +16,12 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 from claire_mpi.errors import ClaireError, InputError
+from claire_mpi.parallel.stack import assigned_rank
+from claire_mpi.progress import print_warning
 
 LOCK = ".claire-lock"
 BEAT_SECONDS = 1.0
@@ -26,7 +29,6 @@ SILENT_BEATS = 10
 """A holder that misses so many is taken for dead."""
 SILENT_BEATS_IF_LOCKED = 60
 
-_NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL}
 _ATTEMPTS = 20
 _held: dict[tuple[int, str], str] = {}
 """The signature in each lock of this process, by the thread and the folder."""
@@ -54,7 +56,8 @@ def locked(folder: Path) -> Iterator[None]:
             os.fchmod(descriptor, path.parent.stat().st_mode & 0o666)
         os.ftruncate(descriptor, 0)
         os.pwrite(descriptor, signature.encode(), 0)
-        os.fsync(descriptor)
+        with suppress(OSError):
+            os.fsync(descriptor)
         stack.enter_context(_beating(descriptor, len(signature.encode())))
         _held[key] = signature
         stack.callback(_held.pop, key)
@@ -121,10 +124,22 @@ def _is_refused(descriptor: int) -> bool | None:
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        if error.errno not in (errno.EAGAIN, errno.EACCES, *_NO_LOCKS):
-            raise
-        return None if error.errno in _NO_LOCKS else True
+        # Each file system has its own number for "not supported".
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            return True
+        _tell_of_no_locks()
+        return None
     return False
+
+
+@cache
+def _tell_of_no_locks() -> None:
+    """Say it once in a run, although the first rank of each group may find it."""
+    if not (assigned_rank() or (0,))[0]:
+        print_warning(
+            "the output's file system has no locks, so two runs that start at the same instant"
+            " may both begin to write there"
+        )
 
 
 @contextmanager

@@ -145,7 +145,7 @@ def sync(path: Path) -> None:
             os.close(descriptor)
     except OSError as error:
         # Not every file system can sync a folder, and not every folder may be read.
-        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, errno.EACCES):
+        if error.errno in (errno.EIO, errno.ENOSPC, errno.EDQUOT, errno.ENOENT, errno.ESTALE):
             raise
 
 
