@@ -255,6 +255,8 @@ def _find_table(text: str) -> tuple[list[str], list[Row]]:
                 header = cells[1:] if cells[0] == "#" and delimiter == " " else cells
                 rows = list(islice(_rows(text, delimiter), at + 1, None))
                 rows = [row for row in rows if row[1] != cells and not _is_comment(row[1])]
+                if _have_row_names(rows, len(header), text):
+                    header = ["name", *header] if "name" not in header else ["", *header]
                 return _without_empty_columns(header, rows)
     for delimiter, start in starts.items():
         if (
@@ -294,6 +296,17 @@ def _summary_rows(rows: list[Row]) -> list[Row]:
     footer = list(takewhile(lambda row: named(row, f"{_TOTALS}|{_EXTREMES}"), rows[:0:-1]))[::-1]
     # On its own, "Max" may well be a landmark's name.
     return footer if any(named(row, _TOTALS) for row in footer) else []
+
+
+def _have_row_names(rows: list[Row], columns: int, text: str) -> bool:
+    """R's write.table begins each row with a name, for which the header has no cell."""
+    names = [cells[0] for _, cells in rows]
+    if len(set(names)) < len(rows) or any(len(c) != columns + 1 or not c[-1] for _, c in rows):
+        return False
+    # A bare number may as well be the first half of a coordinate with a decimal comma.
+    quoted = len(re.findall(r'^"', text, re.M)) >= len(rows)
+    counted = len(rows) > 1 and names == [str(n) for n in range(1, len(rows) + 1)]
+    return quoted or counted or not _count_numbers(names)
 
 
 def _is_comment(cells: list[str]) -> bool:

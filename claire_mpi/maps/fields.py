@@ -1,4 +1,4 @@
-"""ITK's displacement fields as links of a chain. Collective."""
+"""ITK's displacement fields and SPM's deformations as transforms of a chain. Collective."""
 
 import os
 from dataclasses import replace
@@ -38,7 +38,35 @@ def read_field(image: Image, comm: MPI.Comm, dtype: DTypeLike) -> tuple[list[Lin
         moves[axis] = image.read(grid, dtype, axis) * signs[axis].item()
     if geometry.ndim == 3 and geometry.file_shape[2] == 2:
         grid, geometry, moves = _single_slice(grid, geometry, moves)
+    if geometry.ndim == 3 and _collapses(_on_faces(grid, geometry, moves), geometry):
+        raise InputError(
+            f"{image.name}: seems to hold positions, as SPM's deformations do, but is not marked"
+            " as one of those; ITK's fields hold displacements"
+        )
     return _links(grid, geometry, moves, image.name), geometry
+
+
+def is_spm(image: Image) -> bool:
+    """Return whether an image is one of SPM's deformations, y_*.nii or iy_*.nii."""
+    return bool(image.meaning.native.get("nifti", {}).get("intent_name") == "Mapping")
+
+
+def read_spm(image: Image, comm: MPI.Comm, dtype: DTypeLike) -> list[Link]:
+    """Return the links of a deformation whose voxels hold the RAS points that they go to."""
+    if image.frames != 3:
+        raise InputError(f"{image.name}: has {image.frames} volumes; SPM's deformations have 3")
+    grid = Grid(comm, image.geometry.shape, dtype)
+    points = np.stack([image.read(grid, dtype, axis, missing=np.nan) for axis in range(3)])
+    if grid.sum(np.isnan(points)):
+        raise InputError(f"{image.name}: is a deformation of SPM's that is undefined in places")
+    moves = points - grid.affine(image.geometry.to_world[:3])
+    return _links(grid, image.geometry, moves, image.name)
+
+
+def _collapses(to_world: Array, geometry: Geometry) -> bool:
+    """Read as LPS displacements, RAS positions send all voxels close to the z axis."""
+    stretches = np.linalg.svd((to_world @ geometry.to_index)[:3, :3], compute_uv=False)
+    return bool(stretches[1] < 0.5 and 1.5 < stretches[0] < 2.5)
 
 
 def read_composite(
@@ -124,14 +152,20 @@ def _single_slice(grid: Grid, geometry: Geometry, moves: Array) -> tuple[Grid, G
     return plane, flat, first[(slice(None), *plane.slices)].astype(grid.dtype)
 
 
-def _fitted(grid: Grid, geometry: Geometry, moves: Array) -> Array:
-    """The 4 x 4 matrix that is nearest to the map on the faces of its grid."""
+def _on_faces(grid: Grid, geometry: Geometry, moves: Array) -> Array:
+    """Return the matrix from indices to RAS that best fits the map on the faces of its grid."""
     faces = np.zeros(grid.local_shape, bool)
     for index, n in zip(np.ogrid[grid.slices], grid.shape, strict=True):
         faces |= (index == 0) | (index == n - 1)
     nodes = np.vstack([np.argwhere(faces).T + np.array(grid.start)[:, None], np.ones(faces.sum())])
     normal, right = grid.total(nodes @ nodes.T), grid.total(nodes @ moves[:, faces].T)
-    image = geometry.to_world + np.vstack([np.linalg.solve(normal, right).T, np.zeros(len(nodes))])
+    change = np.vstack([np.linalg.solve(normal, right).T, np.zeros(len(nodes))])
+    return np.asarray(geometry.to_world + change)
+
+
+def _fitted(grid: Grid, geometry: Geometry, moves: Array) -> Array:
+    """Return that fit as a 4 x 4 matrix, or the identity if it is singular."""
+    image = _on_faces(grid, geometry, moves)
     spread = np.linalg.svd(image[:3, :-1] / geometry.spacing, compute_uv=False)
     if spread[-1] <= 1e-4 * spread[0]:
         return np.eye(4)

@@ -19,7 +19,7 @@ from claire_mpi.io.voxels import reading
 from claire_mpi.io.writers import SUFFIXES
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps import stored
-from claire_mpi.maps.fields import read_composite, read_field
+from claire_mpi.maps.fields import is_spm, read_composite, read_field, read_spm
 from claire_mpi.maps.grids import carried
 from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.transformation import Transformation
@@ -147,6 +147,9 @@ def open_part(
     if is_path(source) and not name.lower().endswith(_IMAGES):
         return _linear(name, on_root(comm, lambda: read_transform(source, *grids)), comm, not grids)
     image = open_image(source, comm, name)
+    if is_spm(image):
+        chain = Transformation(comm, np.float32, tuple(read_spm(image, comm, np.float32)))
+        return Part(name, chain, Space(image.geometry), Space(), notices=image.notices)
     links, grid = read_field(image, comm, np.float32)
     chain = Transformation(comm, np.float32, tuple(links))
     return Part(name, chain, Space(grid, itk=True), Space(itk=True), notices=image.notices)

@@ -39,7 +39,7 @@ def write_result(path: Path, transformation: Transformation, notes: Mapping[str,
         case links:
             described = [_described(link, f"link{n}", datasets) for n, link in enumerate(links)]
             form, version = {"links": described, "dtype": np.dtype(transformation.dtype).name}, 2
-    form |= on_root(transformation.comm, lambda: _stored_files(notes["files"], path))
+    form |= on_root(transformation.comm, lambda: _stored_files(notes.get("files", {}), path))
     stamped = attributes("registration", {**notes, **form}) | {"format_version": version}
     hdf5.write_file(path, transformation.comm, datasets, stamped)
 

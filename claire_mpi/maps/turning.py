@@ -6,6 +6,7 @@ Alexander et al. (2001). Unlike the map's mean rotation, that is right under she
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -54,7 +55,10 @@ def kind_of(image: Image, given: str | None) -> str:
 
 
 def turning(kind: str, image: Image, output: Geometry) -> Turn | None:
-    """What turns the components of `image`, once they have been sampled on the grid `output`."""
+    """What turns the components of `image`, once they have been sampled on the grid `output`.
+
+    The image's metadata are given the axes along which the components will then be measured.
+    """
     if kind == "scalars":
         return None
     frame, order = (COMPONENTS | _NRRD)[kind]
@@ -72,6 +76,8 @@ def turning(kind: str, image: Image, output: Geometry) -> Turn | None:
     source, target = (_axes(frame, grid)[:, :n] for grid in (image.geometry, output))
     if frame == "nrrd":
         source = np.array(image.meaning.native["components"])[:, :n]
+    axes = {"components": _axes(frame, output).tolist()}
+    image.meaning = replace(image.meaning, native=image.meaning.native | axes)
     places = tuple(np.transpose(entries))
 
     def turn(components: Array, jacobian: Array) -> Array:

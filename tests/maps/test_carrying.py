@@ -277,6 +277,7 @@ def test_nrrd_components_turn_from_their_measurement_frame(comm, tmp_path, kind,
     result_of(comm, [Matrix(TURN)], grid, grid).apply(tmp_path / "a.nrrd", tmp_path / "b.nrrd")
     found, header = nrrd.read(str(tmp_path / "b.nrrd"))
     assert header["space"] == "left-posterior-superior" and header["kinds"][0] == kind
+    assert_array_equal(header["measurement frame"], np.eye(3))
     assert_allclose(found[:, 3, 3, 3], components((LPS @ TURN.T)[:3, :3] @ fibre), atol=1e-4)
 
 

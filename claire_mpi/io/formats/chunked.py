@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from claire_mpi.io.formats import n5_lz4
 from claire_mpi.io.voxels import (
     SlicedVoxels,
     Unusable,
@@ -24,6 +25,8 @@ from claire_mpi.io.voxels import (
 )
 from claire_mpi.kernels.library import Array
 
+_METADATA = {"zarr": ".zarray", "zarr3": "zarr.json", "n5": "attributes.json"}
+_COMPRESSORS = ("blosc", "zstd", "gzip", "zlib", "bz2", "bzip2", "xz", "raw")
 _MOST_UNWRITTEN = 2**27  # voxels
 _MOST_FRAMES = 2**20
 _MOST_CHUNK_BYTES = 2**31
@@ -43,7 +46,37 @@ def opened(path: str, driver: str, metadata: dict[str, Any] | None = None) -> An
     store = {"driver": "file", "path": os.path.join(path, "")}
     spec: dict[str, Any] = {"driver": driver, "kvstore": store, "context": _CONTEXT}
     spec |= {"metadata": metadata, "create": True} if metadata else {}
-    return tensorstore.open(spec).result()
+    try:
+        return tensorstore.open(spec).result()
+    except ValueError:
+        if metadata:
+            raise
+    found = read_json(path, _METADATA[driver])
+    if driver == "n5" and found.get("compression", {}).get("type") == "lz4":
+        return n5_lz4.opened(path, found)
+    return tensorstore.open(spec | {"metadata": _plain(found)}, assume_metadata=True).result()
+
+
+def _plain(metadata: Any) -> Any:
+    """Return an array's metadata with the compressors' settings reduced to what tensorstore needs.
+
+    It refuses settings that it does not know, and programs keep adding some. They only steer the
+    packing: a packed chunk describes itself.
+    """
+    if isinstance(metadata, list):
+        return [_plain(item) for item in metadata]
+    if not isinstance(metadata, dict):
+        return metadata
+    for key in "id", "type", "name":  # in Zarr 2, N5 and Zarr 3
+        name = str(metadata.get(key)).removeprefix("numcodecs.")
+        if name in _COMPRESSORS:
+            settings: dict[str, Any] = {"cname": "lz4", "clevel": 1} if name == "blosc" else {}
+            if key == "name":
+                settings |= {"shuffle": "noshuffle", "blocksize": 0} if settings else {"level": 1}
+                return {key: name, "configuration": settings}
+            settings |= {"shuffle": 0} if settings else {}
+            return {key: name, **settings} | {k: metadata[k] for k in {"useZlib"} & {*metadata}}
+    return {k: v if k == "attributes" else _plain(v) for k, v in metadata.items()}
 
 
 def cause(error: Exception) -> str:
@@ -97,7 +130,7 @@ class Stored:
         chunk = tuple(array.chunk_layout.read_chunk.shape)
         dtype, in_file = (
             np.dtype(array.dtype.numpy_dtype),
-            prod(array.chunk_layout.write_chunk.shape),
+            prod(n or m for n, m in zip(array.chunk_layout.write_chunk.shape, chunk, strict=True)),
         )
         stored = cls(path, driver, tuple(array.shape), dtype, chunk, in_file)
         if prod(chunk) * stored.dtype.itemsize > _MOST_CHUNK_BYTES:

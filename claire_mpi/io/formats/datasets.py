@@ -1,6 +1,8 @@
 """An image that is a dataset of an HDF5 file. No MPI here."""
 
 import os
+import re
+from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -9,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from claire_mpi.io import units
+from claire_mpi.io.formats import spimdata
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.meaning import KEY, Meaning
 from claire_mpi.io.voxels import (
@@ -61,7 +65,18 @@ def read_header(path: str, name: str | None) -> Header:
             raise Unusable(f"claims {dataset.size:,} voxels, but none was ever written")
         if dataset.chunks and fewest_stored(dataset.size):
             check_stored(dataset.size, dataset.id.get_num_chunks() * prod(dataset.chunks))
-        return describe(voxels, dataset.dtype, dataset.attrs, "DIMENSION_LIST" in dataset.attrs)
+        attributes = ChainMap(dataset.attrs, _from_bigdataviewer(path, dataset))
+        return describe(voxels, dataset.dtype, attributes, "DIMENSION_LIST" in attributes)
+
+
+def _from_bigdataviewer(path: str, dataset: Any) -> dict[str, Any]:
+    """Return the voxel sizes that BigDataViewer keeps in an XML file, as Fiji's attribute."""
+    view = re.fullmatch(r"/t\d+/(s(\d+))/(\d+)/cells", dataset.name)
+    size = view and spimdata.voxel_size(path, int(view[2]))
+    if not view or not size or not (unit := units.millimetres(size[1])):
+        return {}
+    factors = dataset.file[view[1]]["resolutions"][int(view[3])] if int(view[3]) else 1
+    return {"element_size_um": (1e3 * unit * np.multiply(size[0], factors))[::-1]}
 
 
 def describe(

@@ -30,7 +30,15 @@ def from_text(
         return None
     if suffix == ".1d" or "DICOM-to-DICOM" in text:
         if len(words) not in (12, 16):
-            raise Unusable(f"holds {len(words)} numbers, where one AFNI matrix has 12")
+            raise Unusable(
+                f"holds {len(words)} numbers, where one AFNI matrix has 12; give a file of"
+                " -1Dmatrix_save, and none of -1Dparam_save"
+            )
+        if _holds_parameters(text, body):
+            raise Unusable(
+                "holds AFNI's shifts and angles (-1Dparam_save or -1Dfile), which are no matrix;"
+                " give the file of -1Dmatrix_save"
+            )
         return _from_frames(_matrix(words), _cardinal_frame, fixed, moving)
     if len(words) == 16 and (
         suffix in (".fsl", ".flirt") or _FLIRT.fullmatch(text) and suffix != ".ras"
@@ -44,6 +52,16 @@ def from_text(
         " is FSL's, in .1D if AFNI's, or in .ras if it takes fixed to moving RAS millimetres, as"
         " greedy's and NiftyReg's do"
     )
+
+
+def _holds_parameters(text: str, body: str) -> bool:
+    """3dAllineate's twelve end in three scales and three shears, and 3dvolreg has six a row."""
+    rows = [line.split() for line in body.splitlines() if line.strip()]
+    if re.search("x-shift|3dAllineate parameters", text) or len(rows[0]) == 6:
+        return True
+    values = np.array(body.split()[:12], float)
+    typical = (np.abs(values[6:] - [1, 1, 1, 0, 0, 0]) < 0.5).all()
+    return bool(typical and np.linalg.cond(values.reshape(3, 4)[:, :3]) > 1.5)
 
 
 def _matrix(words: list[str]) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.io import units
+from claire_mpi.io.formats import spimdata
 from claire_mpi.io.formats.chunked import Stored, named_axes, only_image, read_json
 from claire_mpi.io.formats.ome_zarr import scale_and_shift
 from claire_mpi.io.geometry import LPS, Geometry
@@ -55,6 +56,10 @@ def _dataset(path: str) -> Header:
     while "n5" not in chain[-1] and len(chain) < 6 and not folder.lower().endswith(".n5"):
         chain.append(read_json(folder := os.path.dirname(folder), MARK))
     name, ndim = os.path.basename(path), len(stored.shape)
+    # BigStitcher's own `resolution` is always 1, 1, 1.
+    view = re.fullmatch(r"(.*)/setup(\d+)/timepoint\d+/s\d+", path)
+    if view and (size := spimdata.voxel_size(view[1], int(view[2]))):
+        chain[0]["pixelResolution"] = {"dimensions": size[0], "unit": size[1]}
     axes, (sizes, first, words, stated) = (
         _from_imagej(chain[0], ndim)
         or _from_ome(chain, name, ndim)

@@ -184,6 +184,12 @@ def make_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> b
         "encoding: raw",
         "space units:" + f' "{symbol}"' * n,
         f"space origin: {columns[3]}",
-        *[f"{KEY}:={meaning.note()}"] * bool(meaning.note()),
     ]
+    directed = meaning.intent == VECTOR or "matrix" in meaning.native.get("nrrd", "")
+    if n == 3 and directed and "components" in meaning.native:
+        # Without this line, 3D Slicer takes the components for RAS, whatever the space.
+        frame = (LPS[:3, :3] @ meaning.native["components"] + 0.0).T.tolist()
+        lines.append("measurement frame: " + " ".join(f"({x},{y},{z})" for x, y, z in frame))
+    if meaning.note():
+        lines.append(f"{KEY}:={meaning.note()}")
     return "\n".join([*lines, "", ""]).encode()

@@ -9,6 +9,7 @@ import numpy as np
 from claire_mpi.io import units
 from claire_mpi.io.boxes import grown
 from claire_mpi.io.formats.chunked import Stored, named_axes, only_image, read_json
+from claire_mpi.io.formats.zarr_orientation import frame_of
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.meaning import KEY, LABEL, VERSION, Meaning
 from claire_mpi.io.voxels import Header, SlicedVoxels, Stated, Unusable, c_axes
@@ -82,7 +83,9 @@ def _image(path: str, first: int = 0) -> Header:
         for at in "ijk"
         if at in letters
     }
-    levels = [_level(path, level, scales, letters, lengths) for level in scales["datasets"]]
+    oriented = frame_of([axes[letters.index(at)] for at in lengths], notices)
+    frame = LPS if oriented is None else oriented
+    levels = [_level(path, level, scales, letters, lengths, frame) for level in scales["datasets"]]
     full, levels = levels[0][1], levels[first:]
     stored, geometry, voxels, scale = levels[0]
     notices += stored.check(voxels)
@@ -96,12 +99,20 @@ def _image(path: str, first: int = 0) -> Header:
         time_unit=tick,
         names=tuple(str(channel.get("label") or "") for channel in shown),
         intent=LABEL * ("image-label" in attributes),
-        native={"zarr": {"version": version, "axes": letters, "channels": shown}},
+        native={
+            "zarr": {
+                "version": version,
+                "axes": letters,
+                "channels": shown,
+                "oriented": oriented is not None,
+            }
+        },
     )
     sized = any(lengths.values()) or set(geometry.spacing) != {1}
-    stated = (
-        Stated.PLACE if geometry.affine[:3, 3].any() else Stated.ORIGIN if sized else Stated.NOTHING
-    )
+    if sized and not any(axes[letters.index(at)].get("unit") for at in lengths):
+        notices.append("states its voxel sizes without a unit; millimetres are taken")
+    placed = oriented is not None or geometry.affine[:3, 3].any()
+    stated = Stated.PLACE if placed else Stated.ORIGIN if sized else Stated.NOTHING
     header = Header(geometry, stored.dtype, voxels, voxels.frames, notices=notices, stated=stated)
     header.meaning = meaning
     header.levels = [
@@ -116,9 +127,12 @@ def _image(path: str, first: int = 0) -> Header:
 
 
 def _level(
-    path: str, level: Any, scales: Any, letters: str, lengths: dict[str, float | None]
+    path: str, level: Any, scales: Any, letters: str, lengths: dict[str, float | None], frame: Array
 ) -> tuple[Stored, Geometry, SlicedVoxels, Array]:
-    """One of the `scales`' datasets, with its scale on each axis. `lengths` are the axes' units."""
+    """One of the `scales`' datasets, with its scale on each axis.
+
+    `lengths` are the axes' units, and `frame` takes the axes to RAS.
+    """
     folder, invalid = os.path.join(path, level["path"]), "is not valid OME-Zarr: its level"
     if not (driver := _driver(folder)):
         raise Unusable(f"{invalid} {level['path']!r} is missing")
@@ -133,8 +147,13 @@ def _level(
         affine[row, [row, 3]] = np.multiply([scale[at], shift[at]], length or unit)
     voxels = stored.voxels(letters)
     if prod(voxels.file_shape[2:]) == 1:
-        return stored, Geometry(voxels.file_shape[:2], LPS @ affine, "picture", unit), voxels, scale
-    return stored, Geometry(voxels.file_shape, LPS @ affine, unit=unit), voxels, scale
+        return (
+            stored,
+            Geometry(voxels.file_shape[:2], frame @ affine, "picture", unit),
+            voxels,
+            scale,
+        )
+    return stored, Geometry(voxels.file_shape, frame @ affine, unit=unit), voxels, scale
 
 
 def _letters(axes: list[dict[str, Any]]) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from claire_mpi.io import units
 from claire_mpi.io.formats.ome_zarr import AXIS_KINDS
+from claire_mpi.io.formats.zarr_orientation import stated_for
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.meaning import KEY, VERSION, Meaning
 from claire_mpi.kernels.library import Array
@@ -51,7 +52,11 @@ def group_files(
     tick, _, tick_name = units.named_time(meaning.time_unit)
     n, unturned = len(set(names) & set("xyz")), np.eye(4)
     unturned[range(n), range(n)] = np.linalg.norm(geometry.affine[:3, :n], axis=0)
-    unturned[:n, 3] = (LPS @ geometry.affine)[:n, 3]
+    frame, orientations = LPS, dict[str, Any]()
+    if meaning.native.get("zarr", {}).get("oriented"):
+        frame, stated = stated_for(geometry.affine, n)
+        orientations = dict(zip("xyz", stated, strict=False))
+    unturned[:n, 3] = (frame.T @ geometry.affine)[:n, 3]
     sizes = dict(zip("xyz", np.diag(unturned) / unit, strict=False)) | {
         "t": meaning.time_step / tick
     }
@@ -59,6 +64,7 @@ def group_files(
     axes = [
         {"name": name, "type": AXIS_KINDS.get(name, "space")}
         | {"t": {"unit": tick_name}, "c": {}}.get(name, {"unit": unit_name})
+        | orientations.get(name, {})
         for name in names
     ]
     datasets = []
@@ -85,8 +91,8 @@ def group_files(
     ome: dict[str, Any] = {"multiscales": [scales]}
     ome |= {"image-label": {}} if labels and not meaning.names else {"omero": {"channels": shown}}
     note: dict[str, Any] = {"version": VERSION, "meaning": meaning.note()}
-    if not np.allclose(LPS @ unturned, geometry.affine):  # The format has no way to turn an image.
-        note |= {"geometry": geometry.to_dict(), "unturned": (LPS @ unturned).tolist()}
+    if not np.allclose(frame @ unturned, geometry.affine):  # The format cannot state a rotation.
+        note |= {"geometry": geometry.to_dict(), "unturned": (frame @ unturned).tolist()}
     if is_version_5(meaning):
         attributes: dict[str, Any] = {"ome": {"version": "0.5", **ome}, KEY: note}
         files = {"zarr.json": {"zarr_format": 3, "node_type": "group", "attributes": attributes}}

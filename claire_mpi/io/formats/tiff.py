@@ -236,6 +236,7 @@ def _header(series: _Series, theirs: Any, described: tiff_metadata.Described) ->
     if page.photometric == _PALETTE and page.colormap is not None and not page.is_imagej:
         colours = page.colormap.T
         set_palette(header, (colours >> 8 * (colours.max() > 255)).astype(np.uint8))
+    described.calibrate(header)
     return header
 
 
@@ -282,6 +283,7 @@ def _check(file: Any, path: str, alone: bool) -> None:
 class _Slices:
     paths: list[str]
     like: tuple[Any, ...]
+    scaling: tuple[float, float]
 
     def __call__(self, frame: int, k: int) -> Array:
         header = _slice(self.paths[k])
@@ -290,6 +292,9 @@ class _Slices:
                 f"{_name(self.paths[k])} has {_kind(header)[0]} pixels of"
                 f" {header.stored}, unlike {_name(self.paths[0])}, so they are no volume"
             )
+        if (header.slope, header.intercept) != self.scaling:
+            names = " and ".join(_name(self.paths[at]) for at in (0, k))
+            raise Unusable(f"{names} have different calibrations; save the slices with 32 bits")
         voxels, shape = header.voxels, header.geometry.shape
         if isinstance(voxels, Planes):
             return voxels.decode(frame, 0)
@@ -344,13 +349,13 @@ def read_slices(folder: str, names: list[str]) -> Header:
     paths = [os.path.join(folder, names[at]) for at in order]
     first, gaps = _slice(paths[0]), np.diff(numbers[order, 0])
     with _open(paths[0], alone=True) as file:
-        described = tiff_metadata.read(file, 0)
-    notices = [*described.notices]
+        described = tiff_metadata.read(file, 0, alone=True)
+    notices = [*first.notices]
     if gaps.max() > 1.5 * gaps.min():
         before, after = numbers[order[gaps.argmax() :][:2], 0]
         notices.append(f"slices seem to be missing between the numbers {before} and {after}")
     geometry = described.geometry((*first.geometry.file_shape, len(paths)), notices)
-    slices = _Slices(paths, _kind(first))
+    slices = _Slices(paths, _kind(first), (first.slope, first.intercept))
     voxels = Planes(slices, geometry.shape)
     stated = Stated.NOTHING if set(geometry.spacing) == {1} else Stated.SIZES
     # The files may as well be the frames of a time-lapse, where a 2D image is wanted.

@@ -3,6 +3,7 @@
 import html
 import re
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf, prod
 from pathlib import Path
@@ -15,15 +16,28 @@ from claire_mpi.io import units
 from claire_mpi.io.formats.pictures import placement
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.voxels import Header
+from claire_mpi.kernels.library import Array
 
 _NOTE_TAG = 65309  # from the range that TIFF leaves to private use
 _USUAL_DPI = (1, 72, 75, 90, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200)
 """Programs write these for screens and printers, whatever the picture shows."""
+_UNCALIBRATED = 20
+_CURVES: dict[float, Callable[..., Array]] = {
+    **dict.fromkeys(range(4), lambda x, *terms: np.polyval(terms[::-1], x)),
+    4: lambda x, a, b: a * np.exp(b * x),
+    5: lambda x, a, b: a * x**b,
+    7: lambda x, a, b, c, d: d + (a - d) / (1 + (x / c) ** b),
+}
+"""ImageJ's calibration functions: polynomials, the exponential, the power and Rodbard's."""
 
 
 @dataclass
 class Described:
-    """`sizes` are x, y and z in mm, None if not stated. `sure` says that channels are meant."""
+    """`sizes` are x, y and z in mm, None if not stated. `sure` says that channels are meant.
+
+    `calibration` is ImageJ's number of a function, and its coefficients.
+    """
 
     sizes: list[float | None] = field(default_factory=lambda: [None] * 3)
     unit: float = 1.0
@@ -34,6 +48,8 @@ class Described:
     sure: bool = False
     style: str = ""
     note: str = ""
+    calibration: tuple[float, ...] = ()
+    zero_clip: bool = False
     notices: list[str] = field(default_factory=list)
 
     def geometry(self, shape: tuple[int, ...], notices: list[str]) -> Geometry:
@@ -44,8 +60,24 @@ class Described:
             return Geometry(shape, placement(pixel), "picture", self.unit, itk_affine=self.itk)
         if (x or y) and not z:
             notices.append("states no distance between its slices; that of its pixels is taken")
+        if z and not (x or y):
+            notices.append("states no pixel size; the distance between its slices is taken")
         spacing = placement([*pixel, z or pixel[0]])
         return Geometry(shape, spacing, unit=self.unit, itk_affine=self.itk)
+
+    def calibrate(self, header: Header) -> None:
+        """Apply ImageJ's calibration, which it has for grey integers alone."""
+        if not self.calibration or header.colour or header.stored.char not in "BH":
+            return
+        function, *terms = self.calibration
+        if function not in _CURVES or len(terms) < 2:
+            header.notices.append("its ImageJ calibration is not applied; values are as stored")
+        elif len(terms) == 2 and function == 0 and not self.zero_clip:
+            header.intercept, header.slope = terms
+        else:
+            with np.errstate(all="ignore"):
+                values = _CURVES[function](np.arange(256.0**header.stored.itemsize), *terms)
+            header.palette = (values.clip(0) if self.zero_clip else values).astype(np.float32)
 
     def meaning(self, times: int, channels: int, order: str) -> Meaning:
         meaning = Meaning.of(
@@ -59,8 +91,8 @@ class Described:
         return meaning.noted(self.note, meaning.frames)
 
 
-def read(file: Any, number: int) -> Described:
-    """Of the file's series `number`."""
+def read(file: Any, number: int, alone: bool = False) -> Described:
+    """Describe the file's series `number`. If `alone`, the file is one slice of a volume."""
     page = file.pages.first
     tags = [page.tags.valueof(name, (1, 1)) for name in ("XResolution", "YResolution")]
     pixel = [size / count if count and size else 1.0 for count, size in tags]
@@ -81,11 +113,17 @@ def read(file: Any, number: int) -> Described:
         found.names = tuple(c.get("Name", "") for c in chosen.iterfind("{*}Channel"))
         found.style, found.sure = "ome", any(found.names)
     elif file.is_imagej:
-        _from_imagej(found, file.imagej_metadata or {}, pixel, unit)
+        values = file.imagej_metadata or {}
+        # ImageJ leaves out a spacing of 1 in a stack, and any spacing in a single slice.
+        _from_imagej(found, values, pixel, unit, None if alone else 1)
+        if values.get("cf", _UNCALIBRATED) != _UNCALIBRATED:
+            coefficients = [float(values[f"c{n}"]) for n in range(5) if f"c{n}" in values]
+            found.calibration = (values["cf"], *coefficients)
+            found.zero_clip = bool(values.get("zeroclip"))
     elif "PhysicalSizeX" in shaped:
         _from_ome(found, shaped)
     elif "unit" in shaped or "spacing" in shaped:
-        _from_imagej(found, shaped, pixel, unit)
+        _from_imagej(found, shaped, pixel, unit, None)
     elif file.is_lsm:
         found.sizes = [1e3 * file.lsm_metadata[f"VoxelSize{axis}"] for axis in "XYZ"]
         found.unit, found.sure = 1e-3, True
@@ -110,7 +148,11 @@ def _from_ome(found: Described, values: dict[str, Any]) -> None:
 
 
 def _from_imagej(
-    found: Described, values: dict[str, Any], pixel: list[float], tagged: float | None
+    found: Described,
+    values: dict[str, Any],
+    pixel: list[float],
+    tagged: float | None,
+    depth: float | None,
 ) -> None:
     told = len(found.notices)
     unit = units.length(values.get("unit"), found.notices)
@@ -124,11 +166,11 @@ def _from_imagej(
     ):
         found.unit = unit or 1.0
         y, z = (units.length(values.get(key), found.notices) for key in ("yunit", "zunit"))
-        depth = abs(float(values.get("spacing", 1))) or 1
+        depth = abs(float(values.get("spacing", 0))) or depth
         found.sizes = [
             pixel[0] * found.unit,
             pixel[1] * (y or found.unit),
-            depth * (z or found.unit),
+            depth and depth * (z or found.unit),
         ]
     found.time_unit = units.seconds(values.get("tunit", "s")) or 1.0
     found.time_step = float(values.get("finterval", 0)) * found.time_unit
