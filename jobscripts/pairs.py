@@ -74,6 +74,7 @@ def register_all(args: argparse.Namespace, comm: MPI.Intracomm) -> int:
     resolve(**options)
     rows = on_root(comm, lambda: checked_rows(args.pairs))
     how = {"resume": True, "overwrite": args.overwrite, "report": not args.no_report}
+    how["warp"] = args.warp
     with ExitStack() as held:
         # Other lists may be running from the same folder.
         claims = on_root(comm, lambda: held.enter_context(TemporaryDirectory("", ".claire-", ".")))

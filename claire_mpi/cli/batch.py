@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING, Any
 
+from claire_mpi.cli.flags import add_warp_flag
 from claire_mpi.cli.groups import add_group_flags, group_keywords
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ def configure(parser: argparse.ArgumentParser, output: bool = True) -> None:
     add("pairs", metavar="PAIRS.csv", help="a table with the columns fixed, moving and perhaps dir")
     add("--resume", action="store_true", help="keep what is done (the default without --overwrite)")
     add("--no-report", action="store_true", help="write no report.html for each pair")
+    add_warp_flag(parser)
     add("--strict", action="store_true", help="exit with status 3 if a result is doubted")
     add_group_flags(parser, output)
 
@@ -23,7 +25,7 @@ def configure(parser: argparse.ArgumentParser, output: bool = True) -> None:
 def run(args: argparse.Namespace, comm: MPI.Comm) -> int:
     from claire_mpi.workflows.batch import batch
 
-    how = {"resume": args.resume, "report": not args.no_report}
+    how = {"resume": args.resume, "report": not args.no_report, "warp": args.warp}
     return exit_status(batch(args.pairs, comm=comm, **how, **group_keywords(args)), args.strict)
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
+from claire_mpi.cli.flags import add_warp_flag
+
 if TYPE_CHECKING:
     from mpi4py import MPI
 
@@ -20,6 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", metavar="DIR", required=True, help="the folder for the joined map")
     add("--reference", metavar="IMAGE", help="end on this image's grid (default: the last link's)")
     add("--overwrite", action="store_true", help="replace a result, once the new one is whole")
+    add_warp_flag(parser)
     parser.epilog = (
         "Links stand in the order in which an image travels:\n"
         "  claire compose atlas_to_t1 inverse:scan_to_t1 -o atlas_to_scan"
@@ -31,4 +34,4 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
     from claire_mpi.workflows.compose import compose
 
     how = {"output": args.output, "reference": args.reference, "overwrite": args.overwrite}
-    Progress(comm).line(compose(*args.links, comm=comm, **how).summary["verdict"])
+    Progress(comm).line(compose(*args.links, comm=comm, warp=args.warp, **how).summary["verdict"])

@@ -16,10 +16,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("result", metavar="DIR", help="a result's folder, its registration.h5 or an ITK field")
     add("what", metavar="WHAT", help="one of the products below")
     add("-o", "--output", metavar="OUTPUT", required=True, help="the file to write")
-    add("--fixed", metavar="FILE", help="the fixed labels for overlap, or image for residual")
+    add("--fixed", metavar="FILE", help="the fixed labels for overlap and volumes, or image")
     add("--moving", metavar="FILE", help="the moving labels for overlap and ravens, or image")
     add(
-        "--without-affine", action="store_true", help="of the warp or a Jacobian: the deformation's"
+        "--without-affine",
+        action="store_true",
+        help="of a warp, a Jacobian or volumes: leave it out",
     )
     parser.epilog = "products:\n" + "\n".join(f"  {n:<22}{text}" for n, text in PRODUCTS.items())
 

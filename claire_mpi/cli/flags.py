@@ -34,6 +34,11 @@ def add_flags(parser: argparse.ArgumentParser, cls: type, presets: Presets | Non
         )
 
 
+def add_warp_flag(parser: argparse.ArgumentParser) -> None:
+    text = "write no warp.nii.gz, by far the largest file; export can make it later"
+    parser.add_argument("--no-warp", dest="warp", action="store_false", help=text)
+
+
 def from_flags(args: argparse.Namespace, cls: type) -> dict[str, Any]:
     """Return the options given on the command line, as keywords for `build`."""
     names = {"preset", "config"} | {

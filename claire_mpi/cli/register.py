@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
-from claire_mpi.cli.flags import add_flags, from_flags
+from claire_mpi.cli.flags import add_flags, add_warp_flag, from_flags
 from claire_mpi.registration.settings import PRESETS, Settings, resolve
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--dry-run", action="store_true", help="print the grid, schedule and memory, and stop")
     add("--strict", action="store_true", help="exit with status 3 if the result is not trusted")
     add("--no-report", action="store_true", help="write no report.html")
+    add_warp_flag(parser)
     add("--quiet", action="store_true", help="print warnings and errors only")
     add(
         "--checkpoint-interval",
@@ -57,6 +58,7 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> int:
         resume=args.resume,
         overwrite=args.overwrite,
         report=not args.no_report,
+        warp=args.warp,
         quiet=args.quiet,
         checkpoint_interval=args.checkpoint_interval,
         **from_flags(args, Settings),

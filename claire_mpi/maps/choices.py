@@ -13,8 +13,17 @@ PRODUCTS = {
     "ravens": "one volume-preserving density for each label of --moving",
     "residual": "the warped image less the fixed one, both scaled to [0, 1]",
     "overlap": "Dice and error rates of the label maps --fixed and --moving (.csv or .json)",
+    "volumes": "each label of --fixed: its volume in both spaces, and the change (.csv or .json)",
+    "ants": "the affine part, the warp and its inverse as ANTs names them; -o is their prefix",
 }
-OF_THE_DEFORMATION = ("warp", "jacobian", "log-jacobian", "deformation-gradient")
+OF_THE_DEFORMATION: tuple[str, ...] = (
+    "warp",
+    "inverse-warp",
+    "jacobian",
+    "log-jacobian",
+    "deformation-gradient",
+)
+OF_THE_DEFORMATION += ("volumes",)
 """The products that can leave the affine part out."""
 
 COMPONENTS = {

@@ -1,5 +1,6 @@
 """A map between two images, and what can be moved or made with it."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -27,11 +28,11 @@ from claire_mpi.maps.choices import (
     PRODUCTS,
 )
 from claire_mpi.maps.grids import as_itk_places, laid_over, resampled
-from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.meshes import Mesh, is_mesh, read_mesh
+from claire_mpi.maps.mistakes import looks_like_labels, wrong_frame
 from claire_mpi.maps.parts import Space, open_part, result_file
 from claire_mpi.maps.placing import place
-from claire_mpi.maps.products import Products
+from claire_mpi.maps.products import ANTS_FILES, Products
 from claire_mpi.maps.sampling import carried
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.maps.turning import kind_of, turning
@@ -162,6 +163,9 @@ class Map:
             moved = (writers.as_array if isinstance(image, np.ndarray) else writers.as_nibabel)(
                 content
             )
+        blended = not (content.labels or modulate or interpolation == "nearest")
+        if blended and looks_like_labels(source, self._comm, fill):
+            source.note("looks like a label map, and its ids are being mixed; if so, pass --labels")
         self._warn([*source.notices, *self._transformation.notices])
         return moved
 
@@ -181,11 +185,16 @@ class Map:
             raise InputError("points must be finite")
         signs = np.diag(LPS)[:3, None] if space == "lps" else 1.0
         world = np.vstack([given.T, np.zeros(len(given))])[:3] * signs
-        mine = np.array_split(world, self._comm.size, axis=1)[self._comm.rank]
+        self._check_points(None, world, inverse, space)
+        return np.asarray((self._moved(world, inverse) * signs).T[:, : given.shape[1]])
+
+    def _moved(self, points: Array, inverse: bool) -> Array:
+        """Carry RAS points (3, n), of which every rank has all."""
+        mine = np.array_split(points, self._comm.size, axis=1)[self._comm.rank]
         # An image is pulled back by the map, so its points travel with the inverse.
         moved = np.hstack(self._comm.allgather(self._transformation.points(mine, not inverse)))
         self._warn(self._transformation.notices)
-        return np.asarray((moved * signs).T[:, : given.shape[1]])
+        return moved
 
     def export(
         self,
@@ -197,24 +206,26 @@ class Map:
         without_affine: bool = False,
     ) -> None:
         """Write "warp", "inverse-warp", "affine", "velocity", "jacobian", "log-jacobian",
-        "deformation-gradient", "ravens", "residual" or "overlap".
+        "deformation-gradient", "ravens", "residual", "overlap", "volumes" or "ants".
 
-        `fixed` and `moving` are the label maps for "overlap" and "ravens", or the images for
-        "residual", which by default are the registered ones. `without_affine` leaves the affine
-        part out of the warp and of its derivatives.
+        `fixed` and `moving` are the label maps for "overlap", "volumes" and "ravens", or the images
+        for "residual", which by default are the registered ones. `without_affine` leaves the affine
+        part out of the warps and of their derivatives. For "ants", `output` is the files' prefix.
         """
         _choose("what", what, PRODUCTS)
         chain, there = self._transformation, self._moving
         if without_affine:
             if what not in OF_THE_DEFORMATION:
                 raise InputError(f"--without-affine is for {', '.join(OF_THE_DEFORMATION)}")
-            chain, there = chain.then([Matrix(chain.affine).inverse()]), self._fixed
-        if what == "inverse-warp":
+            chain, there = chain.without_affine(), self._fixed
+        if what == "inverse-warp" and not without_affine:
             self._output_grid("moving", None, None)
         given = {"fixed": fixed, "moving": moving}
         if what == "residual":
             given = {s: self._notes["files"][s] if v is None else v for s, v in given.items()}
-        check_output(output, self._comm, [*given.values(), self._file])
+        paths = [os.fspath(output) + end for end in (ANTS_FILES if what == "ants" else [""])]
+        for path in paths:
+            check_output(path, self._comm, [*given.values(), self._file])
 
         used: list[Image] = []
 
@@ -227,7 +238,7 @@ class Map:
 
         images = partial(opened, "fixed"), partial(opened, "moving")
         products = Products(chain, self._fixed, there, *images)
-        getattr(products, what.replace("-", "_"))(Path(output))
+        getattr(products, what.replace("-", "_"))(*map(Path, paths))
         self._warn([*(notice for image in used for notice in image.notices), *chain.notices])
 
     def _apply_to_table(
@@ -238,8 +249,8 @@ class Map:
             check_name(output)
         table = on_root(self._comm, lambda: read_points(path, space, self._fixed.itk_ndim))
         self._warn(table.notices)
-        self._check_points(path, table.points, inverse)
-        moved = self.apply_points(table.points.T, inverse=inverse)
+        self._check_points(path, table.points, inverse, space)
+        moved = self._moved(table.points, inverse).T
         if output is None:
             return (moved * np.diag(LPS)[:3] if space == "lps" else moved)[:, : table.ndim]
         on_root(self._comm, lambda: write_points(output, table, moved.T))
@@ -261,18 +272,24 @@ class Map:
         if np.linalg.det(self.affine) < 0:
             notices.append(f"{path}: the map is a mirror, which turns its faces inside out")
         self._warn(notices)
-        self._check_points(path, vertices, inverse)
-        moved = self.apply_points(vertices.T, inverse=inverse)
+        self._check_points(path, vertices, inverse, space)
+        moved = self._moved(vertices, inverse).T
         if output is None:
             return moved * np.diag(LPS)[:3] if space == "lps" else moved
         grid = self._grids["moving" if inverse else "fixed"]
         on_root(self._comm, lambda: meshes[0].save(output, moved.T, grid))
         return None
 
-    def _check_points(self, path: PathLike, points: Array, inverse: bool) -> None:
+    def _check_points(
+        self, path: PathLike | None, points: Array, inverse: bool, space: str
+    ) -> None:
         side = "fixed" if inverse else "moving"
+        if self._spaces[side].guessed:
+            return
         outside = np.count_nonzero(~self._grids[side].holds(points))
-        if outside and not self._spaces[side].guessed:
+        if warning := wrong_frame(points, self._grids[side], space, f"the {side} image"):
+            self._warn([warning if path is None else f"{path}: {warning}"])
+        elif outside and path is not None:
             count = f"{outside} of {counted(points.shape[1], 'point')}"
             self._warn(
                 [f"{path}: has {count} outside the {side} image; check --space and the unit"]

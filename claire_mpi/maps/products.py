@@ -1,8 +1,10 @@
 """The files that can be made from a result. All is collective."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -13,16 +15,20 @@ from claire_mpi.io.formats import itk
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
 from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.storage.output import atomic
 from claire_mpi.io.transforms import write_transform
 from claire_mpi.io.writers import write
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.overlap import overlap_rows, write_table
 from claire_mpi.maps.sampling import Sampler
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.volumes import volume_rows
 from claire_mpi.maps.warping import Tile, Warps
 from claire_mpi.operators.statistics import distinct
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
+
+ANTS_FILES = ("0GenericAffine.mat", "1Warp.nii.gz", "1InverseWarp.nii.gz")
 
 
 class Products:
@@ -64,6 +70,17 @@ class Products:
     def affine(self, path: Path) -> None:
         transform = self._map.affine, self._here.itk_ndim, self._here, self._there
         on_root(self._comm, lambda: write_transform(path, *transform))
+
+    def ants(self, affine: Path, warp: Path, inverse: Path) -> None:
+        """Write the three files together. As in ANTs, both fields lie on the fixed grid."""
+        deformation = self._map.without_affine()
+        with ExitStack() as drafts:
+            affine, warp, inverse = (
+                drafts.enter_context(atomic(path, self._comm)) for path in (affine, warp, inverse)
+            )
+            self.affine(affine)
+            Warps(deformation, self._here).write(warp, self._here)
+            Warps(deformation, self._here, inverse=True).write(inverse, self._here)
 
     def jacobian(self, path: Path) -> None:
         write(
@@ -123,7 +140,13 @@ class Products:
         write(path, warps.content(difference))
 
     def overlap(self, path: Path) -> None:
+        self._table(path, lambda: overlap_rows(self._map, self._fixed(), self._moving()))
+
+    def volumes(self, path: Path) -> None:
+        self._table(path, lambda: volume_rows(self._map, self._fixed()))
+
+    def _table(self, path: Path, make_rows: Callable[[], list[dict[str, Any]]]) -> None:
         if path.suffix.lower() not in (".csv", ".json"):
             raise InputError(f"{path}: the name of this table must end in .csv or .json")
-        rows = overlap_rows(self._map, self._fixed(), self._moving())
+        rows = make_rows()
         on_root(self._comm, lambda: write_table(path, rows))

@@ -41,6 +41,10 @@ class Transformation:
     def inverse(self) -> "Transformation":
         return replace(self, links=tuple(link.inverse() for link in reversed(self.links)))
 
+    def without_affine(self) -> "Transformation":
+        """Return the deformation alone, which leads from the fixed world into itself."""
+        return self.then([Matrix(self.affine).inverse()])
+
     @property
     def affine(self) -> Array:
         """The 4 x 4 matrix that is left if nothing deforms."""

@@ -36,6 +36,7 @@ def register(
     resume: bool = False,
     overwrite: bool = False,
     report: bool = True,
+    warp: bool = True,
     quiet: bool = False,
     checkpoint_interval: float = 120.0,
     **options: Any,
@@ -86,7 +87,7 @@ def register(
         notes = about(inputs) | {"summary": summary, "history": solution.history}
         notes["identity"], transformation = identity, solution.warps.transformation
         if folder is not None and checkpoints is not None:
-            write_folder(folder, transformation, notes, inputs, report, solution.warps)
+            write_folder(folder, transformation, notes, inputs, report, solution.warps, warp)
             checkpoints.remove()
     for line in closing_lines(summary):
         progress.line(line)

@@ -92,9 +92,13 @@ class Result(Map):
         return self._image(side, warp, [warp.displacement[a] * signs[a] for a in range(count)])
 
     @public
-    def jacobian(self) -> Any:
-        """The determinant on the fixed grid: moving volume over fixed, with the affine part."""
-        warp = Warp(self._transformation, self._fixed)
+    def jacobian(self, *, without_affine: bool = False) -> Any:
+        """The determinant on the fixed grid: moving volume over fixed.
+
+        `without_affine` leaves the affine part out, as ANTs does.
+        """
+        chain = self._transformation
+        warp = Warp(chain.without_affine() if without_affine else chain, self._fixed)
         if self._fixed.kind == "array":
             return writers.to_array(warp.grid, [warp.determinant()], self._fixed)
         return self._image("fixed", warp, [warp.determinant()])
@@ -115,11 +119,13 @@ class Result(Map):
         return plot(planes, self.summary["verdict"]) if planes else None
 
     @public
-    def save(self, folder: PathLike, *, overwrite: bool = False, report: bool = True) -> None:
+    def save(
+        self, folder: PathLike, *, overwrite: bool = False, report: bool = True, warp: bool = True
+    ) -> None:
         """Write the result's files, all or none. A loaded result has no images to warp or show."""
         target = ResultFolder(folder, self._comm, FILES, self._sources, overwrite)
         inputs = self._pair() if self._sources else None
-        write_folder(target, self._transformation, self._notes, inputs, report, self._warps())
+        write_folder(target, self._transformation, self._notes, inputs, report, self._warps(), warp)
 
     @public
     def _repr_html_(self) -> str | None:

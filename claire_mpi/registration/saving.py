@@ -40,6 +40,7 @@ def write_folder(
     inputs: Inputs | None,
     report: bool,
     warps: Warps,
+    warp: bool = True,
 ) -> None:
     """Write all the files or none. Without `inputs` there is no warped image and no report.
 
@@ -47,7 +48,8 @@ def write_folder(
     """
     began, summary, comm = perf_counter(), notes["summary"], warps.comm
     with folder.staging() as stage:
-        warps.write(stage / WARP, Geometry.from_dict(notes["moving"]))
+        if warp:
+            warps.write(stage / WARP, Geometry.from_dict(notes["moving"]))
         if inputs is not None:
             density = summary["settings"]["model"] == "continuity"
             _write_warped(stage, Sampler(warps, inputs.moving), density)

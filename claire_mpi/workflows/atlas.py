@@ -60,6 +60,7 @@ def atlas(
     rounds: int = 4,
     ranks_each: int | None = None,
     overwrite: bool = False,
+    warp: bool = True,
     quiet: bool = False,
     **options: Any,
 ) -> None:
@@ -89,7 +90,7 @@ def atlas(
             total += _without_pose(result, lattice) / group.size
             if last:
                 result._notes["files"]["fixed"] = str(Path(output).absolute() / TEMPLATE)
-                result.save(stage / MAPS / name)
+                result.save(stage / MAPS / name, warp=warp)
             return [f"{MAPS}/{name}: {warning}" for warning in result.summary["warnings"]]
 
         template = images[0]

@@ -48,6 +48,7 @@ def batch(
     resume: bool = False,
     overwrite: bool = False,
     report: bool = True,
+    warp: bool = True,
     quiet: bool = False,
     **options: Any,
 ) -> list[dict[str, Any]]:
@@ -66,7 +67,12 @@ def batch(
         raise InputError(f"{output}: holds the result of another command; choose another folder")
     folder = ResultFolder(output, world, [PAGE], [pairs], overwrite=True, marker=TABLE)
     rows = on_root(world, lambda: _planned(read_pairs(pairs), Path(pairs), top))
-    how = {"resume": resume or not overwrite, "overwrite": overwrite, "report": report}
+    how = {
+        "resume": resume or not overwrite,
+        "overwrite": overwrite,
+        "report": report,
+        "warp": warp,
+    }
     with folder:
         if overwrite:
             on_root(world, lambda: _check_inputs(rows, top, options))

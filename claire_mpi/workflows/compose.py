@@ -27,6 +27,7 @@ def compose(
     reference: Source | None = None,
     comm: MPI.Comm | None = None,
     overwrite: bool = False,
+    warp: bool = True,
 ) -> Result:
     """Join maps in the order in which an image travels. Collective over `comm`.
 
@@ -42,7 +43,9 @@ def compose(
     inputs = [link[-1] if isinstance(link, tuple) and link else link for link in links]
     with ResultFolder(output, comm, FILES, [*inputs, reference], overwrite) as folder:
         result = _joined(links, reference, comm)
-        write_folder(folder, result._transformation, result._notes, None, False, result._warps())
+        write_folder(
+            folder, result._transformation, result._notes, None, False, result._warps(), warp
+        )
     return result
 
 

@@ -50,6 +50,7 @@ _BEGINNINGS = {
 }
 _TABLE_HEADERS = (
     "label,dice,false_positive_rate,false_negative_rate",
+    "label,fixed_volume,moving_volume,change_percent,confidence",
     "frame,time,shift_x,shift_y,shift_z,turn_x,turn_y,turn_z,displacement,framewise_displacement,"
     "trusted,verdict",
     "status,trusted,folder,fixed,moving,line,relative_mismatch,det_min,det_max,folded_voxels,"
