@@ -81,7 +81,7 @@ def register_all(args: argparse.Namespace, comm: MPI.Intracomm) -> int:
         entries = register_rows(
             rows, Path(), Path(claims), comm, args.ranks_each, args.quiet, how, options
         )
-    return batch.exit_status(entries, args.strict)
+    return batch.exit_status([entry.row for entry in entries], args.strict)
 
 
 def main(words: Sequence[str]) -> int:

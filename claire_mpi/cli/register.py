@@ -63,8 +63,7 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> int:
         checkpoint_interval=args.checkpoint_interval,
         **from_flags(args, Settings),
     )
-    # Results of the first release, which --resume may find, have only their verdict.
-    return DOUBTED if args.strict and result.summary["verdict"].startswith("Check") else 0
+    return DOUBTED if args.strict and not result.summary["trusted"] else 0
 
 
 def _plan(args: argparse.Namespace) -> Plan:

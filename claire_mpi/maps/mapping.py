@@ -74,6 +74,9 @@ class Map:
             with reading(path):
                 names = "fixed", "moving", "files", "summary", "history"
                 kept = {name: notes[name] for name in names}
+                # Results of the first release have only their verdict.
+                summary = notes["summary"]
+                summary.setdefault("trusted", not summary["verdict"].startswith("Check"))
                 loaded = cls(transformation, kept | {"spaces": notes.get("spaces", {})})
         loaded._file = path or Path(folder)
         return loaded

@@ -5,6 +5,7 @@ through the mean of their maps, is the next template. So the first image, which 
 template, lends it only its grid and its pose.
 """
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,23 +20,23 @@ from mpi4py import MPI
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry, placed, transformed
 from claire_mpi.io.images import open_image
-from claire_mpi.io.sources import Source, is_path, name_of
-from claire_mpi.io.storage.folder import SCRATCH, SUMMARY, ResultFolder
+from claire_mpi.io.locations import located
+from claire_mpi.io.sources import Source, is_path
+from claire_mpi.io.storage.folder import SCRATCH, ResultFolder
 from claire_mpi.io.storage.output import PathLike
 from claire_mpi.io.writers import write_image
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.grids import with_spacing
 from claire_mpi.maps.links import Field
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.operators.filters import gaussian
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.options import explicit
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.progress import Progress
 from claire_mpi.registration.result import Result
-from claire_mpi.registration.saving import FILES
 from claire_mpi.registration.settings import PRESETS, Settings, resolve
-from claire_mpi.workflows.batch import stem
 from claire_mpi.workflows.farm import (
     fewest_ranks,
     input_files,
@@ -43,11 +44,14 @@ from claire_mpi.workflows.farm import (
     require_fields,
     run_tasks,
 )
+from claire_mpi.workflows.members import MEMBER_FILES, saved_member, write_members
+from claire_mpi.workflows.similarity import read_covered, write_covered
 
-MAPS, TEMPLATE = "maps", "template.nii"
-NAMES = [f"{MAPS}/[0-9][0-9][0-9]*-*/{name}" for name in (SUMMARY, *FILES)]
+TEMPLATE = "template.nii"
 FIELDS = 16
 """The arrays of the template's size that are alive while it is moved by the mean map."""
+FADE = 1.5
+"""The standard deviation, in voxels, over which a scan's weight fades."""
 LATTICE = 64
 """The mean map is smooth, and is held on at most this many nodes along an axis."""
 
@@ -74,7 +78,7 @@ def atlas(
     if len(images) < 2 or not isinstance(rounds, Integral) or rounds < 1:
         raise InputError("an atlas needs two images and one round at least")
     inputs = [*images, *input_files(options)]
-    with ResultFolder(output, world, NAMES, inputs, overwrite, TEMPLATE).staging() as stage:
+    with ResultFolder(output, world, MEMBER_FILES, inputs, overwrite, TEMPLATE).staging() as stage:
         scratch = stage / SCRATCH
         header, geometry, largest = _checked(images, world, options)
         if ranks_each is None:
@@ -83,25 +87,24 @@ def atlas(
         warped = [scratch / f"warped-{index}.nii" for index in range(len(images))]
 
         def work(template: Source, last: bool, total: Array, index: int, group: MPI.Comm) -> Any:
-            image = images[index]
-            name = f"{index + 1:03d}-{stem(name_of(image, 'image'))}"
-            result = register_quietly(template, image, comm=group, **options)
-            result.apply(image, warped[index], interpolation="cubic")
+            result = register_quietly(template, images[index], comm=group, **options)
+            write_covered(result, images[index], warped[index])
             total += _without_pose(result, lattice) / group.size
-            if last:
-                result._notes["files"]["fixed"] = str(Path(output).absolute() / TEMPLATE)
-                result.save(stage / MAPS / name, warp=warp)
-            return [f"{MAPS}/{name}: {warning}" for warning in result.summary["warnings"]]
+            if not last:
+                return None
+            result._notes["files"]["fixed"] = located(Path(output) / TEMPLATE)
+            return saved_member(result, stage, index, TEMPLATE, images[index], warp)
 
         template = images[0]
         for number in range(1, rounds + 1):
             total, last = np.zeros((lattice.ndim, *lattice.shape)), number == rounds
             task = partial(work, template, last, total)
-            warnings = run_tasks(world, len(images), task, scratch, ranks_each)
+            entries = run_tasks(world, len(images), task, scratch, ranks_each)
             nodes = Grid(world, lattice.shape)
             drift = grid.total(total)[(slice(None), *nodes.slices)] / len(images)
             field = Field(nodes, lattice, drift.astype(nodes.dtype))
-            mean_map, mean = Transformation(world, grid.dtype, (field,)), _mean(grid, warped)
+            mean_map = Transformation(world, grid.dtype, (field,))
+            mean = _mean(grid, warped, open_image(template, world).read(grid))
             moves, inside = mean_map.displacement(grid, geometry), mean > grid.sum(mean) / grid.size
             bias = np.sqrt(grid.sum(moves[:, inside] ** 2) / max(grid.sum(inside), 1))
             progress.line(f"round {number}: the mean map moves the template by {bias:.2f} mm")
@@ -112,8 +115,7 @@ def atlas(
             template = stage / TEMPLATE
             # Until the end it keeps the first image's header, which a fixed mask shares.
             write_image(template, grid, mean, geometry if last else header)
-        for warning in (warning for own in warnings for warning in own):
-            progress.warn(warning)
+        write_members(stage, "atlas", os.fspath(output), entries, world)
 
 
 def _checked(
@@ -158,12 +160,18 @@ def _without_pose(result: Result, lattice: Geometry) -> Array:
     return np.asarray((moved - nodes).reshape(lattice.ndim, *lattice.shape))
 
 
-def _mean(grid: Grid, paths: Sequence[Path]) -> Array:
-    """Of images on one grid, in grey, each scaled to the same brightness."""
-    total, brightnesses = grid.zeros(), []
+def _mean(grid: Grid, paths: Sequence[Path], before: Array) -> Array:
+    """Average warped images where each one covers the grid, scaled to the same brightness.
+
+    Brightness is measured against the template `before`, over what an image covers.
+    """
+    total, weights, gains = grid.zeros(), grid.zeros(), []
     for path in paths:
-        image = open_image(path, grid.comm)
-        values = sum(image.read(grid, frame=f) for f in range(image.frames)) / image.frames
-        brightnesses.append(grid.sum(np.abs(values)))
-        total += values / (brightnesses[-1] or 1)
-    return total * (sum(brightnesses) / len(paths) ** 2)
+        values, inside = read_covered(path, grid)
+        gains.append(grid.sum(np.abs(values)) / (grid.sum(np.abs(before) * inside) or 1) or 1.0)
+        # The weight fades towards the end of a scan, which would otherwise leave a step.
+        weight = inside * np.maximum(2 * gaussian(grid, inside, FADE, "edge") - 1, 0.01)
+        total += weight * values / gains[-1]
+        weights += weight
+    mean = np.divide(total, weights, out=before.copy(), where=weights > 0)
+    return mean * (sum(gains) / len(gains))

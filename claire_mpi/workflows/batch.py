@@ -2,11 +2,12 @@
 
 import os
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from math import prod
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -14,25 +15,25 @@ from mpi4py import MPI
 from claire_mpi.errors import ClaireError, InputError, Interrupted
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.headers import read_header
-from claire_mpi.io.sources import INVERSE, files_of, is_path
+from claire_mpi.io.images import open_image
+from claire_mpi.io.sources import INVERSE, Source, files_of, is_path, name_of
 from claire_mpi.io.storage.folder import SUMMARY, ResultFolder
 from claire_mpi.io.storage.output import PathLike
 from claire_mpi.io.storage.ownership import check_inputs
 from claire_mpi.options import explicit
 from claire_mpi.parallel.communicator import communicator
-from claire_mpi.parallel.failure import on_root
+from claire_mpi.parallel.failure import collectively, on_root
 from claire_mpi.parallel.signals import StopRequest
 from claire_mpi.progress import Progress
 from claire_mpi.registration.result import Result
 from claire_mpi.registration.saving import FILES
 from claire_mpi.registration.settings import PRESETS, STARTS, Settings, resolve
 from claire_mpi.text import counted
-from claire_mpi.workflows import overview
-from claire_mpi.workflows.farm import fewest_ranks, input_files, register_quietly, run_tasks
-from claire_mpi.workflows.pairs import Row, read_pairs, unused_settings
+from claire_mpi.workflows.farm import fewest_ranks, input_files, register_quietly, run_tasks, stem
+from claire_mpi.workflows.overview import PAGE, TABLE, Entry, ranked, tally, write_overview
+from claire_mpi.workflows.pairs import Row, listed_pairs, read_pairs, unused_settings
+from claire_mpi.workflows.thumbnails import thumbnail_of
 
-TABLE, PAGE = "summary.csv", "report.html"
-FIGURES = ("relative_mismatch", "det_min", "det_max", "folded_voxels", "seconds")
 _BEGUN = ".claire-overwriting"
 """This file dates the start of an unfinished batch that replaces all results."""
 SAMPLED = 20
@@ -40,7 +41,7 @@ SAMPLED = 20
 
 
 def batch(
-    pairs: PathLike,
+    pairs: PathLike | Iterable[Any],
     output: PathLike,
     *,
     comm: MPI.Comm | None = None,
@@ -54,19 +55,23 @@ def batch(
 ) -> list[dict[str, Any]]:
     """Register each row of the table `pairs` into a folder of `output`. Collective over `comm`.
 
+    `pairs` may also be a list of tuples (fixed, moving), or of dicts with the table's columns.
     Finished rows are kept and stopped ones go on, unless `overwrite` is given without `resume`.
     A row that fails does not stop the others. `options` are those of `register`. Returns the rows
-    of summary.csv: the failed ones first, then the doubted ones.
+    of summary.csv: the worst first.
     """
-    if not is_path(pairs):
-        raise InputError("pairs must be the path of a table with the columns fixed and moving")
     world, top = communicator(comm), Path(output)
     options = explicit(Settings, PRESETS, **options)
     resolve(**options)
     if on_root(world, (top / SUMMARY).exists):
         raise InputError(f"{output}: holds the result of another command; choose another folder")
     folder = ResultFolder(output, world, [PAGE], [pairs], overwrite=True, marker=TABLE)
-    rows = on_root(world, lambda: _planned(read_pairs(pairs), Path(pairs), top))
+    title = name_of(pairs, "pairs")
+    if is_path(pairs):
+        rows = on_root(world, lambda: _planned(read_pairs(title), Path(title), top))
+    else:
+        with collectively(world):
+            rows = _planned(listed_pairs(pairs), Path(title), top)
     how = {
         "resume": resume or not overwrite,
         "overwrite": overwrite,
@@ -85,14 +90,11 @@ def batch(
             stop.args = (f"stopped by a signal; {output} is saved: go on with {flags}",)
             raise
         with folder.staging() as stage:
-            on_root(world, lambda: overview.write_csv(stage / TABLE, entries))
-            on_root(
-                world, lambda: overview.write_page(stage / PAGE, top, os.fspath(pairs), entries)
-            )
+            on_root(world, lambda: write_overview(stage, top, "batch", title, entries))
         on_root(world, lambda: (top / _BEGUN).unlink(missing_ok=True))
-    tally = f"{counted(len(rows), 'pair')}: {overview.tally(entries)}"
-    Progress(world, quiet).line(f"{tally} (see {top / PAGE})")
-    return entries
+    total = f"{counted(len(rows), 'pair')}: {tally(entries)}"
+    Progress(world, quiet).line(f"{total} (see {top / PAGE})")
+    return [entry.row for entry in entries]
 
 
 def register_rows(
@@ -104,8 +106,8 @@ def register_rows(
     quiet: bool,
     how: dict[str, bool],
     options: dict[str, Any],
-) -> list[dict[str, Any]]:
-    """Deal the rows to groups of ranks, and return an entry for each, the worst first.
+) -> list[Entry]:
+    """Register the rows on groups of ranks, and return an entry for each, the worst first.
 
     The rows' folders count from `top`. The groups claim rows in the folder `claims`. `how` and
     the settings `options` are keywords of `register`.
@@ -116,41 +118,52 @@ def register_rows(
     if ranks_each is None:
         ranks_each = fewest_ranks(world, on_root(world, lambda: _largest(rows)), options)
 
-    def work(index: int, group: MPI.Comm) -> dict[str, Any]:
+    def work(index: int, group: MPI.Comm) -> Entry:
         row = rows[index]
         with StopRequest(group) as stop:
-            summary = _register(row, top, group, how | options | row.options)
+            entry = _entry(row, top, group, how | options | row.options)
             if stop.requested():
                 raise Interrupted("stopped by a signal")
-        entry = _entry(row, summary)
-        Progress(group, quiet).line(f"{entry['status']:<8} {row.folder or f'line {row.line}'}")
+        Progress(group, quiet).line(f"{entry.status:<8} {row.folder or f'line {row.line}'}")
         return entry
 
-    entries = run_tasks(world, len(rows), work, claims, ranks_each)
-    entries.sort(key=lambda entry: list(overview.STATUS_STYLES).index(entry["status"]))
+    entries = ranked(run_tasks(world, len(rows), work, claims, ranks_each))
     for entry in entries:
-        if not entry["trusted"]:
-            progress.warn(f"{entry['folder']}: " * bool(entry["folder"]) + entry["verdict"])
+        remark = entry.outlier if entry.status == "trusted" else entry.summary["verdict"]
+        if remark:
+            progress.warn(f"{entry.folder}: {remark}" if entry.folder else remark)
     return entries
 
 
-def _register(row: Row, top: Path, group: MPI.Comm, options: dict[str, Any]) -> dict[str, Any]:
-    """The summary of a row, or only its verdict if it fails."""
+def _entry(row: Row, top: Path, group: MPI.Comm, options: dict[str, Any]) -> Entry:
+    """Register and score a row. If that fails, the entry says why."""
+    names = name_of(row.fixed, "in memory"), name_of(row.moving, "in memory")
+    entry = partial(Entry, row.folder, *names, row.line)
     if row.fault:
-        return {"verdict": row.fault}
+        return entry({"verdict": row.fault})
     try:
-        return _result(row, top, group, options).summary
+        for labels in row.labels:  # A missing file should cost no registration.
+            open_image(labels, group, "a label map")
+        result = _result(row, top, group, options)
+        return entry(result.summary, thumbnail_of(result), _mean_dice(result, row.labels))
     except Interrupted:
         raise
     except ClaireError as error:
-        return {"verdict": error.redacted or str(error)}
+        return entry({"verdict": error.redacted or str(error)})
     except OSError as error:
-        return {"verdict": error.strerror or str(error)}
+        return entry({"verdict": error.strerror or str(error)})
     except Exception as error:
         # Among several ranks, the others may be waiting in a collective call.
         if group.size > 1:
             raise
-        return {"verdict": f"unexpected failure: {error!r}"}
+        return entry({"verdict": f"unexpected failure: {error!r}"})
+
+
+def _mean_dice(result: Result, labels: tuple[Source, ...]) -> float | None:
+    """Return the mean over the labels that the fixed label map has."""
+    rows = result.overlap(*labels)[:-1] if labels else []
+    scores = [row["dice"] for row in rows if row["false_negative_rate"] is not None]
+    return round(sum(scores) / len(scores), 6) if scores else None
 
 
 def _result(row: Row, top: Path, group: MPI.Comm, options: dict[str, Any]) -> Result:
@@ -171,32 +184,18 @@ def _result(row: Row, top: Path, group: MPI.Comm, options: dict[str, Any]) -> Re
 def _check_inputs(rows: list[Row], top: Path, options: dict[str, Any]) -> None:
     """Refuse to replace a row's result while another row reads it."""
     outputs = [top / row.folder / name for row in rows if not row.fault for name in FILES]
-    own = [path for row in rows for path in (row.fixed, row.moving, *row.options.values())]
-    inputs = [*({*own} - {*STARTS}), *input_files(options)]
+    own = [s for row in rows for s in (row.fixed, row.moving, *row.labels, *row.options.values())]
+    inputs = [*({*filter(is_path, own)} - {*STARTS}), *input_files(options)]
     check_inputs(list(filter(os.path.exists, outputs)), inputs)
-
-
-def _entry(row: Row, summary: dict[str, Any]) -> dict[str, Any]:
-    done, verdict = "warnings" in summary, summary["verdict"]
-    trusted = done and not verdict.startswith("Check")
-    return {
-        "status": "trusted" if trusted else "doubted" if done else "failed",
-        "trusted": trusted,
-        "folder": row.folder,
-        "fixed": row.fixed,
-        "moving": row.moving,
-        "line": row.line,
-        **{name: summary.get(name) for name in FIGURES},
-        "verdict": verdict,
-        "warnings": " | ".join(summary.get("warnings", [])),
-    }
 
 
 def _planned(rows: list[Row], table: Path, top: Path) -> list[Row]:
     """Return the rows with their files found, and each with a folder of its own within `top`."""
     if all(row.fault for row in rows):
         raise InputError(rows[0].fault)
-    names = [row.folder or f"{stem(row.moving)}-to-{stem(row.fixed)}" for row in rows]
+    names = [
+        row.folder or f"{stem(row.moving, 'moving')}-to-{stem(row.fixed, 'fixed')}" for row in rows
+    ]
     uses = Counter(name.casefold() for name in names)
 
     def place(folder: str) -> str:
@@ -216,9 +215,12 @@ def _planned(rows: list[Row], table: Path, top: Path) -> list[Row]:
         elif place(folder) in taken:
             fault = f"{where}: the name {name} is taken already"
         taken.add(place(folder))
-        own = {k: v if v in STARTS else _found(v, table) for k, v in row.options.items()}
-        fixed, moving = _found(row.fixed, table), _found(row.moving, table)
-        planned.append(replace(row, fixed=fixed, moving=moving, folder=folder, options=own))
+        found = partial(_found, table=table)
+        own = {k: v if is_path(v) and v in STARTS else found(v) for k, v in row.options.items()}
+        images = found(row.fixed), found(row.moving)
+        planned.append(
+            Row(row.line, *images, folder, own, (*map(found, row.labels),), "", row.others)
+        )
         if fault:
             planned[-1] = replace(planned[-1], folder="", fault=fault)
     return planned
@@ -234,16 +236,13 @@ def _largest(rows: list[Row]) -> list[tuple[Geometry, Geometry]]:
     return sorted(pairs, key=lambda pair: prod(pair[0].shape) + prod(pair[1].shape))[-1:]
 
 
-def _found(name: str, table: Path) -> str:
+def _found(name: Source, table: Path) -> Source:
     """A relative path counts from the table's folder, or failing that from the working one."""
+    if not is_path(name):
+        return name
+    name = os.fspath(name)
     if name.startswith(INVERSE) and not os.path.exists(name):
         return INVERSE + _found(name.removeprefix(INVERSE), table)
     beside = os.path.join(table.parent, name).removeprefix("./")
     exists = [all(map(os.path.exists, files_of(path))) for path in (beside, name)]
     return name if exists == [False, True] else beside
-
-
-def stem(path: str) -> str:
-    """A file's name without its format, short enough to go into that of a folder."""
-    name = PurePath(PurePath(path).name.removesuffix(".gz")).stem.removesuffix(".ome")
-    return os.fsencode(name.lstrip("."))[:100].decode(errors="ignore")

@@ -1,6 +1,7 @@
 """A task farm: groups of ranks take tasks until none is left. All is collective."""
 
 import io
+import os
 import shutil
 import time
 from collections.abc import Callable, Iterable
@@ -8,7 +9,7 @@ from contextlib import redirect_stderr, suppress
 from itertools import count as numbers
 from math import ceil, prod
 from numbers import Integral
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
 from mpi4py import MPI
@@ -16,7 +17,7 @@ from mpi4py import MPI
 from claire_mpi.errors import ClaireError, InputError, Interrupted
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
-from claire_mpi.io.sources import Source
+from claire_mpi.io.sources import Source, name_of
 from claire_mpi.io.storage.output import writing
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.resources import available_memory, require_memory
@@ -120,6 +121,13 @@ def register_quietly(*inputs: Any, **options: Any) -> Result:
     """Groups speak all at once, so warnings are left to the summary, where they have a name."""
     with redirect_stderr(io.StringIO()):
         return register(*inputs, quiet=True, **options)
+
+
+def stem(source: Source, default: str = "image") -> str:
+    """Return a file's name without its format, short enough to go into that of a folder."""
+    name = PurePath(name_of(source, default)).name.removesuffix(".gz")
+    name = PurePath(name).stem.removesuffix(".ome")
+    return os.fsencode(name.lstrip("."))[:100].decode(errors="ignore")
 
 
 def _sleeping_barrier(world: MPI.Comm) -> None:

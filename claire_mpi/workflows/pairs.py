@@ -8,11 +8,13 @@ begin with # and whatever is above the header are passed over.
 import csv
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import product
+from typing import Any
 
 from claire_mpi.errors import InputError
+from claire_mpi.io.sources import Source
 from claire_mpi.options import fields_of
 from claire_mpi.registration.settings import Settings
 from claire_mpi.text import read_text
@@ -21,21 +23,57 @@ DELIMITERS = "\t,;"
 FOLDER_NAMES = ("dir", "directory", "folder", "out", "output", "result")
 OWN_OPTIONS = ("fixed_mask", "moving_mask", "initial")
 """Columns that give a row a setting of its own."""
+LABELS = ("fixed_labels", "moving_labels")
+"""Columns with label maps, by which a row's result is scored."""
 _CELL = rf' *+(?:"(?:[^"]|"")*+"|(?!"))[^{DELIMITERS}\n]*+'
 _RECORD = re.compile(rf"[ \t]*#[^\n]*\n|{_CELL}(?:[{DELIMITERS}]{_CELL})*+\n")
 
 
 @dataclass(frozen=True)
 class Row:
-    """`fault` says what is wrong with it, if anything is. `others` names its unused cells."""
+    """One pair. `fault` says what is wrong with it, and `others` names its unused cells."""
 
     line: int
-    fixed: str = ""
-    moving: str = ""
+    fixed: Source = ""
+    moving: Source = ""
     folder: str = ""
-    options: dict[str, str] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
+    labels: tuple[Source, ...] = ()
     fault: str = ""
     others: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, where: str, line: int, cells: Mapping[str, Any]) -> "Row":
+        """Make it from the cells that are not empty, by the names of their columns."""
+        labels = tuple(cells[name] for name in LABELS if name in cells)
+        if "fixed" not in cells or "moving" not in cells:
+            return cls(line, fault=f"{where} {line}: expected FIXED, MOVING")
+        if len(labels) == 1:
+            return cls(line, fault=f"{where} {line}: give both {' and '.join(LABELS)}, or neither")
+        options = {name: cells[name] for name in OWN_OPTIONS if name in cells}
+        others = tuple({*cells} - {"fixed", "moving", "dir", *LABELS, *options})
+        folder = str(cells.get("dir", ""))
+        return cls(line, cells["fixed"], cells["moving"], folder, options, labels, others=others)
+
+
+def listed_pairs(pairs: Any) -> list[Row]:
+    """Return the rows of a list of tuples (fixed, moving[, dir]), or of dicts of columns."""
+    if hasattr(pairs, "columns"):
+        pairs = pairs.to_dict("records")
+    if not isinstance(pairs, Iterable) or not (pairs := list(pairs)):
+        raise InputError("pairs must be the path of a table, or a list of (fixed, moving)")
+    rows = []
+    for number, pair in enumerate(pairs, 1):
+        if isinstance(pair, list | tuple) and len(pair) <= 3:
+            pair = dict(zip(("fixed", "moving", "dir"), pair, strict=False))
+        given = pair.items() if isinstance(pair, Mapping) else ()
+        rows.append(Row.of("pair", number, {k: v for k, v in given if not _is_empty(v)}))
+    return rows
+
+
+def _is_empty(cell: Any) -> bool:
+    """pandas gives NaN for an empty cell."""
+    return cell is None or isinstance(cell, float) or (isinstance(cell, str) and not cell)
 
 
 def read_pairs(path: str | os.PathLike[str], folders: bool = False) -> list[Row]:
@@ -52,10 +90,7 @@ def read_pairs(path: str | os.PathLike[str], folders: bool = False) -> list[Row]
             expected = ", ".join(needed).upper()
             rows.append(Row(number, fault=f"{path}, line {number}: expected {expected}"))
             continue
-        options = {name: cells[name] for name in OWN_OPTIONS if cells.get(name)}
-        others = tuple(name for name in cells if cells[name] and name not in (*needed, *options))
-        named = cells["fixed"], cells["moving"], cells.get("dir", "")
-        rows.append(Row(number, *named, options, others=others))
+        rows.append(Row.of(f"{path}, line", number, {k: v for k, v in cells.items() if v}))
     if not rows:
         raise InputError(f"{path}: holds no pairs")
     return rows
@@ -87,8 +122,10 @@ def _find_header(
     for (number, line), delimiter in product(lines, DELIMITERS):
         names = [n.replace("-", "_").replace(" ", "_") for n in _cells(line.lower(), delimiter)]
         names = [re.sub(r"^(fixed|moving)_(image|file|path)$", r"\1", name) for name in names]
+        names = [re.sub(r"^(fixed|moving)_(label|seg)$", r"\1_labels", name) for name in names]
         if "fixed" in names and "moving" in names:
-            others = [name for name in names if name not in ("", "fixed", "moving", *OWN_OPTIONS)]
+            known = "", "fixed", "moving", *OWN_OPTIONS, *LABELS
+            others = [name for name in names if name not in known]
             found = [name for name in others if name in FOLDER_NAMES] or others * folders
             if len(found) > 1 or (folders and not found):
                 raise InputError(f"{path}, line {number}: name the column of folders dir")

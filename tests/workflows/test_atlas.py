@@ -7,6 +7,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from scipy.spatial.transform import Rotation
 
 import claire_mpi
@@ -50,7 +51,12 @@ def test_the_template_has_the_mean_shape(mpiexec, subjects, tmp_path):
     assert radii(nibabel.load(out / "template.nii")) == pytest.approx(np.mean(own, axis=0), abs=0.4)
     summaries = [json.loads(path.read_text()) for path in out.glob("maps/*/summary.json")]
     assert [summary["ranks"] for summary in summaries] == [1, 1, 1]
-    assert sorted(path.name for path in out.iterdir()) == ["maps", "template.nii"]
+    assert sorted(path.name for path in out.iterdir()) == [
+        "maps",
+        "report.html",
+        "summary.csv",
+        "template.nii",
+    ]
     assert "--overwrite" in mpiexec(2, *words, cwd=ROOT, status=2).stderr
 
 
@@ -61,6 +67,19 @@ def test_a_failure_in_one_group_ends_all(mpiexec, subjects, tmp_path):
     told = mpiexec(3, *words, cwd=ROOT, status=2).stderr
     assert told.count("subject 1.nii.gz: is constant") == 1 and "Traceback" not in told
     assert not (tmp_path / "template.nii").exists()
+
+
+@pytest.mark.mpi
+def test_a_short_scan_darkens_nothing(comm, shared_tmp):
+    tissue = 3 + np.tanh(9 * gaussian_filter(np.random.default_rng(0).normal(size=(40, 36)), 2))
+    scans = [nibabel.Nifti1Image(a, np.eye(4)) for a in (tissue, 4 * tissue[:26])]
+    claire_mpi.atlas(
+        scans, shared_tmp, rounds=2, transform="rigid", warp=False, comm=comm, quiet=True
+    )
+    template = nibabel.load(shared_tmp / "template.nii").get_fdata()
+    assert template / tissue == pytest.approx(2.5, rel=0.02)
+    assert not list(shared_tmp.glob("maps/*/warp.nii.gz"))
+    assert (shared_tmp / "report.html").read_text().count('href="./maps/00') == 2
 
 
 @pytest.mark.mpi

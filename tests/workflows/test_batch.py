@@ -1,13 +1,17 @@
 """The task farm, and batches."""
 
 import csv
+import io
 import json
+import re
 import signal
+from base64 import b64decode
 from pathlib import Path
 
 import nibabel
 import numpy as np
 import pytest
+from PIL import Image
 
 import claire_mpi
 from claire_mpi import InputError, Interrupted
@@ -19,6 +23,7 @@ from claire_mpi.workflows import batch as module
 from claire_mpi.workflows import farm
 from claire_mpi.workflows.batch import batch
 from claire_mpi.workflows.farm import run_tasks
+from claire_mpi.workflows.overview import Entry, ranked
 from claire_mpi.workflows.pairs import read_pairs
 
 QUICK = {"transform": "rigid", "report": False, "quiet": True}
@@ -77,17 +82,15 @@ def test_a_batch_survives_bad_rows_and_resumes(comm, shared_tmp):
     on_root(comm, lambda: prepare(shared_tmp, text))
     pairs, out = shared_tmp / "pairs.csv", shared_tmp / "out"
     rows = batch(pairs, out, comm=comm, **QUICK)
-    assert [(row["status"], row["line"]) for row in rows] == [
-        *(("failed", 3), ("failed", 5)),
-        *(("trusted", 2), ("trusted", 4)),
-    ]
+    assert [row["status"] for row in rows] == ["failed", "failed", "trusted", "trusted"]
+    assert [row["line"] for row in rows[:2]] == [3, 5]
     assert "late.nii" in rows[0]["verdict"] and "line 5" in rows[1]["verdict"]
     for name, shift in ("a", 2), (ODD, -1.5):
         found = claire_mpi.load(out / f"{name}-to-f", comm=comm).apply_points([[15 + shift, 14]])
         assert found[0] == pytest.approx([15, 14], abs=0.1)
     table = list(csv.DictReader((out / "summary.csv").read_text().splitlines()))
     assert [row["trusted"] for row in table] == ["false", "false", "true", "true"]
-    assert table[3]["folder"] == f"'{ODD}-to-f"
+    assert {row["folder"] for row in table[2:]} == {"a-to-f", f"'{ODD}-to-f"}
     page = (out / "report.html").read_text()
     assert "<b>" not in page and page.index("late-to-f") < page.index("a-to-f")
 
@@ -149,6 +152,33 @@ def test_a_resumed_batch_replaces_only_what_it_has_not_replaced_yet(tmp_path, mo
     (tmp_path / "pairs.csv").write_text("f.nii,a.nii,one\nf.nii,one/warped.nii.gz,two\n")
     with pytest.raises(InputError, match="warped.nii.gz: is an input"):
         batch(*words, **how)
+
+
+@pytest.mark.mpi
+def test_a_list_of_pairs_is_scored_by_its_labels_and_shown(comm, shared_tmp):
+    on_root(comm, lambda: prepare(shared_tmp, ""))
+    fixed, moving = shared_tmp / "f.nii", nibabel.load(shared_tmp / "a.nii")
+    labels = np.zeros((2, 32, 30), np.uint8)
+    labels[0, 10:20, 5:15] = labels[1, 12:22, 10:20] = 1  # Half of it meets under the true map.
+    scored = {"fixed": fixed, "moving": moving, "dir": "x"}
+    scored |= {"fixed_labels": labels[0], "moving_labels": labels[1]}
+    rows = batch([(fixed, moving), scored, [fixed]], shared_tmp / "out", comm=comm, **QUICK)
+    found = [(row["folder"], row["status"], row["dice"]) for row in rows]
+    assert found == [("", "failed", None), ("x", "trusted", 0.5), ("moving-to-f", "trusted", None)]
+    pictures = re.findall('base64,([^"]+)', (shared_tmp / "out/report.html").read_text())
+    grey = np.array(Image.open(io.BytesIO(b64decode(pictures[0]))).convert("L"), float)
+    shown, warped, _ = np.hsplit(grey, 3)
+    assert len(pictures) == 2 and shown.std() > 30 and np.abs(shown - warped).mean() < 2
+
+
+def test_the_worst_come_first_and_outliers_are_marked():
+    fractions = [0.7, 0.66, 0.3, 0.72, None, 0.68, 0.69]
+    entries = [
+        Entry("", "", "", line, {"trusted": line != 3, "confirmed": fraction})
+        for line, fraction in enumerate(fractions)
+    ]
+    assert [entry.line for entry in ranked(entries)] == [3, 2, 1, 5, 6, 0, 4]
+    assert [entry.line for entry in ranked(entries) if entry.outlier] == [2]
 
 
 def test_a_quoted_cell_may_hold_line_breaks(tmp_path):

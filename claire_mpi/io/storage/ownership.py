@@ -48,13 +48,16 @@ _BEGINNINGS = {
     ".flo": rb"PIEH",
     ".bin": rb"\0\x12\x7bN",
 }
+_OVERVIEW = "status,trusted,folder,fixed,moving,line,relative_mismatch,det_min,det_max,"
+_OVERVIEW += "folded_voxels,seconds,verdict,warnings"
 _TABLE_HEADERS = (
     "label,dice,false_positive_rate,false_negative_rate",
     "label,fixed_volume,moving_volume,change_percent,confidence",
     "frame,time,shift_x,shift_y,shift_z,turn_x,turn_y,turn_z,displacement,framewise_displacement,"
     "trusted,verdict",
-    "status,trusted,folder,fixed,moving,line,relative_mismatch,det_min,det_max,folded_voxels,"
-    "seconds,verdict,warnings",
+    _OVERVIEW,
+    f"{_OVERVIEW},confirmed,contradicted,dice,outlier",
+    "label,voxels,volume,confidence",
 )
 """The first line of each table of figures that any release has written."""
 
