@@ -21,6 +21,7 @@ _EXPORTS = {
     "series": "workflows.series",
     "batch": "workflows.batch",
     "atlas": "workflows.atlas",
+    "segment": "workflows.segment",
     "transport": "optimal_transport.api",
     "flow": "optical_flow.api",
 }
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from claire_mpi.workflows.atlas import atlas as atlas
     from claire_mpi.workflows.batch import batch as batch
     from claire_mpi.workflows.compose import compose as compose
+    from claire_mpi.workflows.segment import segment as segment
     from claire_mpi.workflows.series import series as series
 
 __all__ = sorted(_EXPORTS)
@@ -63,7 +65,7 @@ def _load(name: str) -> Any:
 
     if name == "register":
         function = spawning.with_ranks(calls.public(calls.keeping_images(found)))
-    elif name in ("series", "batch", "atlas"):
+    elif name in ("series", "batch", "atlas", "segment"):
         function = spawning.with_ranks(calls.public(found))
     else:
         function = calls.public(found)

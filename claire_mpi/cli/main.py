@@ -28,6 +28,7 @@ COMMANDS = {
     "series": "correct the motion of a 4D scan or a time-lapse",
     "batch": "register each pair of a table",
     "atlas": "build an unbiased template from many images",
+    "segment": "label an image from several atlases",
     "transport": "move mass from one density to another by optimal transport",
     "flow": "find the optical flow between two pictures",
     "demo": "register a generated pair whose true map is known",

@@ -32,12 +32,20 @@ _CLAIMS, _STOP = ".claire-claims", "stop"
 
 
 def fewest_ranks(
-    world: MPI.Intracomm, pairs: Iterable[tuple[Geometry, Geometry]], options: dict[str, Any]
+    world: MPI.Intracomm,
+    pairs: Iterable[tuple[Geometry, Geometry]],
+    options: dict[str, Any],
+    fields: int = 0,
 ) -> int:
-    """How many a registration needs for its memory, while all others work on theirs."""
+    """Return how many ranks a task needs for its memory, while all others work on theirs.
+
+    A task is a registration, and may then hold so many `fields` on the fixed grid.
+    """
     room = available_memory(world) + LOADED
     plans = [Plan(*pair, resolve(pair[0].shape, **options)) for pair in pairs]
-    fitting = (n for n in range(1, world.size) if all(plan.memory(n) <= room for plan in plans))
+    held = max((4 * fields * prod(plan.fixed.shape) for plan in plans), default=0)
+    counts = (n for n in range(1, world.size) if LOADED + held / n <= room)
+    fitting = (n for n in counts if all(plan.memory(n) <= room for plan in plans))
     return next(fitting, world.size)
 
 
