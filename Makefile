@@ -10,7 +10,8 @@ SOURCES += always
 endif
 STAMP = $(if $(PACKAGE),rm -f "$(VENV)"/.ready*,touch)
 
-.PHONY: demo install test test-serial test-mpi lint test-source test-install clean always
+.PHONY: demo install test test-serial test-mpi lint test-sanitized test-paths test-arm
+.PHONY: test-source test-install clean always
 .NOTPARALLEL:
 
 demo: install
@@ -25,6 +26,18 @@ test-serial: $(VENV)/.ready-test
 
 test-mpi: $(VENV)/.ready-test
 	"$(VENV)/bin/python" tests/on_ranks.py $(RANKS) -q --with-mpi -m mpi
+
+# These three compile the kernels in a copy of the checkout under build/. TESTS are pytest's arguments.
+VARIANT = PYTHON="$(abspath $(VENV))/bin/python" scripts/test-kernels
+
+test-sanitized: $(VENV)/.ready-test
+	$(VARIANT) sanitized $(TESTS)
+
+test-paths: $(VENV)/.ready-test
+	$(VARIANT) "$(or $(PATHS),paths)" $(TESTS)
+
+test-arm:
+	scripts/test-kernels arm $(TESTS)
 
 lint: $(VENV)/.ready-lint
 	"$(VENV)/bin/ruff" check .

@@ -39,7 +39,8 @@ settings.register_profile(
     max_examples=25,
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
-settings.load_profile("claire")
+settings.register_profile("thorough", settings.get_profile("claire"), max_examples=300)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "claire"))
 
 STDERR = pytest.StashKey[int]()
 

@@ -4,7 +4,14 @@ from math import prod
 
 import numpy as np
 
-from claire_mpi.kernels.library import Array, Library, as_3d
+from claire_mpi.kernels.library import (
+    Array,
+    Library,
+    as_3d,
+    padded_size,
+    require,
+    require_dimension,
+)
 
 _library = Library("flow")
 VOTERS = 5  # on either side of a node, in `weighted_median`
@@ -16,9 +23,8 @@ def gradient(padded: Array, slope: Array, offset: Array | None, links: Array) ->
     links[b] at a node weighs the difference between it and the next node along axis b.
     """
     out = np.empty_like(slope)
-    _library(
-        "gradient", out.dtype, len(out), as_3d(out.shape[1:]), padded, slope, offset, links, out
-    )
+    require(out[0].size, offset)
+    _library("gradient", out.dtype, *_block(out, padded, links), padded, slope, offset, links, out)
     return out
 
 
@@ -34,7 +40,9 @@ def wave_step(
     """increment ← momentum · increment − rate · gradient. Returns u + increment."""
     out = np.empty_like(slope)
     arguments = (padded, slope, offset, links, rate, float(momentum), increment, out)
-    _library("wave_step", out.dtype, len(out), as_3d(out.shape[1:]), *arguments)
+    require(out[0].size, offset, rate)
+    require(out.size, increment)
+    _library("wave_step", out.dtype, *_block(out, padded, links), *arguments)
     return out
 
 
@@ -44,7 +52,9 @@ def weighted_median(padded: Array, axis: int, stride: int) -> Array:
     `padded` stacks the vector field, a guide g and a trust t, with VOTERS · stride ghost layers on
     that axis alone. At the node x, the vector at y has the weight t(y) / (1 + (g(y) − g(x))²).
     """
-    *shape, ndim = *padded.shape[1:], len(padded) - 2
+    *shape, ndim = *padded.shape[1:], require_dimension(len(padded) - 2)
+    if stride < 1 or not 0 <= axis < len(shape):
+        raise ValueError(f"{padded.shape} has no axis {axis} with a stride of {stride}")
     shape[axis] = max(shape[axis] - 2 * VOTERS * stride, 0)
     out = np.empty((ndim, *shape), padded.dtype)
     sizes = prod(shape[:axis]), prod(shape[axis:]), stride * prod(shape[axis + 1 :])
@@ -71,6 +81,18 @@ def fluid_step(
     shape = force.shape[1:]
     out = np.empty((len(padded), *shape), force.dtype)
     arguments = (padded, force, float(dt), float(keep), float(viscosity), constant_density, lagging)
-    sizes = len(force), as_3d(shape), spacing.astype(out.dtype)
+    sizes = *_block(force), spacing.astype(out.dtype)
+    require(len(shape), sizes[-1])
+    if out.size:
+        require((2 * len(shape) + 1) * padded_size(shape, 1), padded)
     _library("fluid_step", out.dtype, *sizes, *arguments, out)
     return out
+
+
+def _block(vectors: Array, *padded: Array) -> tuple[int, Array]:
+    """Return the dimension and the shape of a vector field, which the `padded` ones must fit."""
+    ndim, *shape = vectors.shape
+    require(len(shape) * prod(shape), vectors)
+    if vectors.size:
+        require(ndim * padded_size(shape, 1), *padded)
+    return ndim, as_3d(shape)

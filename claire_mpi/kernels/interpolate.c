@@ -41,7 +41,9 @@ enum { PORTABLE, WITH_AVX2, WITH_AVX512 };
 /* The last of the paths above that this processor runs. */
 INT widest_path_float32(void)
 {
-#if defined(__x86_64__)
+#if defined(ONE_PATH) && !defined(__AVX512F__) && defined(__AVX2__)
+    return WITH_AVX2;
+#elif defined(__x86_64__) && (!defined(ONE_PATH) || defined(__AVX512F__))
     if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw"))
         return WITH_AVX512;
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return WITH_AVX2;

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from claire_mpi.kernels.library import Array, Library, as_3d, integers
+from claire_mpi.kernels.library import Array, Library, as_3d, integers, require, require_dimension
 
 _library = Library("interpolate", "interpolation")
 
@@ -34,6 +34,7 @@ class Block:
         if self.count == self.size:
             return np.empty(0, np.int64)
         found = np.empty(points.shape[1], np.int64)
+        require(len(self.size) * found.size, points)
         n = _library("find_foreign", points.dtype, _struct(self, 0), found.size, points, found)
         return found[:n].copy()
 
@@ -45,11 +46,14 @@ class Block:
         With `slopes`, each field's row is followed by its interpolant's derivatives per voxel.
         `path` is one of `paths`, by default the fastest.
         """
-        out = np.empty((len(padded) * (1 + slopes * len(points)), points.shape[1]), padded.dtype)
+        out = np.empty((len(padded) * (1 + slopes * len(self.size)), points.shape[1]), padded.dtype)
         ghost = (padded.shape[-1] - self.count[-1]) // 2
         if prod(self.count):
             if ghost < GHOST or padded.shape[1:] != tuple(n + 2 * ghost for n in self.count):
                 raise ValueError(f"{padded.shape} is no padding of the block {self.count}")
+            if order not in (0, 1, 3):
+                raise ValueError(f"the order of interpolation is 0, 1 or 3, not {order}")
+            require(len(self.size) * out.shape[1], points)
             job = (_struct(self, ghost), order, slopes, len(padded), padded, out.shape[1], points)
             if padded.dtype == np.float32:
                 _library("by_path", np.float32, paths().index(path or paths()[-1]), *job, out)
@@ -60,6 +64,6 @@ class Block:
 
 @lru_cache
 def _struct(block: Block, ghost: int) -> Array:
-    ndim = len(block.size)
+    ndim = require_dimension(len(block.size))
     axes = (as_3d(block.size), as_3d(block.start, 0), as_3d(block.count), as_3d([ghost] * ndim, 0))
     return np.concatenate([integers([ndim, block.periodic]), *axes])

@@ -1,9 +1,10 @@
 """Calls into the compiled kernels."""
 
 import ctypes
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from importlib.util import find_spec
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ class Library:
 
     def __init__(self, name: str, category: str = "kernels") -> None:
         self.name, self.category = name, category
-        self._kernels: dict[tuple[str, int], Any] = {}
+        self._kernels: dict[tuple[str, np.dtype[Any]], Any] = {}
 
     @cached_property
     def _handle(self) -> ctypes.CDLL:
@@ -43,12 +44,33 @@ class Library:
     def bind(self, function: str, dtype: DTypeLike, *arguments: Any) -> Callable[[], int]:
         """The same call, untimed and ready for a tight loop. The caller keeps the arrays alive."""
         real = np.dtype(dtype)
-        kernel = self._kernels.get((function, real.itemsize))
+        kernel = self._kernels.get((function, real))
         if kernel is None:
+            if real not in (np.float32, np.float64):
+                raise TypeError(f"kernels compute in float32 or float64, not {real}")
             kernel = self._handle[f"{function}_float{8 * real.itemsize}"]
             kernel.restype = ctypes.c_int64
-            self._kernels[function, real.itemsize] = kernel
+            self._kernels[function, real] = kernel
         return partial(kernel, *[_to_c(argument, real) for argument in arguments])
+
+
+def require(size: int, *arrays: Array | None) -> None:
+    """Raise unless each array holds `size` real or complex numbers. C cannot check that itself."""
+    for array in arrays:
+        if array is not None and (array.size != size or array.dtype.kind not in "fc"):
+            raise ValueError(f"a kernel needs {size} reals, not {array.shape} of {array.dtype}")
+
+
+def require_dimension(ndim: int) -> int:
+    if ndim not in (2, 3):
+        raise ValueError(f"a kernel works in 2D or 3D, not in {ndim}D")
+    return ndim
+
+
+def padded_size(shape: Sequence[int], ghost: int) -> int:
+    """Return the number of nodes in a 2D or 3D block with its ghost layers."""
+    require_dimension(len(shape))
+    return prod([n + 2 * ghost for n in shape])
 
 
 def integers(values: Iterable[int]) -> Array:

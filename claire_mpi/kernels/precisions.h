@@ -16,8 +16,11 @@
 
 typedef int64_t INT;
 
-/* On x86 the loader picks the widest vector unit. ARM's NEON needs no choice. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+/* On x86 the loader picks the widest vector unit. ARM's NEON needs no choice. Tests define ONE_PATH
+ * to leave the choice to -march. */
+#if defined(ONE_PATH)
+#define KERNEL
+#elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
 #define KERNEL __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
 #elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
 #define KERNEL __attribute__((target_clones("avx512f", "fma", "default")))

@@ -9,7 +9,14 @@ from math import prod
 
 import numpy as np
 
-from claire_mpi.kernels.library import Array, Library, as_3d
+from claire_mpi.kernels.library import (
+    Array,
+    Library,
+    as_3d,
+    padded_size,
+    require,
+    require_dimension,
+)
 
 _library = Library("transport")
 
@@ -22,14 +29,17 @@ RESIDUAL, DIRECTION, LAST_RESIDUAL = range(3)
 def flux(shape: Shape, weights: Array, velocity: Array, padded: Array, inside: bool) -> Array:
     """Σ weights δ(m u) if `inside`, else Σ weights m δu. The velocity m is padded too."""
     out = np.empty((len(padded), prod(shape)))
-    _call("flux", shape, weights, len(out), inside, velocity, padded, out)
+    if out.size:
+        require(len(out) * len(shape) * padded_size(shape, 1), velocity)
+    _call("flux", shape, weights, padded, len(out), inside, velocity, padded, out)
     return out
 
 
 def gradient(shape: Shape, weights: Array, padded: Array, factor: Array) -> Array:
     """The vectors factor · weights δu."""
     out = np.empty((len(padded), len(shape), prod(shape)))
-    _call("difference", shape, weights, len(out), padded, np.ascontiguousarray(factor), out)
+    require(len(out) * prod(shape), factor)
+    _call("difference", shape, weights, padded, len(out), padded, np.ascontiguousarray(factor), out)
     return out
 
 
@@ -37,12 +47,18 @@ def diffuse(shape: Shape, weights: Array, padded: Array) -> Array:
     """u plus its weighted second differences."""
     lead = padded.shape[: -len(shape)]
     out = np.empty((*lead, prod(shape)))
-    _call("difference", shape, weights, prod(lead), padded, None, out)
+    _call("difference", shape, weights, padded, prod(lead), padded, None, out)
     return out
 
 
-def _call(function: str, shape: Shape, *arguments: object) -> None:
-    _library(function, np.float64, len(shape), as_3d(shape), *arguments)
+def _call(
+    function: str, shape: Shape, weights: Array, padded: Array, count: int, *arguments: object
+) -> None:
+    """Call a kernel that reads `count` padded fields."""
+    if prod(shape):
+        require(len(shape), weights)
+        require(count * padded_size(shape, 1), padded)
+        _library(function, np.float64, len(shape), as_3d(shape), weights, count, *arguments)
 
 
 class Craig:
@@ -54,6 +70,7 @@ class Craig:
     """
 
     def __init__(self, shape: Shape, whole: bool, averaging: Array) -> None:
+        require(require_dimension(len(shape)), averaging)
         self.solution, self.norms = np.zeros(shape), np.zeros(3)
         self.before, self.residual, self.direction = np.zeros((3, *np.add(shape, 2)))
         self._block, self._averaging = (len(shape), as_3d(shape), whole), averaging
@@ -63,6 +80,9 @@ class Craig:
 
     def passes(self, weights: Array, velocity: Array, inside: bool) -> list[Pass]:
         """The step along the direction, and the next direction. The caller keeps both arrays."""
+        require(self.solution.ndim, weights)
+        if self.solution.size:
+            require(self.solution.ndim * self.before.size, velocity)
         arguments = weights, inside, velocity, *self._vectors
         return [self._bind(name, *arguments) for name in ("descend", "turn")]
 

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import references
 from blocks import assemble, block, grids, nodes, noise, orders, per_axis, tolerance
+from hypothesis import given
+from hypothesis import strategies as st
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 from scipy import ndimage
@@ -11,6 +13,7 @@ from scipy import ndimage
 from claire_mpi.operators import differences, filters, resampling
 from claire_mpi.operators.fourier import fourier, resample
 from claire_mpi.operators.interpolation import Interpolator
+from claire_mpi.operators.windows import Windows
 from claire_mpi.parallel.grid import Grid
 
 pytestmark = pytest.mark.mpi
@@ -225,3 +228,15 @@ def test_resampler_refuses_arrays_that_it_would_misread():
     ):
         with pytest.raises(ValueError, match=r"fit|field|factors"):
             wrong()
+
+
+@given(st.lists(st.tuples(st.integers(2, 20), st.floats(0.2, 8)), min_size=2, max_size=3))
+def test_windows_and_their_adjoint_for_any_shape_and_spacing(comm, axes):
+    shape, spacing = zip(*axes, strict=True)
+    grid = Grid(comm, shape, np.float64, np.multiply(shape, spacing))
+    windows = Windows(grid, 2)
+    centers = windows.centers
+    fine, coarse = block(grid, noise(*shape)), block(centers, noise(*centers.shape, seed=1))
+    left = centers.dot(windows.mean(fine), coarse) * centers.cell_volume
+    right = grid.dot(fine, windows.spread(coarse)) * grid.cell_volume
+    assert left == pytest.approx(right, abs=1e-12 * grid.volume)
