@@ -25,12 +25,13 @@ static inline long long padded_size(const Block *block, int axis)
     CASE(3, 3, __VA_ARGS__); CASE(3, 1, __VA_ARGS__); CASE(3, 0, __VA_ARGS__);                    \
     CASE(2, 3, __VA_ARGS__); CASE(2, 1, __VA_ARGS__); CASE(2, 0, __VA_ARGS__)
 
-/* In single precision, the wider vector units have paths of their own. */
+/* In single precision, each vector unit has a path of its own. */
 #define CLONES_float32
 #define CLONES_float64 KERNEL
 
 #include "precisions.h"
 
+#include "interpolate_128.h"
 #if defined(__x86_64__)
 #include "interpolate_avx2.h"
 #include "interpolate_avx512.h"
@@ -61,6 +62,8 @@ void by_path_float32(INT path, const Block *block, INT order, INT slopes, INT fi
     if (path >= WITH_AVX2 && total >= 8 && padded_size(block, 0) <= INT32_MAX)
         return pair_interpolate(block, order, slopes, fields, padded, total, points, out);
 #endif
+    if (total >= 4 && padded_size(block, 0) <= INT32_MAX)
+        return four_interpolate(block, order, slopes, fields, padded, total, points, out);
     interpolate_float32(block, order, slopes, fields, padded, total, points, out);
 }
 
