@@ -16,7 +16,7 @@ import SimpleITK as sitk
 
 import claire_mpi
 from benchmarks import common
-from claire_mpi.registration.settings import ADAPTATIONS
+from claire_mpi.registration.method import ADAPTATIONS
 
 SETS = ("abdomen", "heart", "hippocampus", "brain_slices", "histology")
 VARIANTS: dict[str, dict[str, Any]] = {

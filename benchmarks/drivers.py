@@ -20,8 +20,8 @@ from claire_mpi.cli.launch.rank import keep_freed_memory
 from claire_mpi.optimize import minimize
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.registration.images.pairs import Pair, Side, open_files
+from claire_mpi.registration.method import resolve
 from claire_mpi.registration.model.objective import Objective
-from claire_mpi.registration.settings import resolve
 
 COMM = communicator()
 TOLERANCE = 2e-3

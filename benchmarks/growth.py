@@ -18,9 +18,9 @@ def measure(size: int) -> None:
     from claire_mpi.parallel.communicator import communicator
     from claire_mpi.parallel.grid import Grid
     from claire_mpi.parallel.resources import peak_mb
+    from claire_mpi.registration.method import resolve
     from claire_mpi.registration.model.objective import Objective
     from claire_mpi.registration.model.synthetic import paper_problem
-    from claire_mpi.registration.settings import resolve
 
     keep_freed_memory()
     comm, settings, marks = communicator(), resolve(), []

@@ -20,8 +20,8 @@ import numpy as np
 
 from claire_mpi.io.headers import read_header
 from claire_mpi.registration import phantom
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.resources.plan import MB, Plan
-from claire_mpi.registration.settings import Settings
 
 SIDE = 190.0
 CLAIRE = "--preset claire --max-iterations 2"

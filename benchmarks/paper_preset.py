@@ -41,8 +41,8 @@ def synthetic() -> None:
     from claire_mpi.parallel.communicator import communicator
     from claire_mpi.parallel.grid import Grid
     from claire_mpi.progress import Progress
+    from claire_mpi.registration.method import resolve
     from claire_mpi.registration.model.synthetic import paper_problem
-    from claire_mpi.registration.settings import resolve
     from claire_mpi.registration.solve.continuation import Continuation, Restart
 
     comm = communicator()

@@ -17,8 +17,8 @@ from claire_mpi.optimize import krylov
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.progress import Progress
 from claire_mpi.registration.images.pairs import Pair, Side, open_files
+from claire_mpi.registration.method import resolve
 from claire_mpi.registration.model.objective import Objective
-from claire_mpi.registration.settings import resolve
 from claire_mpi.registration.solve.continuation import Continuation, Restart
 
 TOLERANCE = 1e-3

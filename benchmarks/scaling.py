@@ -20,9 +20,9 @@ from benchmarks import projection
 from claire_mpi import ClaireError, InputError, timing
 from claire_mpi.cli.launch import launcher, rank
 from claire_mpi.parallel import resources
+from claire_mpi.registration.method import resolve
 from claire_mpi.registration.resources.footprint import MB, Footprint
 from claire_mpi.registration.resources.plan import require_indices
-from claire_mpi.registration.settings import resolve
 from claire_mpi.registration.solve.schedule import ladder
 
 FORMAT = "claire_mpi scaling 1"

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from claire_mpi.options import fields_of
-from claire_mpi.registration.settings import PRESETS, Settings
+from claire_mpi.registration.method import PRESETS, Settings
 
 PAGE = Path(__file__).with_name("options.md")
 MARK = "<!-- All below is written by docs/option_tables.py. -->\n"

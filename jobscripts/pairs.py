@@ -25,7 +25,7 @@ from claire_mpi.cli.launch import launcher
 from claire_mpi.cli.parser import Parser
 from claire_mpi.errors import InputError
 from claire_mpi.options import explicit
-from claire_mpi.registration.settings import PRESETS, Settings, resolve
+from claire_mpi.registration.method import PRESETS, Settings, resolve
 from claire_mpi.workflows.pairs import Row, read_pairs, unused_settings
 
 if TYPE_CHECKING:

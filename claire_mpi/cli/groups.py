@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from claire_mpi.cli.flags import add_flags, from_flags
-from claire_mpi.registration.settings import PRESETS, Settings
+from claire_mpi.registration.method import PRESETS, Settings
 
 
 def add_group_flags(parser: argparse.ArgumentParser, output: bool = True, **defaults: Any) -> None:

@@ -6,7 +6,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from claire_mpi.cli.flags import add_flags, add_warp_flag, from_flags
-from claire_mpi.registration.settings import PRESETS, Settings, resolve
+from claire_mpi.registration.method import PRESETS, Settings, resolve
 
 if TYPE_CHECKING:
     from mpi4py import MPI

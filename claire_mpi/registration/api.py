@@ -19,11 +19,11 @@ from claire_mpi.progress import Progress
 from claire_mpi.registration.checkpoint.policy import Checkpoints
 from claire_mpi.registration.images.pairs import open_files
 from claire_mpi.registration.loading import Loader
+from claire_mpi.registration.method import PRESETS, STARTS, Settings, resolve
 from claire_mpi.registration.notes import about, judged, plain
 from claire_mpi.registration.result import Result, load
 from claire_mpi.registration.run import Run
 from claire_mpi.registration.saving import FILES, Inputs, write_folder
-from claire_mpi.registration.settings import PRESETS, STARTS, Settings, resolve
 from claire_mpi.registration.summary import closing_lines
 
 

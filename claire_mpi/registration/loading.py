@@ -13,8 +13,8 @@ from claire_mpi.registration.checkpoint.policy import Checkpoints
 from claire_mpi.registration.images.domain import Domain, choose_domain
 from claire_mpi.registration.images.pairs import Files, Pair, Side
 from claire_mpi.registration.images.reading import coarsest_spacing, held_voxels
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.resources.budget import MemoryBudget
-from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.start import GivenStart
 from claire_mpi.timing import timed
 

@@ -8,10 +8,10 @@ from claire_mpi.io.locations import located
 from claire_mpi.io.sources import is_path, name_of
 from claire_mpi.progress import Progress
 from claire_mpi.registration import summary as summaries
+from claire_mpi.registration.method import IMAGES, Settings, with_choices
 from claire_mpi.registration.quality.verdict import doubts
 from claire_mpi.registration.run import Solution
 from claire_mpi.registration.saving import Inputs
-from claire_mpi.registration.settings import IMAGES, Settings, with_choices
 
 
 def plain(settings: Settings) -> dict[str, Any]:

@@ -22,10 +22,10 @@ from claire_mpi.registration.images.domain import Domain
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.pairs import Pair
 from claire_mpi.registration.loading import Loader
+from claire_mpi.registration.method import Settings, with_choices
 from claire_mpi.registration.model.comparison import Comparison
 from claire_mpi.registration.model.velocities import FourierVelocity
 from claire_mpi.registration.quality.check import Witness
-from claire_mpi.registration.settings import Settings, with_choices
 from claire_mpi.registration.solve.continuation import Continuation, Record, Restart
 from claire_mpi.registration.solve.conversion import to_transformation, to_velocity
 from claire_mpi.registration.solve.fold_repair import bounded

@@ -16,8 +16,8 @@ from claire_mpi.operators.statistics import checksum
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.registration.images.pairs import Files, Pair
 from claire_mpi.registration.initial import Initial
+from claire_mpi.registration.method import STARTS, Settings
 from claire_mpi.registration.result import Result, load
-from claire_mpi.registration.settings import STARTS, Settings
 from claire_mpi.text import suggestion
 
 

@@ -35,8 +35,8 @@ from claire_mpi.options import explicit
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.progress import Progress
+from claire_mpi.registration.method import PRESETS, Settings, resolve
 from claire_mpi.registration.result import Result
-from claire_mpi.registration.settings import PRESETS, Settings, resolve
 from claire_mpi.workflows.farm import (
     fewest_ranks,
     input_files,

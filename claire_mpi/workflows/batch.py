@@ -25,9 +25,9 @@ from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import collectively, on_root
 from claire_mpi.parallel.signals import StopRequest
 from claire_mpi.progress import Progress
+from claire_mpi.registration.method import PRESETS, STARTS, Settings, resolve
 from claire_mpi.registration.result import Result
 from claire_mpi.registration.saving import FILES
-from claire_mpi.registration.settings import PRESETS, STARTS, Settings, resolve
 from claire_mpi.text import counted
 from claire_mpi.workflows.farm import fewest_ranks, input_files, register_quietly, run_tasks, stem
 from claire_mpi.workflows.overview import PAGE, TABLE, Entry, ranked, tally, write_overview

@@ -22,9 +22,9 @@ from claire_mpi.io.storage.output import writing
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.resources import available_memory, require_memory
 from claire_mpi.registration.api import register
+from claire_mpi.registration.method import STARTS, resolve
 from claire_mpi.registration.resources.plan import LOADED, Plan
 from claire_mpi.registration.result import Result
-from claire_mpi.registration.settings import STARTS, resolve
 
 T = TypeVar("T")
 

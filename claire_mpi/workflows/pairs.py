@@ -16,7 +16,7 @@ from typing import Any
 from claire_mpi.errors import InputError
 from claire_mpi.io.sources import Source
 from claire_mpi.options import fields_of
-from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.method import Settings
 from claire_mpi.text import read_text
 
 DELIMITERS = "\t,;"

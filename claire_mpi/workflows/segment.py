@@ -29,8 +29,8 @@ from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.progress import Progress
+from claire_mpi.registration.method import PRESETS, Settings
 from claire_mpi.registration.result import Result
-from claire_mpi.registration.settings import PRESETS, Settings
 from claire_mpi.text import counted
 from claire_mpi.workflows.farm import (
     fewest_ranks,

@@ -10,9 +10,9 @@ from claire_mpi.operators.fourier import fourier
 from claire_mpi.optimize.petsc import library
 from claire_mpi.parallel import indices
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.method import resolve
 from claire_mpi.registration.model.velocities import VelocitySpace
 from claire_mpi.registration.resources.plan import Plan, unknowns
-from claire_mpi.registration.settings import resolve
 
 
 def plan(shape, **options):

@@ -16,8 +16,8 @@ from benchmarks import memory as benchmark
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.parallel import indices
+from claire_mpi.registration.method import PRESETS, resolve
 from claire_mpi.registration.resources.plan import LOADED, MB, Plan
-from claire_mpi.registration.settings import PRESETS, resolve
 
 
 def plan(shape, **options):

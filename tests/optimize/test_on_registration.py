@@ -5,7 +5,7 @@ import pytest
 
 import claire_mpi
 from claire_mpi.optimize import SOLVERS, gogn
-from claire_mpi.registration.settings import DISTANCES
+from claire_mpi.registration.method import DISTANCES
 
 X, Y = np.meshgrid(np.arange(40.0), np.arange(36.0), indexing="ij")
 SHIFT = 1.5 * np.exp(-((X - 20) ** 2 + (Y - 18) ** 2) / 200)

@@ -7,7 +7,7 @@ from claire_mpi.parallel.communicator import communicator
 from claire_mpi.registration import phantom
 from claire_mpi.registration.affine import alignment, guidance
 from claire_mpi.registration.images.pairs import Pair, Side, open_files
-from claire_mpi.registration.settings import resolve
+from claire_mpi.registration.method import resolve
 
 
 def lopsided(points):

@@ -6,7 +6,7 @@ from scenes import PLANE, centered, changed, error, flat_bend, register, scan, w
 
 from claire_mpi import InputError
 from claire_mpi.progress import Progress
-from claire_mpi.registration import loading, settings
+from claire_mpi.registration import loading, method
 from claire_mpi.registration.images import reading
 from claire_mpi.registration.images.pairs import open_files
 from claire_mpi.registration.resources import plan
@@ -19,7 +19,7 @@ HEADER = centered(SHAPE, 0.75)
 def small_limits(monkeypatch):
     monkeypatch.setattr(reading, "LARGE", 10_000)
     monkeypatch.setattr(reading, "FEWEST", 1000)
-    monkeypatch.setitem(settings.PRESETS, "default", {"max_voxels": 5e3})
+    monkeypatch.setitem(method.PRESETS, "default", {"max_voxels": 5e3})
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,7 @@ def images():
 
 
 def loader(comm, fixed, moving, **options):
-    chosen = settings.resolve(SHAPE, **options)
+    chosen = method.resolve(SHAPE, **options)
     files = open_files(fixed, moving, chosen, comm)
     return loading.Loader(files, chosen, set(options), comm, Progress(comm))
 

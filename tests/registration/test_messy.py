@@ -8,9 +8,9 @@ from scipy import ndimage
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images import intensities
 from claire_mpi.registration.images.volumes import Volume
+from claire_mpi.registration.method import resolve
 from claire_mpi.registration.model import objective
 from claire_mpi.registration.model.distances import LocalCorrelation, Target
-from claire_mpi.registration.settings import resolve
 from claire_mpi.registration.solve.schedule import ladder
 
 SIDE = 72

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from claire_mpi.operators.fourier import fourier
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.registration import settings as choices
+from claire_mpi.registration import method as choices
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.barrier import Barrier
 from claire_mpi.registration.model.distances import DISTANCES, Target

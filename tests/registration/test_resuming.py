@@ -8,7 +8,7 @@ from scenes import gap, pair, register
 from claire_mpi import InputError, Interrupted
 from claire_mpi.parallel.signals import StopRequest
 from claire_mpi.progress import Progress
-from claire_mpi.registration import run, settings
+from claire_mpi.registration import method, run
 from claire_mpi.registration.checkpoint import identity
 from claire_mpi.registration.images import domain
 
@@ -46,8 +46,8 @@ def test_several_intervals_go_on_to_the_same_map(stopped, unbroken):
 @pytest.mark.parametrize("change", ["default", "box"])
 def test_another_course_goes_on_from_the_velocity(stopped, unbroken, monkeypatch, change):
     if change == "default":
-        beta = 1.2 * settings.Settings.beta
-        monkeypatch.setitem(settings.PRESETS, "default", {"beta": beta})
+        beta = 1.2 * method.Settings.beta
+        monkeypatch.setitem(method.PRESETS, "default", {"beta": beta})
     else:
         monkeypatch.setattr(domain, "MARGIN", 0.16)
     result = register(*pair(), stopped, resume=True, **OPTIONS)

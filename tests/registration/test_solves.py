@@ -12,7 +12,7 @@ from claire_mpi import InputError
 from claire_mpi.optimize import SOLVERS
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.progress import Progress
-from claire_mpi.registration import settings as choices
+from claire_mpi.registration import method as choices
 from claire_mpi.registration.model import synthetic
 from claire_mpi.registration.solve import schedule
 from claire_mpi.registration.solve.continuation import Continuation, Restart

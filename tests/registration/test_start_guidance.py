@@ -20,10 +20,10 @@ from claire_mpi.registration import phantom
 from claire_mpi.registration.affine import guidance, landmarks, motions
 from claire_mpi.registration.images.guides import BoxGuides
 from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.method import resolve
 from claire_mpi.registration.model.landmarks import Patches
 from claire_mpi.registration.model.objective import Objective
 from claire_mpi.registration.model.velocities import VelocitySpace
-from claire_mpi.registration.settings import resolve
 
 MARKS = np.array([[30, 5, 12], [-25, 30, -20], [-20, -35, 15], [10, -15, -25], [5, 45, 20.0]]).T
 FLAT_MARKS = MARKS * [[1], [1], [0]]

@@ -26,8 +26,8 @@ from claire_mpi.maps import warping
 from claire_mpi.maps.links import Field, Matrix
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.method import Settings, resolve
 from claire_mpi.registration.notes import plain
-from claire_mpi.registration.settings import Settings, resolve
 from claire_mpi.report import figures
 from claire_mpi.report.charts import chart
 from claire_mpi.report.page import write_report

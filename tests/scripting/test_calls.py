@@ -12,7 +12,7 @@ import pytest
 
 import claire_mpi
 from claire_mpi.progress import TERMINAL_VARIABLE
-from claire_mpi.registration.settings import resolve
+from claire_mpi.registration.method import resolve
 from claire_mpi.text import addressing, for_caller
 
 

@@ -17,8 +17,8 @@ import claire_mpi
 from claire_mpi import InputError, Interrupted
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.parallel.failure import on_root
+from claire_mpi.registration.method import resolve
 from claire_mpi.registration.resources.plan import LOADED, Plan
-from claire_mpi.registration.settings import resolve
 from claire_mpi.workflows import batch as module
 from claire_mpi.workflows import farm
 from claire_mpi.workflows.batch import batch

@@ -20,9 +20,9 @@ from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.resources import available_memory
 from claire_mpi.pde.equations import Advection
 from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.model.synthetic import coordinates, paper_problem
 from claire_mpi.registration.resources.plan import Plan
-from claire_mpi.registration.settings import Settings
 from claire_mpi.text import read_text
 
 # Problems 0 and 4 are the paper's. These move its template by other velocities.

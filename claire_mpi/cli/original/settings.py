@@ -5,7 +5,7 @@ from typing import Any
 
 from claire_mpi.cli.original.flags import Flags
 from claire_mpi.errors import InputError
-from claire_mpi.registration.settings import Settings, resolve
+from claire_mpi.registration.method import Settings, resolve
 
 _REGULARIZERS = {"h1s-div": "h1-div", "h1s-stokes": "incompressible", "l2": "l2"}
 _REGULARIZERS |= {f"h{n}s": f"h{n}" for n in "123"} | {f"h{n}": f"h{n}-norm" for n in "123"}

@@ -22,9 +22,9 @@ from claire_mpi.optimize import Iterate
 from claire_mpi.optimize.run import STAGNATED
 from claire_mpi.pde.equations import Advection
 from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.model.objective import Objective
 from claire_mpi.registration.model.velocities import FourierVelocity
-from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve.continuation import Continuation, Record, Restart
 from claire_mpi.registration.solve.schedule import Verdict
 from claire_mpi.registration.summary import COUNTERS

@@ -23,7 +23,7 @@ from claire_mpi.progress import Progress
 from claire_mpi.registration.images.guides import MOST_LABEL_CHANNELS, Guides
 from claire_mpi.registration.images.pairs import Files, Pair, Side
 from claire_mpi.registration.images.volumes import Volume
-from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.method import Settings
 
 MOST_LABELS = 5000
 

@@ -20,8 +20,8 @@ from claire_mpi.operators.fourier import Modes
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.affine.alignment import Alignment
 from claire_mpi.registration.images.domain import Domain
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.model.velocities import FourierVelocity
-from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve.continuation import Record, Restart
 from claire_mpi.registration.solve.conversion import to_transformation, to_velocity
 from claire_mpi.registration.solve.schedule import Stage, Verdict, ladder

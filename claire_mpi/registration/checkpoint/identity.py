@@ -6,7 +6,7 @@ A default that has changed since is no change that the user made.
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from claire_mpi.registration.settings import IMAGES, Settings
+from claire_mpi.registration.method import IMAGES, Settings
 
 FREE = (*IMAGES, "process_grid")
 """Images are compared by their content, and the ranks make no odds."""

@@ -19,7 +19,7 @@ from claire_mpi.parallel.signals import StopRequest
 from claire_mpi.registration.affine.alignment import Alignment
 from claire_mpi.registration.checkpoint import file, identity
 from claire_mpi.registration.checkpoint.file import StagePlan
-from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.solve.continuation import Restart
 
 COST_SHARE = 0.05

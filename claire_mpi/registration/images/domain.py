@@ -9,7 +9,7 @@ import numpy as np
 
 from claire_mpi.io.geometry import Geometry, corners, placed, transformed
 from claire_mpi.kernels.library import Array
-from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.method import Settings
 
 MARGIN, MARGIN_VOXELS = 0.06, 4
 """What lies between the content and each side of the box: a share of its size, and voxels."""

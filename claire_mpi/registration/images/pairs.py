@@ -23,7 +23,7 @@ from claire_mpi.registration.images.guides import LABEL_SHARE, Guides
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.reading import own_spacing
 from claire_mpi.registration.images.volumes import IDENTITY, Volume
-from claire_mpi.registration.settings import STARTS, Settings
+from claire_mpi.registration.method import STARTS, Settings
 
 MOST_UNLIKE = 50
 """Two images whose lengths differ by this factor have a wrong unit."""

@@ -4,7 +4,7 @@ from math import prod
 
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.registration.images.domain import choose_domain
-from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.method import Settings
 
 LARGE = 2**25
 """An image with no more voxels is read as it is."""

@@ -15,6 +15,7 @@ from claire_mpi.parallel.grid import Boundary
 from claire_mpi.registration.images.descriptors import self_similarity
 from claire_mpi.registration.images.domain import detail
 from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.model.distances import (
     DISTANCES,
     Distance,
@@ -22,7 +23,6 @@ from claire_mpi.registration.model.distances import (
     Sum,
     Target,
 )
-from claire_mpi.registration.settings import Settings
 
 Recipe = dict[str, float]
 RECIPES: dict[str, Recipe] = {name: {name: 1.0} for name in DISTANCES} | {

@@ -17,10 +17,10 @@ import numpy as np
 
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.model.regularizers import eigenvalues
 from claire_mpi.registration.model.segments import Segment
 from claire_mpi.registration.model.state import Displacement
-from claire_mpi.registration.settings import Settings
 
 SIGMA, RADIUS = 0.9, 3
 """Of a patch, in cells of the grid on which the map is transported."""

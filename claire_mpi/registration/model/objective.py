@@ -15,12 +15,12 @@ from claire_mpi.operators.fourier import Fourier
 from claire_mpi.optimize.problem import Operator
 from claire_mpi.pde.equations import EQUATIONS
 from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.model import barrier, landmarks, preconditioners, segments
 from claire_mpi.registration.model.comparison import Comparison
 from claire_mpi.registration.model.distances import Distance
 from claire_mpi.registration.model.state import ImageState, MapState, Residuals, State, Transfer
 from claire_mpi.registration.model.velocities import FourierVelocity, VelocitySpace
-from claire_mpi.registration.settings import Settings
 
 
 class Objective:

@@ -14,9 +14,9 @@ from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
 from claire_mpi.optimize import krylov
 from claire_mpi.optimize.problem import Operator
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.model.state import Transfer
 from claire_mpi.registration.model.velocities import VelocitySpace
-from claire_mpi.registration.settings import Settings
 
 MAX_INNER_ITERATIONS = 200
 

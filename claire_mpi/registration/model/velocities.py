@@ -18,8 +18,8 @@ from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.fourier import Fourier, Modes, fourier
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.model.regularizers import eigenvalues
-from claire_mpi.registration.settings import Settings
 
 
 class FourierVelocity(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from claire_mpi.optimize.run import LINE_SEARCH_FAILED
-from claire_mpi.registration.settings import STARTS, Settings
+from claire_mpi.registration.method import STARTS, Settings
 
 Summary = Mapping[str, Any]
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.registration.images.domain import Domain
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.resources.plan import LOADED, Plan
-from claire_mpi.registration.settings import Settings
 
 FACTORS = (2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0)
 """Few, so that a run which is resumed with a little less memory most likely keeps its grid.

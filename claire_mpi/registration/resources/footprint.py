@@ -13,7 +13,7 @@ from claire_mpi.optimize.settings import Settings as Driver
 from claire_mpi.parallel.mesh import choose_mesh
 from claire_mpi.registration.images import reading
 from claire_mpi.registration.images.guides import MOST_LABEL_CHANNELS
-from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.solve.schedule import Stage
 
 MB = 2**20

@@ -11,8 +11,8 @@ from claire_mpi.parallel import indices
 from claire_mpi.parallel.mesh import choose_mesh
 from claire_mpi.parallel.resources import require_memory
 from claire_mpi.registration.images.domain import choose_domain
+from claire_mpi.registration.method import Settings, resolve
 from claire_mpi.registration.resources.footprint import LIBRARIES, MB, Footprint
-from claire_mpi.registration.settings import Settings, resolve
 from claire_mpi.registration.solve.schedule import Stage, ladder
 from claire_mpi.text import counted, sides
 

@@ -14,9 +14,9 @@ from claire_mpi.optimize import Iterate, minimize
 from claire_mpi.optimize.run import ITERATION_LIMIT, STAGNATED
 from claire_mpi.progress import Progress
 from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.model.objective import Evaluation, Objective
 from claire_mpi.registration.model.velocities import FourierVelocity
-from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve import rivals, schedule, scouting
 from claire_mpi.registration.solve.schedule import Stage, Verdict
 

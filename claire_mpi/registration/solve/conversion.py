@@ -7,9 +7,9 @@ from claire_mpi.maps.links import Flow, Matrix
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.domain import Domain
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.model import segments
 from claire_mpi.registration.model.velocities import FourierVelocity
-from claire_mpi.registration.settings import Settings
 
 
 def to_transformation(

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from claire_mpi.optimize import minimize
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.levels import Level
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.model.objective import Objective
 from claire_mpi.registration.model.velocities import FourierVelocity
-from claire_mpi.registration.settings import Settings
 from claire_mpi.registration.solve import search
 
 ITERATIONS = 20

@@ -6,7 +6,7 @@ from math import log, prod
 from typing import NamedTuple
 
 from claire_mpi.registration.images.domain import coarser, detail
-from claire_mpi.registration.settings import Settings
+from claire_mpi.registration.method import Settings
 from claire_mpi.text import sides
 
 COARSEST_NODES = 24

@@ -13,10 +13,10 @@ from claire_mpi.registration.images.domain import coarser
 from claire_mpi.registration.images.lesions import without_lesions
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.shading import unshaded
+from claire_mpi.registration.method import Settings
 from claire_mpi.registration.model.agreement import agreement
 from claire_mpi.registration.model.distances import MI_BINS
 from claire_mpi.registration.model.objective import Objective
-from claire_mpi.registration.settings import Settings
 
 NODES = {2: 96, 3: 32}
 """The mean number of voxels along an axis of the grid on which the pair is probed."""
