@@ -19,6 +19,11 @@ from claire_mpi.registration.model.state import Transfer
 from claire_mpi.registration.model.velocities import VelocitySpace
 
 MAX_INNER_ITERATIONS = 200
+MAX_COARSE_ITERATIONS, COARSE_BUDGET = 12, 96
+"""The coarse products for one application, and for one Newton step. Under a weak regularizer the
+coarse Hessian is too poor a model to repay more, and the step goes on with the spectral
+preconditioner. An inner tolerance below LOOSE lifts both limits."""
+LOOSE = 0.5
 
 
 def two_level(
@@ -75,6 +80,7 @@ def inverse(
 ) -> Operator:
     """Nested CG, or a fixed number of Chebyshev steps after an estimate of the spectrum."""
     bounds: list[tuple[float, float]] = []
+    before = work["coarse_hessian_products"]
 
     def counted(x: Array) -> Array:
         work["coarse_hessian_products"] += 1
@@ -82,9 +88,12 @@ def inverse(
 
     def by_cg(rhs: Array) -> Array:
         inner = min(settings.inner_tolerance * tolerance, 0.9)
-        return krylov.solve(
-            comm, counted, rhs, tolerance=inner, max_iterations=MAX_INNER_ITERATIONS
-        )
+        most = MAX_INNER_ITERATIONS
+        if settings.preconditioner == "two-level" and settings.inner_tolerance >= LOOSE:
+            if work["coarse_hessian_products"] - before >= COARSE_BUDGET:
+                return rhs
+            most = MAX_COARSE_ITERATIONS
+        return krylov.solve(comm, counted, rhs, tolerance=inner, max_iterations=most)
 
     def by_chebyshev(rhs: Array) -> Array:
         if not bounds:
