@@ -100,11 +100,11 @@ class SaddlePoint:
         with bridge(self.iterate.problem.space.comm, rhs.ravel()) as link:
             ksp = link.own(link.petsc.KSP().create(link.comm))
             ksp.setOptionsPrefix("transport_")
-            ksp.setOperators(link.matrix(_flat(self, rhs.shape)))
+            ksp.setOperators(link.matrix(operator := _flat(self, rhs.shape)))
             floor = 10 * float(np.finfo(link.petsc.RealType).eps)
             # The residual of CGS may rise by many orders before it falls.
             ksp.setTolerances(max(tolerance, floor), 0.0, 1e30, max_iterations)
-            link.configure(ksp, method, _flat(preconditioner, rhs.shape))
+            link.configure(ksp, method, operator, _flat(preconditioner, rhs.shape))
             link.read_options(ksp, _OPTIONS[method])
             solution = link.vector()
             ksp.solve(link.vector(rhs.ravel()), solution)

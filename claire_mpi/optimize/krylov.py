@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from claire_mpi.optimize.petsc import Bridge, bridge
+from claire_mpi.optimize.petsc import Bridge, bridge, set_from_options
 from claire_mpi.optimize.problem import Operator, Vector
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def solve(
     with bridge(comm, rhs) as link:
         ksp = _solver(link, operator, prefix)
         ksp.setTolerances(rtol=tolerance, max_it=max_iterations)
-        link.configure(ksp, method, preconditioner)
+        link.configure(ksp, method, operator, preconditioner)
         return _apply(link, ksp, rhs)
 
 
@@ -79,7 +79,9 @@ def spectrum(
         ksp = _solver(link, operator, prefix)
         ksp.setTolerances(rtol=1e-6, max_it=steps)
         ksp.setComputeSingularValues(True)
-        link.configure(ksp, "cg", None)
+        ksp.setType("cg")
+        link.own(ksp.getPC()).setType("none")
+        set_from_options(ksp)
         _apply(link, ksp, probe)
         largest, smallest = ksp.computeExtremeSingularValues()
     lower = smallest if lower is None else lower

@@ -41,9 +41,8 @@ class _Newton(Adapter):
         self.ksp.setOptionsPrefix(None)
         self.ksp.setTolerances(max_it=run.settings.max_krylov_iterations)
         self._preconditioned = hasattr(run.current.evaluation, "preconditioner")
-        link.configure(
-            self.ksp, run.settings.krylov, self._precondition if self._preconditioned else None
-        )
+        inverse = self._precondition if self._preconditioned else None
+        link.configure(self.ksp, run.settings.krylov, self._product, inverse)
         self._max_iterations = self.ksp.getTolerances()[3]
 
     def search_begins(self) -> None:

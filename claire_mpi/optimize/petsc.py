@@ -5,10 +5,12 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from claire_mpi.errors import ClaireError, InputError
+from claire_mpi.optimize.conjugate_gradients import conjugate_gradients
 from claire_mpi.optimize.problem import Operator, Vector
 from claire_mpi.parallel import indices
 from claire_mpi.parallel.reductions import total
@@ -89,20 +91,26 @@ class Bridge:
         self.own(matrix).setUp()
         return matrix
 
-    def configure(self, ksp: Any, method: str, preconditioner: Operator | None) -> None:
-        """Make `ksp` a Krylov method that measures the unpreconditioned residual.
+    def configure(
+        self, ksp: Any, method: str, operator: Operator, preconditioner: Operator | None
+    ) -> None:
+        """Make `ksp` a Krylov method for its `operator` that measures the true residual.
 
         A preconditioner may hold an inner solve and so be nonlinear: it gets the flexible variant.
         """
-        pc = self.own(ksp.getPC())
-        pc.setType("none" if preconditioner is None else "python")
+        pc, kind = self.own(ksp.getPC()), "none" if preconditioner is None else "python"
+        pc.setType(kind)
         if preconditioner is not None:
             pc.setPythonContext(SimpleNamespace(apply=self._action(preconditioner)))
             method = {"cg": "fcg", "gmres": "fgmres"}.get(method, method)
         ksp.setType(method)
         ksp.setNormType(self.petsc.KSP.NormType.UNPRECONDITIONED)
-        short = {"ksp_fcg_mmax": 1, "ksp_fcg_nprealloc": 1, "ksp_fcg_truncation_type": "standard"}
-        self.read_options(ksp, short)
+        set_from_options(ksp)
+        # PETSc's own would hold up to six vectors in its precision, from the first solve on.
+        if ksp.getType() in ("cg", "fcg") and pc.getType() == kind:
+            solve = partial(conjugate_gradients, self.comm, self.dtype, operator, preconditioner)
+            ksp.setType("python")
+            ksp.setPythonContext(SimpleNamespace(solve=self.callback(solve)))
 
     def read_options(self, solver: Any, defaults: Mapping[str, object]) -> None:
         """Apply the user's PETSc options over `defaults`, for which petsc4py has no setters."""

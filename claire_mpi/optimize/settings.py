@@ -21,15 +21,15 @@ class Needs:
 
 
 NEEDS = {
-    "gauss-newton": Needs(("hessian_product",), 4, 11),
-    "newton": Needs(("hessian_product",), 4, 11),
+    "gauss-newton": Needs(("hessian_product",), 5, 7),
+    "newton": Needs(("hessian_product",), 5, 7),
     "lbfgs": Needs(keeps="history"),
     "nonlinear-cg": Needs(petsc_vectors=14),
     "ga-ngmres": Needs(vectors=8, keeps="window"),
     "anderson": Needs(vectors=6, keeps="window"),
     "gradient-descent": Needs(),
     "gogn": Needs(("terms",)),
-    "gogn-hybrid": Needs(("terms", "hessian_product"), 4, 11),
+    "gogn-hybrid": Needs(("terms", "hessian_product"), 5, 7),
 }
 SOLVERS = tuple(NEEDS)
 KRYLOV_METHODS = ("cg", "fcg", "gmres", "fgmres")

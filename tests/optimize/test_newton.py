@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import cg
 from toy_problems import Fit, FitEvaluation, Spread, history
 
 from claire_mpi.optimize import krylov, minimize
@@ -132,3 +133,12 @@ def test_spectrum_is_enclosed_from_above(comm, diagonal):
     assert 1 <= lower < 2
     assert 50 <= upper <= 55
     assert krylov.spectrum(comm, lambda x: values * x, ones, lower=1.0) == (1.0, upper)
+
+
+def test_conjugate_gradients_are_scipys_with_a_preconditioner(comm, diagonal):
+    spread, values, ones = diagonal
+    how = {"tolerance": 1e-9, "max_iterations": 4, "preconditioner": lambda r: r / np.sqrt(values)}
+    x = krylov.solve(comm, lambda x: values * x, ones, **how)
+    whole = spread.whole(values).astype(float)
+    expected = cg(np.diag(whole), np.ones(200), maxiter=4, M=np.diag(whole**-0.5), atol=0)[0]
+    assert spread.whole(x) == pytest.approx(expected, rel=1e-4)

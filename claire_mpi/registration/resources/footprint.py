@@ -104,7 +104,7 @@ class Footprint:
         own, petsc = (own, petsc + past) if petsc else (own + past, petsc)
         own += self._channels * ("terms" in needs.methods)
         # GMRES adds a vector or two with each step of its longest solve, taken here to be short.
-        petsc += 6 * ("hessian_product" in needs.methods and "gmres" in settings.krylov)
+        petsc += 10 * ("hessian_product" in needs.methods and "gmres" in settings.krylov)
         vector = self._intervals * len(last.shape) * self._field(last.velocity_shape)
         return vector * (own + petsc * _petsc_real() / self._real)
 
