@@ -20,7 +20,7 @@ from types import NoneType, UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from claire_mpi.errors import InputError
-from claire_mpi.text import option_name, read_text, suggestion
+from claire_mpi.text import in_shell, read_text, suggestion
 
 Settings = TypeVar("Settings")
 Presets = Mapping[str, Mapping[str, Any]]
@@ -150,7 +150,8 @@ def _checked(
             raise InputError(f"{origin}unknown option {key!r}{suggestion(name, fields)}")
         if name in values:
             raise InputError(f"{origin}option {name} is given twice")
-        called = name if origin or not fields[name][1].flag else option_name(name)
+        typed = in_shell() and fields[name][1].flag and not origin
+        called = "--" + name.replace("_", "-") if typed else name
         try:
             values[name] = _convert(value, *fields[name])
         except TypeError:

@@ -9,8 +9,6 @@ import sys
 from contextlib import suppress
 from typing import TYPE_CHECKING, TextIO
 
-from claire_mpi.text import for_caller
-
 if TYPE_CHECKING:
     from mpi4py import MPI
 
@@ -113,7 +111,6 @@ class Progress:
 
     def warn(self, text: str) -> None:
         """Print and keep a warning, once."""
-        text = for_caller(text)
         if text not in self.warnings:
             self.warnings.append(text)
             self._leave()

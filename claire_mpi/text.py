@@ -2,7 +2,6 @@
 
 import codecs
 import os
-import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -38,15 +37,6 @@ _SYNONYMS = {
     "channel": "multivariate_extras",
 }
 
-# Flags that take no value, flags that take a word, and the words after them that are mere prose.
-_SWITCHES = "overwrite resume strict quiet labels inverse modulate symmetric lighting literal"
-_WORDED = "initial transform distance preset precision space solver regularizer interpolation"
-_PROSE = "and or to if is in as for with without must needs takes has"
-# Commands in backticks and users' words in quotes are matched only to be left alone.
-_FLAG = re.compile(
-    r"`[^`]*`|(?<!\w)'[^']*'|(?<![^\s(])(?:--(?P<name>[a-z]+(?:-[a-z]+)*)|-j)(?![\w=/-]|\.\w)"
-    r"(?P<value> \w+(?:[.+-]\w+)*)?"
-)
 _in_python: ContextVar[bool | None] = ContextVar("in_python", default=None)
 
 
@@ -123,32 +113,18 @@ def in_shell() -> bool:
     return _in_python.get() is False
 
 
-def option_name(keyword: str) -> str:
-    """Return what the caller calls an option: in the shell, its flag."""
-    return "--" + keyword.replace("_", "-") if in_shell() else keyword
+def flag(name: str, value: object = None) -> str:
+    """Return an option, such as "--initial", as the caller would write it, for use in a message.
 
-
-def for_caller(message: str) -> str:
-    """Messages are written with flags. For a caller in Python, turn those into keywords."""
+    A caller in Python gets a keyword. A switch has the value True, and a placeholder has capitals.
+    """
     if not _in_python.get():
-        return message
-    file = re.match(r"[^:;,]*[./][^:;,]*: |", message)
-    assert file is not None
-    return file[0] + _FLAG.sub(_as_keyword, message[file.end() :])
-
-
-def _as_keyword(match: re.Match[str]) -> str:
-    if not match[0].startswith("-"):
-        return match[0]
-    name, rest = (match["name"] or "ranks").replace("-", "_"), match["value"] or ""
-    word = rest.strip()
-    if name.removeprefix("no_") in (*_SWITCHES.split(), "report") and word != "must":
-        return f"{name.removeprefix('no_')}={not name.startswith('no_')}{rest}"
-    if word[:1].isdigit() or word.isupper():
-        return f"{name}={word}"
-    if word and name in _WORDED.split() and word not in _PROSE.split():
-        return f'{name}="{word}"'
-    return name + rest
+        return name if value is None or value is True else f"{name} {value}"
+    keyword = name.removeprefix("--").replace("-", "_")
+    if value is None:
+        return keyword
+    is_word = isinstance(value, str) and not value.isupper()
+    return f'{keyword}="{value}"' if is_word else f"{keyword}={value}"
 
 
 def sides(shape: Iterable[int]) -> str:

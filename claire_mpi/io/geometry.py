@@ -159,6 +159,17 @@ def is_sheared(affine: Array) -> bool:
     return bool(np.abs(directions @ directions.T - np.eye(3)).max() > 1e-4)
 
 
+def nearest_orthogonal(linear: Array, determinant: float | None = None) -> Array:
+    """Return the orthogonal factor of the polar decomposition, also of a matrix with more rows.
+
+    With a `determinant` of 1 it is the nearest rotation, and with -1 the nearest reflection.
+    """
+    left, _, right = np.linalg.svd(linear, full_matrices=False)
+    if determinant is not None:
+        left[:, -1] *= determinant * np.sign(np.linalg.det(left @ right))
+    return np.asarray(left @ right)
+
+
 def placed(shape: Sequence[int], to_world: Array) -> Geometry:
     """The geometry of a grid, from its shape and matrix in the internal axis order."""
     columns = list(to_world.T[-2::-1])

@@ -18,7 +18,7 @@ from claire_mpi.io import markups, units
 from claire_mpi.io.storage.output import PathLike, write_text
 from claire_mpi.io.voxels import Unusable, reading
 from claire_mpi.kernels.library import Array
-from claire_mpi.text import read_text
+from claire_mpi.text import flag, read_text
 
 Row = tuple[int, list[str]]
 """A line number and the cells on that line."""
@@ -215,7 +215,7 @@ def _in_doubt(line: int, unit: str) -> Unusable:
 
 def _require_frame(frame: str, space: str) -> None:
     if frame != space:
-        raise Unusable(f"says that its points are {frame.upper()}; pass --space {frame}")
+        raise Unusable(f"says that its points are {frame.upper()}; pass {flag('--space', frame)}")
 
 
 def _lettered_frame(header: list[str]) -> str | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.geometry import Geometry, corners, placed, transformed
+from claire_mpi.io.geometry import Geometry, corners, nearest_orthogonal, placed, transformed
 from claire_mpi.io.voxels import MAX_VOXELS
 from claire_mpi.kernels.library import Array
 
@@ -80,8 +80,8 @@ def carried(grid: Geometry, matrix: Array) -> Geometry:
     if np.linalg.norm(there - corners(grid), axis=0).max() < 0.1 * np.linalg.norm(extent(grid)):
         return grid
     # ITK reads no sheared grid, so the carried axes are set at right angles.
-    left, _, right = np.linalg.svd(moved[:3, :-1] / grid.spacing, full_matrices=False)
-    axes, spacing = left @ right, np.linalg.norm(moved[:3, :-1], axis=0)
+    axes = nearest_orthogonal(moved[:3, :-1] / grid.spacing)
+    spacing = np.linalg.norm(moved[:3, :-1], axis=0)
     along = axes.T @ (there - there.mean(axis=1, keepdims=True))
     shape = np.ceil(np.ptp(along, axis=1) / spacing - 1e-3).astype(int) + 1
     moved[:3, :-1] = axes * spacing

@@ -39,7 +39,7 @@ from claire_mpi.maps.turning import kind_of, turning
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.progress import Progress
-from claire_mpi.text import counted, suggestion
+from claire_mpi.text import counted, flag, suggestion
 
 
 class Map:
@@ -168,7 +168,10 @@ class Map:
             )
         blended = not (content.labels or modulate or interpolation == "nearest")
         if blended and looks_like_labels(source, self._comm, fill):
-            source.note("looks like a label map, and its ids are being mixed; if so, pass --labels")
+            source.note(
+                "looks like a label map, and its ids are being mixed; if so, pass"
+                f" {flag('--labels', True)}"
+            )
         self._warn([*source.notices, *self._transformation.notices])
         return moved
 
@@ -219,7 +222,9 @@ class Map:
         chain, there = self._transformation, self._moving
         if without_affine:
             if what not in OF_THE_DEFORMATION:
-                raise InputError(f"--without-affine is for {', '.join(OF_THE_DEFORMATION)}")
+                raise InputError(
+                    f"{flag('--without-affine')} is for {', '.join(OF_THE_DEFORMATION)}"
+                )
             chain, there = chain.without_affine(), self._fixed
         if what == "inverse-warp" and not without_affine:
             self._output_grid("moving", None, None)
@@ -235,7 +240,9 @@ class Map:
         def opened(side: str) -> Image:
             if given[side] is None:
                 kind = "image" if what == "residual" else "label map"
-                raise InputError(f"{what} needs the {side} {kind}: pass --{side} FILE")
+                raise InputError(
+                    f"{what} needs the {side} {kind}: pass {flag(f'--{side}', 'FILE')}"
+                )
             used.append(self._open(given[side], side, f"the given {side} image"))
             return used[-1]
 
@@ -295,7 +302,10 @@ class Map:
         elif outside and path is not None:
             count = f"{outside} of {counted(points.shape[1], 'point')}"
             self._warn(
-                [f"{path}: has {count} outside the {side} image; check --space and the unit"]
+                [
+                    f"{path}: has {count} outside the {side} image; check {flag('--space')} and the"
+                    " unit"
+                ]
             )
 
     def _output_grid(
@@ -305,7 +315,7 @@ class Map:
 
         They differ if the map was found on a thumbnail without voxel sizes.
         """
-        grid, header, option = self._grids[side], None, "--output-spacing"
+        grid, header, option = self._grids[side], None, flag("--output-spacing")
         if reference is None and self._spaces[side].guessed:
             self._warn([f"the map does not know the {side} image's grid, so one is guessed"])
         if reference is not None:
@@ -328,7 +338,7 @@ class Map:
     def _open(self, source: Source, side: str, name: str, spacing: Any = None) -> Image:
         """An image in the space of the "fixed" or the "moving" one."""
         image = self._opened(source, name)
-        place(image, self._spaces[side], f"the {side} image", spacing, "--spacing")
+        place(image, self._spaces[side], f"the {side} image", spacing, flag("--spacing"))
         return image
 
     def _opened(self, source: Source, name: str) -> Image:

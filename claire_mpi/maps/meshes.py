@@ -16,6 +16,7 @@ from claire_mpi.io.geometry import LPS, Geometry, transformed
 from claire_mpi.io.headers import hushed
 from claire_mpi.io.voxels import Unusable, reading
 from claire_mpi.kernels.library import Array
+from claire_mpi.text import flag
 
 _FREESURFER = b"\xff\xff\xfe"
 _REAL_RAS = struct.pack(">2i", 2, 1)  # useRealRAS: the vertices are in the scanner's frame
@@ -157,7 +158,7 @@ def _model(content: bytes, suffix: str, space: str) -> Mesh:
     model = models.read(content, suffix)
     if model.space not in (None, space):
         frame = str(model.space)
-        raise Unusable(f"says that its points are {frame.upper()}; pass --space {frame}")
+        raise Unusable(f"says that its points are {frame.upper()}; pass {flag('--space', frame)}")
     signs = np.diag(LPS)[:3] if space == "lps" else np.ones(3)
 
     def write(output: Path, moved: Array, grid: Geometry) -> None:

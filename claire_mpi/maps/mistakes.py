@@ -10,6 +10,7 @@ from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.images import Image
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.failure import on_root
+from claire_mpi.text import flag
 
 _PIECES, _FEW_LABELS = 6, 8
 _FLAT = 0.6
@@ -52,5 +53,5 @@ def wrong_frame(points: Array, grid: Geometry, space: str, owner: str) -> str:
     other = "lps" if space == "ras" else "ras"
     return (
         f"the points all lie outside {owner}, but within it if they are {other.upper()};"
-        f" if they are, pass --space {other}"
+        f" if they are, pass {flag('--space', other)}"
     )

@@ -14,7 +14,7 @@ from claire_mpi.io.voxels import Stated
 from claire_mpi.maps.grids import as_itk_places, extent, is_resized, laid_over, with_spacing
 from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.parts import Part, Space
-from claire_mpi.text import sides
+from claire_mpi.text import flag, sides
 
 
 def state_spacing(images: Sequence[Image], spacing: Any, option: str) -> None:
@@ -80,7 +80,7 @@ def onto(part: Part, image: Image) -> Part:
     assert space.grid is not None
     if image.geometry.ndim != space.grid.ndim:
         raise InputError(f"{image.name}: is {image.geometry.ndim}D, but the map is not")
-    names = "the last link's fixed image", None, "--reference with voxel sizes"
+    names = "the last link's fixed image", None, f"{flag('--reference')} with voxel sizes"
     if not space.itk and (own := place(image, space, *names)):
         scaling = Matrix(image.geometry.affine @ np.linalg.inv(own.affine))
         chain = replace(part.chain, links=(scaling,)).then(part.chain.links)

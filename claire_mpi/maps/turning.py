@@ -11,12 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.geometry import LPS, Geometry
+from claire_mpi.io.geometry import LPS, Geometry, nearest_orthogonal
 from claire_mpi.io.images import Image
 from claire_mpi.io.meaning import RAS_DISPLACEMENT, SYMMETRIC_MATRIX, VECTOR
 from claire_mpi.io.voxels import Stated
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.choices import COMPONENTS
+from claire_mpi.text import flag
 
 Turn = Callable[[Array, Array], Array]
 """(components (F, ...), the map's derivative (3, 3, ...) in RAS) -> the turned components."""
@@ -49,7 +50,7 @@ def kind_of(image: Image, given: str | None) -> str:
     elif what and may_be and image.stated == Stated.PLACE and image.geometry.ndim == 3:
         image.note(
             f"its {image.frames} volumes are moved one by one; if they are {what}, name their"
-            " kind with --components to have them turned"
+            f" kind with {flag('--components')} to have them turned"
         )
     return "scalars"
 
@@ -70,7 +71,7 @@ def turning(kind: str, image: Image, output: Geometry) -> Turn | None:
     if image.frames != kept + len(entries) or image.colour:
         raise InputError(
             f"{image.name}: has {image.frames} volumes, but {kind} have {len(entries)} ({order});"
-            " pass --components scalars to move them unturned"
+            f" pass {flag('--components', 'scalars')} to move them unturned"
         )
     n = 2 if entries is plane else 3
     source, target = (_axes(frame, grid)[:, :n] for grid in (image.geometry, output))
@@ -104,9 +105,9 @@ def _axes(frame: str, geometry: Geometry) -> Array:
     if frame in ("ras", "lps", "nrrd"):
         return np.array(np.eye(3) if frame == "ras" else LPS[:3, :3])
     axes = geometry.affine[:3, :3]
-    left, _, right = np.linalg.svd(axes / np.linalg.norm(axes, axis=0))
+    directions = nearest_orthogonal(axes / np.linalg.norm(axes, axis=0))
     flipped = frame == "fsl" and np.linalg.det(axes) > 0
-    return np.asarray(left @ right * [-1 if flipped else 1, 1, 1])
+    return np.asarray(directions * [-1 if flipped else 1, 1, 1])
 
 
 def _vectors(derivative: Array, vectors: Array) -> Array:

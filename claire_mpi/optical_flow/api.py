@@ -17,7 +17,7 @@ from claire_mpi.options import build
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import collectively
 from claire_mpi.progress import Progress
-from claire_mpi.text import sides
+from claire_mpi.text import flag, sides
 
 
 def flow(
@@ -57,7 +57,7 @@ def flow(
     if not last.converged:
         progress.warn(
             f"{one.name}: the flow was still changing after {last.steps} steps;"
-            " raise --max-iterations, --tolerance or --alpha"
+            f" raise {flag('--max-iterations')}, {flag('--tolerance')} or {flag('--alpha')}"
         )
 
     pixels = last.flow / level.per_axis(level.spacing)

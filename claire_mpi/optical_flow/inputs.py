@@ -15,7 +15,7 @@ from claire_mpi.optical_flow.settings import FLUIDS, FlowSettings
 from claire_mpi.options import PRECISIONS
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.parallel.resources import available_memory, require_memory
-from claire_mpi.text import sides
+from claire_mpi.text import flag, sides
 
 # The memory of a solve at its peak, measured in vector fields.
 _WAVE_FIELDS, _FLUID_FIELDS = 19, 25
@@ -45,7 +45,8 @@ def read_pair(first: Image, second: Image, grid: Grid, lighting: bool) -> Array:
         if max(highs) - min(lows) > 20 * min(np.subtract(highs, lows)):
             raise InputError(
                 f"{second.name}: its values span {lows[1]:g} to {highs[1]:g}, and those of"
-                f" {first.name} {lows[0]:g} to {highs[0]:g}; rescale one, or pass --lighting"
+                f" {first.name} {lows[0]:g} to {highs[0]:g}; rescale one, or pass"
+                f" {flag('--lighting', True)}"
             )
         ranges = [(min(lows), max(highs))] * 2
     pair = grid.zeros(2)

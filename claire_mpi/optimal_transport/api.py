@@ -26,6 +26,7 @@ from claire_mpi.parallel.grid import Grid
 from claire_mpi.parallel.resources import available_memory, peak_mb
 from claire_mpi.parallel.stack import need_petsc
 from claire_mpi.progress import Progress
+from claire_mpi.text import flag
 
 
 def transport(
@@ -47,11 +48,16 @@ def transport(
     settings = options.build(Settings, PRESETS, **given)
     frames = [frames] if is_path(frames) or hasattr(frames, "affine") else list(frames)
     if settings.delta is not None and not frames:
-        raise InputError("delta weighs the intermediate frames, but none were given with --frames")
+        raise InputError(
+            f"delta weighs the intermediate frames, but none were given with {flag('--frames')}"
+        )
     comm = communicator(comm)
     progress = Progress(comm, quiet)
     if settings.krylov_method != "cg":
-        need_petsc("transport with --centres, --preconditioner, --krylov or --preset paper")
+        need_petsc(
+            f"transport with {flag('--centres')}, {flag('--preconditioner')}, {flag('--krylov')} or"
+            f" {flag('--preset', 'paper')}"
+        )
         petsc.library(comm)  # On this communicator, before the modules that use it are imported.
 
     images = open_sequence(comm, source, frames, target, progress)
@@ -104,18 +110,26 @@ def _advise(
     figures: dict[str, Any], stop_reason: str, settings: Settings, progress: Progress
 ) -> None:
     if stop_reason != "tolerance" and settings.all_at_once:
-        progress.warn("the whole steps did not settle; turn off --all-at-once, or raise --beta")
+        progress.warn(
+            f"the whole steps did not settle; turn off {flag('--all-at-once')}, or raise"
+            f" {flag('--beta')}"
+        )
     elif stop_reason == "max-iterations":
-        progress.warn("the solver had not converged; raise --max-iterations or --beta")
+        progress.warn(
+            f"the solver had not converged; raise {flag('--max-iterations')} or {flag('--beta')}"
+        )
     elif stop_reason != "tolerance":
-        progress.warn("the solver found no better step; raise --beta or --max-krylov-iterations")
+        progress.warn(
+            f"the solver found no better step; raise {flag('--beta')} or"
+            f" {flag('--max-krylov-iterations')}"
+        )
     if (figures["relative_mismatch"] or 0) > 0.75:
         progress.warn(
-            f"{figures['relative_mismatch']:.0%} of the mismatch is left; lower --beta or"
-            " --diffusion, or raise --resolution or --time-steps"
+            f"{figures['relative_mismatch']:.0%} of the mismatch is left; lower {flag('--beta')} or"
+            f" {flag('--diffusion')}, or raise {flag('--resolution')} or {flag('--time-steps')}"
         )
     if figures["negative_mass"] > 0.02:
         progress.warn(
             f"ripples put {figures['negative_mass']:.0%} of the mass below zero;"
-            " raise --diffusion or --beta"
+            f" raise {flag('--diffusion')} or {flag('--beta')}"
         )

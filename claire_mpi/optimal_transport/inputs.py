@@ -13,7 +13,7 @@ from claire_mpi.io.sources import Source
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.layout import Layout
 from claire_mpi.progress import Progress
-from claire_mpi.text import sides
+from claire_mpi.text import flag, sides
 
 # Differences below this share, of the peak or of the mass, are rounding.
 _ROUNDING = 1e-6
@@ -30,7 +30,7 @@ def open_sequence(
         if image.frames > 1:
             raise InputError(
                 f"{image.name}: holds a series of {image.frames} images, where one is needed;"
-                " only --frames takes a series"
+                f" only {flag('--frames')} takes a series"
             )
     if first.geometry.ndim < 2 or min(first.geometry.shape) < 3:
         raise InputError(

@@ -10,7 +10,7 @@ from typing import Any
 from claire_mpi.optimal_transport.settings import Settings
 from claire_mpi.parallel.mesh import choose_mesh
 from claire_mpi.parallel.resources import require_memory
-from claire_mpi.text import sides
+from claire_mpi.text import flag, sides
 
 Shape = tuple[int, ...]
 
@@ -117,9 +117,9 @@ class Plan:
 
         key = "centres" if self.settings.centres else "resolution"
         if value := largest(_FEWEST, self.settings.centres or self.resolution, setting(key)):
-            yield f"--{key} {value}"
+            yield flag(f"--{key}", value)
         if value := largest(4, self.steps, setting("time_steps")):
-            yield f"--time-steps {value}"
+            yield flag("--time-steps", value)
         if value := largest(_FEWEST, max(self.shape), self._shrunk):
             yield f"images of {sides(self._shrunk(value).shape[::-1])}"
 

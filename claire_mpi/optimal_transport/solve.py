@@ -21,6 +21,7 @@ from claire_mpi.parallel.exchange import gather, scatter
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.progress import Progress
+from claire_mpi.text import flag
 
 _FRAME_ACCURACY = 1e-7  # Frames are stored in single precision.
 
@@ -150,7 +151,7 @@ def follow(
         if pixels.sum(not np.all(np.abs(state) < np.finfo(np.float32).max)):
             raise ClaireError(
                 f"the velocity is too fast for {plan.steps} time steps on the images' own grid;"
-                " raise --time-steps or --beta"
+                f" raise {flag('--time-steps')} or {flag('--beta')}"
             )
         frames[k + 1] = state.reshape(shape)
         for out, component, h in zip(stored[k], velocity, pixels.spacing, strict=True):

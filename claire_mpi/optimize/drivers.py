@@ -13,7 +13,7 @@ from claire_mpi.optimize.problem import Outcome, Problem, Vector
 from claire_mpi.optimize.run import Callback, Run
 from claire_mpi.optimize.settings import NEEDS, Settings, check_installed
 from claire_mpi.options import build
-from claire_mpi.scripting.calls import in_turn
+from claire_mpi.parallel.threads import in_turn
 
 _DRIVERS: dict[str, Callable[[Run], None]] = {
     "gauss-newton": newton.newton,

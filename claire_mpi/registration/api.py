@@ -25,6 +25,7 @@ from claire_mpi.registration.result import Result, load
 from claire_mpi.registration.run import Run
 from claire_mpi.registration.saving import FILES, Inputs, write_folder
 from claire_mpi.registration.summary import closing_lines
+from claire_mpi.text import flag
 
 
 def register(
@@ -54,7 +55,9 @@ def register(
     settings = resolve(files[0].channels[0].geometry.shape, **options)
     inputs = Inputs([fixed, moving, *settings.sources], *(side.channels[0] for side in files))
     if resume and output is None:
-        raise InputError("--resume needs the output folder that holds the checkpoint")
+        raise InputError(
+            f"{flag('--resume', True)} needs the output folder that holds the checkpoint"
+        )
     with ExitStack() as held:
         folder = checkpoints = None
         if output is not None:

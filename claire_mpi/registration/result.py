@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+import claire_mpi
 from claire_mpi.errors import ClaireError, InputError
-from claire_mpi.io import writers
+from claire_mpi.io import toolkits, writers
 from claire_mpi.io.geometry import LPS
 from claire_mpi.io.images import Image, open_image
 from claire_mpi.io.locations import located
@@ -26,11 +27,10 @@ from claire_mpi.maps.overlap import overlap_rows
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.maps.warping import Warp, Warps
 from claire_mpi.parallel.failure import on_root
+from claire_mpi.parallel.threads import in_turn
 from claire_mpi.registration.saving import FILES, Inputs, report_planes, write_folder
 from claire_mpi.report.page import write_report
 from claire_mpi.report.plot import plot
-from claire_mpi.scripting import toolkits
-from claire_mpi.scripting.calls import public
 
 _SIDES = ("fixed", "moving")
 _FRAME = '<iframe sandbox="allow-scripts" width="100%" height="720" srcdoc="{}"></iframe>'
@@ -56,10 +56,6 @@ class Result(Map):
     def __repr__(self) -> str:
         return f"<claire_mpi.Result: {self.summary['verdict']}>"
 
-    apply_points = public(Map.apply_points)
-    export = public(Map.export)
-
-    @public
     @wraps(Map.apply)
     def apply(self, image: Source, *arguments: Any, **keywords: Any) -> Any:
         moved, kind = super().apply(image, *arguments, **keywords), toolkits.kind_of(image)
@@ -68,14 +64,12 @@ class Result(Map):
         grids: tuple[Any, ...] = keywords.get("reference"), self._fixed, self._moving
         return toolkits.restored(moved, kind, (g.affine for g in grids if hasattr(g, "affine")))
 
-    @public
     def warped(self, *, inverse: bool = False) -> Any:
         """The moving image on the fixed grid, or if `inverse` the fixed one on the moving grid."""
         return self.apply(
             self._source(_SIDES[not inverse]), inverse=inverse, modulate=self._density
         )
 
-    @public
     def field(self, *, inverse: bool = False) -> Any:
         """The displacement from each voxel of the fixed image to its place in the moving one.
 
@@ -91,7 +85,6 @@ class Result(Map):
         signs = np.diag(LPS).tolist()
         return self._image(side, warp, [warp.displacement[a] * signs[a] for a in range(count)])
 
-    @public
     def jacobian(self, *, without_affine: bool = False) -> Any:
         """The determinant on the fixed grid: moving volume over fixed.
 
@@ -103,7 +96,6 @@ class Result(Map):
             return writers.to_array(warp.grid, [warp.determinant()], self._fixed)
         return self._image("fixed", warp, [warp.determinant()])
 
-    @public
     def overlap(self, fixed: Source, moving: Source) -> list[dict[str, Any]]:
         """Dice and error rates of two label maps: a row for each label, and one for their union."""
         target = self._open(fixed, "fixed", "the fixed label map")
@@ -112,13 +104,11 @@ class Result(Map):
         self._warn([*target.notices, *source.notices])
         return rows
 
-    @public
     def plot(self) -> Any:
         """A Matplotlib figure of the images before and after. Ranks but the first get None."""
         planes = report_planes(self._pair(), self._warps(), self._density)
         return plot(planes, self.summary["verdict"]) if planes else None
 
-    @public
     def save(
         self, folder: PathLike, *, overwrite: bool = False, report: bool = True, warp: bool = True
     ) -> None:
@@ -127,7 +117,6 @@ class Result(Map):
         inputs = self._pair() if self._sources else None
         write_folder(target, self._transformation, self._notes, inputs, report, self._warps(), warp)
 
-    @public
     def _repr_html_(self) -> str | None:
         """The report, in a frame that keeps its style from the notebook's."""
         with suppress(ClaireError, OSError):
@@ -135,7 +124,6 @@ class Result(Map):
                 return _FRAME.format(escape(self._report()))
         return None
 
-    @public
     def __reduce__(self) -> tuple[Any, ...]:
         """The map travels in its stored form, which has a version."""
         with _scratch(self._comm) as path:
@@ -196,13 +184,9 @@ def load(folder: PathLike, *, comm: MPI.Comm | None = None) -> Result:
 def unpickled_result(data: bytes, sources: list[Source], comm: MPI.Comm = MPI.COMM_SELF) -> Result:
     """Pickles name this function, so it keeps its name and its place."""
 
-    @public
-    def read(comm: MPI.Comm) -> Result:
-        with _scratch(comm) as path:
-            on_root(comm, lambda: path.write_bytes(data))
-            return load(path, comm=comm)
-
-    result = read(comm=comm)
+    with in_turn(comm), _scratch(comm) as path:
+        on_root(comm, lambda: path.write_bytes(data))
+        result = claire_mpi.load(path, comm=comm)  # which gives it the methods of a public result
     result._file, result._sources = None, sources
     return result
 

@@ -29,6 +29,7 @@ from claire_mpi.registration.quality.check import Witness
 from claire_mpi.registration.solve.continuation import Continuation, Record, Restart
 from claire_mpi.registration.solve.conversion import to_transformation, to_velocity
 from claire_mpi.registration.solve.fold_repair import bounded
+from claire_mpi.text import flag
 from claire_mpi.timing import timed
 
 LINEAR = "a linear fit alone"
@@ -102,7 +103,9 @@ class Run:
             shared = level.shared_weight
             if not level.grid.max(shared) > 0:
                 names = " and ".join(side.all[-1].name for side in self.loader.files)
-                raise InputError(f"{names}: do not overlap in the world; try --initial affine")
+                raise InputError(
+                    f"{names}: do not overlap in the world; try {flag('--initial', 'affine')}"
+                )
             if not np.allclose(found.matrix, np.eye(4)):
                 moving = pair.moving.sampled(level.grid, domain.geometry)
                 unaligned = _mismatch(replace(level, moving=moving), self.settings)

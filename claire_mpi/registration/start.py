@@ -18,7 +18,7 @@ from claire_mpi.registration.images.pairs import Files, Pair
 from claire_mpi.registration.initial import Initial
 from claire_mpi.registration.method import STARTS, Settings
 from claire_mpi.registration.result import Result, load
-from claire_mpi.text import suggestion
+from claire_mpi.text import flag, suggestion
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class GivenStart:
         word = settings.initial if isinstance(settings.initial, str) else INVERSE
         if not word.startswith(INVERSE) and not on_root(comm, lambda: os.path.exists(word)):
             raise InputError(
-                f"--initial must be one of {', '.join(STARTS)}, a transform, a field or a result,"
-                f" and there is no file {word}{suggestion(word, STARTS)}"
+                f"{flag('--initial')} must be one of {', '.join(STARTS)}, a transform, a field or a"
+                f" result, and there is no file {word}{suggestion(word, STARTS)}"
             )
         one, two = (Space(image.geometry, os.path.abspath(image.name)) for image in (fixed, moving))
         initial = Initial.open(settings.initial, one, two, comm)
@@ -81,11 +81,11 @@ class GivenStart:
 
 def _warm(start: Any, ndim: int, comm: MPI.Comm) -> Transformation:
     if not (is_path(start) or isinstance(start, Result)):
-        raise InputError("--warm-start must be a result or its folder")
+        raise InputError(f"{flag('--warm-start')} must be a result or its folder")
     warm = (load(start, comm=comm) if is_path(start) else start)._transformation
     name = name_of(start, "the warm start")
     if warm.fields:
-        raise InputError(f"{name}: holds a displacement field; pass it as --initial")
+        raise InputError(f"{name}: holds a displacement field; pass it as {flag('--initial')}")
     if any(flow.grid.ndim != ndim for flow in warm.flows):
         raise InputError(f"{name}: is a {5 - ndim}D result")
     return warm

@@ -1,1 +1,1 @@
-"""What stands between a Python caller and the library: images of other toolkits, threads, ranks."""
+"""The layer between a Python caller and the library, which wraps calls and starts ranks."""

@@ -1,23 +1,18 @@
 """What every public function does on being called from Python."""
 
 import inspect
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache, cached_property, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
-from mpi4py import MPI
 
-from claire_mpi.errors import ClaireError, Interrupted
-from claire_mpi.scripting.toolkits import adopted
-from claire_mpi.text import addressing, for_caller
+from claire_mpi.io.toolkits import adopted
+from claire_mpi.parallel.threads import in_turn
+from claire_mpi.text import addressing
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_turn = threading.RLock()
 
 
 def public(function: Callable[P, T]) -> Callable[P, T]:
@@ -27,21 +22,22 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
     def call(*arguments: Any, **keywords: Any) -> T:
         owner = getattr(arguments[0], "_layout", arguments[0]) if arguments else None
         comm = keywords.get("comm", getattr(owner, "_comm", getattr(owner, "comm", None)))
-        with in_turn(comm), naming_keywords():
+        with in_turn(comm), addressing(python=True):
             result = function(*_adopted(arguments), **{k: _adopted(v) for k, v in keywords.items()})
             kind: type = type(result)
-            if hasattr(result, "_layout"):
-                _publish_methods(kind)
+            if hasattr(result, "_layout") or hasattr(result, "_transformation"):
+                publish_methods(kind)
             return result
 
     return call
 
 
 @cache
-def _publish_methods(kind: type) -> None:
-    """A flow or a transport stays spread over a `_layout`, so its methods are such calls too."""
-    for name, member in list(vars(kind).items()):
-        if name.startswith("_"):
+def publish_methods(kind: type) -> None:
+    """Make the methods of a result such calls too, as it stays spread over the ranks."""
+    members = {name: m for base in kind.__mro__[::-1] for name, m in vars(base).items()}
+    for name, member in members.items():
+        if name.startswith("_") and name not in ("_repr_html_", "__reduce__"):
             continue
         if isinstance(member, cached_property):
             member.func = public(member.func)
@@ -61,29 +57,6 @@ def keeping_images(function: Callable[P, T]) -> Callable[P, T]:
         return function(*bound.args, **bound.kwargs)
 
     return call
-
-
-@contextmanager
-def in_turn(comm: MPI.Comm | None) -> Iterator[None]:
-    """One call at a time: PETSc, HDF5 and collective calls are not safe in threads."""
-    alone = getattr(comm, "size", MPI.COMM_WORLD.size) == 1
-    # Threads would get their turns in another order on each rank, and mix their images.
-    if not _turn.acquire(blocking=alone):
-        raise ClaireError("on several ranks, only one thread at a time may call claire_mpi")
-    try:
-        yield
-    finally:
-        _turn.release()
-
-
-@contextmanager
-def naming_keywords() -> Iterator[None]:
-    with addressing(python=True):
-        try:
-            yield
-        except (ClaireError, Interrupted) as error:
-            error.args = (for_caller(str(error)),)
-            raise
 
 
 def _adopted(value: Any) -> Any:

@@ -59,9 +59,9 @@ def _spawn(request: tuple[Any, ...], ranks: object, resumable: bool) -> Any:
     import subprocess
     import tempfile
 
-    from claire_mpi.scripting.calls import naming_keywords, public
+    from claire_mpi.scripting.calls import public
 
-    with tempfile.TemporaryDirectory(prefix="claire-") as name, naming_keywords():
+    with tempfile.TemporaryDirectory(prefix="claire-") as name, addressing(python=True):
         folder = Path(name)
         public(_dump)(request[0], folder / "request", *request[1], **request[2])
         program = f"from {__name__} import lead; lead()"

@@ -18,7 +18,7 @@ import numpy as np
 from mpi4py import MPI
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.geometry import Geometry, placed, transformed
+from claire_mpi.io.geometry import Geometry, nearest_orthogonal, placed, transformed
 from claire_mpi.io.images import open_image
 from claire_mpi.io.locations import located
 from claire_mpi.io.sources import Source, is_path
@@ -153,10 +153,10 @@ def _without_pose(result: Result, lattice: Geometry) -> Array:
     """A map's displacement in the lattice's voxels, less the shift and turn of the subject."""
     nodes = np.indices(lattice.shape).reshape(lattice.ndim, -1)
     points = transformed(lattice.to_world, nodes)
-    left, _, right = np.linalg.svd(result.affine[:3, :3])
+    rotation = nearest_orthogonal(result.affine[:3, :3])
     centre = points.mean(axis=1, keepdims=True)
     moved = result.apply_points(points.T, inverse=True).T - transformed(result.affine, centre)
-    moved = transformed(lattice.to_index, (left @ right).T @ moved + centre)
+    moved = transformed(lattice.to_index, rotation.T @ moved + centre)
     return np.asarray((moved - nodes).reshape(lattice.ndim, *lattice.shape))
 
 

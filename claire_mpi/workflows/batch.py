@@ -28,7 +28,7 @@ from claire_mpi.progress import Progress
 from claire_mpi.registration.method import PRESETS, STARTS, Settings, resolve
 from claire_mpi.registration.result import Result
 from claire_mpi.registration.saving import FILES
-from claire_mpi.text import counted
+from claire_mpi.text import counted, flag
 from claire_mpi.workflows.farm import fewest_ranks, input_files, register_quietly, run_tasks, stem
 from claire_mpi.workflows.overview import PAGE, TABLE, Entry, ranked, tally, write_overview
 from claire_mpi.workflows.pairs import Row, listed_pairs, read_pairs, unused_settings
@@ -86,7 +86,7 @@ def batch(
         try:
             entries = register_rows(rows, top, top, world, ranks_each, quiet, how, options)
         except Interrupted as stop:
-            flags = "--resume" + " --overwrite" * overwrite
+            flags = flag("--resume", True) + f" {flag('--overwrite', True)}" * overwrite
             stop.args = (f"stopped by a signal; {output} is saved: go on with {flags}",)
             raise
         with folder.staging() as stage:

@@ -18,7 +18,7 @@ from claire_mpi.parallel.communicator import communicator
 from claire_mpi.progress import Progress
 from claire_mpi.registration.result import Result
 from claire_mpi.registration.saving import FILES, write_folder
-from claire_mpi.text import counted
+from claire_mpi.text import counted, flag
 
 
 def compose(
@@ -60,7 +60,9 @@ def _joined(links: tuple[Any, ...], reference: Source | None, comm: MPI.Comm) ->
     whole = whole.completed()
     assert whole.fixed.grid is not None
     if whole.fixed.guessed:
-        notices.append(f"{parts[-1].name}: does not say on which grid it ends; pass --reference")
+        notices.append(
+            f"{parts[-1].name}: does not say on which grid it ends; pass {flag('--reference')}"
+        )
 
     low, high, folded = Warps(whole.chain, whole.fixed.grid, keep=0).determinants
     doubts = [*whole.doubts, *whole.chain.notices]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from claire_mpi.io.geometry import Geometry, corners, transformed
+from claire_mpi.io.geometry import Geometry, corners, nearest_orthogonal, transformed
 from claire_mpi.io.storage.output import write_bytes
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
@@ -49,9 +49,8 @@ def table(
     frames = sorted(frames, key=lambda frame: frame.number)
     centre, rows = corners(reference).mean(axis=1, keepdims=True), []
     for before, frame in zip([frames[0], *frames], frames, strict=False):
-        left, _, right = np.linalg.svd(frame.affine[:3, :3])
-        left[:, -1] *= np.sign(np.linalg.det(left @ right))
-        turn = np.degrees(Rotation.from_matrix(left @ right).as_rotvec())
+        rotation = nearest_orthogonal(frame.affine[:3, :3], 1)
+        turn = np.degrees(Rotation.from_matrix(rotation).as_rotvec())
         shift = (transformed(frame.affine, centre) - centre)[:, 0]
         figures = {
             "time": frame.number * time_step,

@@ -31,7 +31,7 @@ from claire_mpi.parallel.grid import Grid
 from claire_mpi.progress import Progress
 from claire_mpi.registration.method import PRESETS, Settings
 from claire_mpi.registration.result import Result
-from claire_mpi.text import counted
+from claire_mpi.text import counted, flag
 from claire_mpi.workflows.farm import (
     fewest_ranks,
     input_files,
@@ -74,7 +74,7 @@ def segment(
     folder = ResultFolder(output, world, [VOLUMES, *MEMBER_FILES], inputs, overwrite, LABELS)
     target = open_image(image, world, "the image")
     if spacing := options.get("fixed_spacing"):
-        state_spacing([target], spacing, "--fixed-spacing")
+        state_spacing([target], spacing, flag("--fixed-spacing"))
     require_fields(world, target, FIELDS)
     grids = [(target.geometry, _checked(pair, target, world).geometry) for pair in atlases]
     if ranks_each is None:

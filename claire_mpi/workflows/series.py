@@ -35,7 +35,7 @@ from claire_mpi.parallel.grid import Grid
 from claire_mpi.progress import Progress
 from claire_mpi.registration.method import PRESETS, Settings
 from claire_mpi.registration.result import Result
-from claire_mpi.text import counted
+from claire_mpi.text import counted, flag
 from claire_mpi.workflows import motion
 from claire_mpi.workflows.farm import (
     fewest_ranks,
@@ -201,7 +201,9 @@ class _Job:
         values = (target if home is None else open_image(job.guide(home), world)).read(grid)
         if grid.min(values) == grid.max(values):
             which = "is" if home is None else f"frame {home} is"
-            raise InputError(f"{target.name}: {which} constant; choose another --reference")
+            raise InputError(
+                f"{target.name}: {which} constant; choose another {flag('--reference')}"
+            )
         write_image(folder / "reference.nii", grid, values, _plain(target))
         return replace(job, points=motion.foreground(grid, target.geometry, values))
 

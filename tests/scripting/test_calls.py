@@ -13,7 +13,7 @@ import pytest
 import claire_mpi
 from claire_mpi.progress import TERMINAL_VARIABLE
 from claire_mpi.registration.method import resolve
-from claire_mpi.text import addressing, for_caller
+from claire_mpi.text import addressing, flag
 
 
 @pytest.fixture
@@ -67,7 +67,7 @@ def test_threads_get_the_results_of_a_loop_though_they_start_mpi_and_petsc(run):
 
 
 def test_threads_are_refused_where_ranks_would_order_them_differently():
-    from claire_mpi.scripting.calls import in_turn
+    from claire_mpi.parallel.threads import in_turn
 
     several = type("Comm", (), {"size": 2})
     with in_turn(several), ThreadPoolExecutor(1) as pool:
@@ -119,28 +119,20 @@ def test_ctrl_c_saves_a_checkpoint_and_ends_a_loop(ranks, tmp_path, plain_enviro
 
 
 @pytest.mark.parametrize(
-    ("shell", "python"),
+    ("option", "shell", "python"),
     [
-        ("raise --beta, or set a --det-bound", "raise beta, or set a det_bound"),
-        (
-            "out: is full; pass --overwrite or --resume",
-            "out: is full; pass overwrite=True or resume=True",
-        ),
-        ("try --initial rigid, or --no-symmetric.", 'try initial="rigid", or symmetric=False.'),
-        ("check --space and the unit", "check space and the unit"),
-        (
-            "try --max-voxels 1e+06 -j 4 (--moving FILE)",
-            "try max_voxels=1e+06 ranks=4 (moving=FILE)",
-        ),
-        ("my --beta scan.nii: is odd; raise --beta", "my --beta scan.nii: is odd; raise beta"),
-        ("run `pip install --no-deps x`, not 'a --b', srun --mpi=pmix or --c.nii", None),
+        (["--det-bound"], "--det-bound", "det_bound"),
+        (["--overwrite", True], "--overwrite", "overwrite=True"),
+        (["--initial", "rigid"], "--initial rigid", 'initial="rigid"'),
+        (["--max-voxels", 1], "--max-voxels 1", "max_voxels=1"),
+        (["--moving", "FILE"], "--moving FILE", "moving=FILE"),
     ],
 )
-def test_flags_become_keywords_in_python_only(shell, python):
+def test_flags_become_keywords_in_python_only(option, shell, python):
     with addressing(python=True):
-        assert for_caller(shell) == (python or shell)
+        assert flag(*option) == python
     with addressing(python=False), addressing(python=True):
-        assert for_caller(shell) == shell
+        assert flag(*option) == shell
 
 
 def test_options_are_named_as_the_caller_writes_them():

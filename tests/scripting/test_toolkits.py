@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import claire_mpi
-from claire_mpi.scripting import toolkits
+from claire_mpi.io import toolkits
 
 values = sitk.GetArrayFromImage
 

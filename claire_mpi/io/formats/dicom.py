@@ -12,7 +12,7 @@ import numpy as np
 from claire_mpi.io.formats.dicom_order import in_time
 from claire_mpi.io.formats.dicom_slices import Pixels, Slice, is_dicom, slices_in
 from claire_mpi.io.formats.pictures import placement
-from claire_mpi.io.geometry import LPS, Geometry
+from claire_mpi.io.geometry import LPS, Geometry, nearest_orthogonal
 from claire_mpi.io.meaning import Meaning
 from claire_mpi.io.packed import Planes
 from claire_mpi.io.voxels import Header, Stated, Unusable, check_shape, private
@@ -191,10 +191,10 @@ def _volume(stack: list[Slice], notices: list[str]) -> Header:
 
 def _frame(directions: tuple[float, ...]) -> Array:
     """Along a row, down a column, and the normal: exactly at right angles."""
-    left, sizes, right = np.linalg.svd(np.reshape(directions, (2, 3)).T, full_matrices=False)
-    if np.abs(sizes - 1).max() > 0.02:
+    stated = np.reshape(directions, (2, 3)).T
+    axes = nearest_orthogonal(stated)
+    if np.linalg.norm(axes - stated, 2) > 0.02:
         raise Unusable("its rows and columns have no sound directions (ImageOrientationPatient)")
-    axes = left @ right
     return np.column_stack([axes, np.cross(*axes.T)])
 
 

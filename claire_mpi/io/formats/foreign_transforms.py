@@ -8,6 +8,7 @@ import numpy as np
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.voxels import Unusable
 from claire_mpi.kernels.library import Array
+from claire_mpi.text import flag
 
 _FLIRT = re.compile(r"(?:(?:\S+  ){4}\n){4}\s*")  # two spaces after every number
 
@@ -79,7 +80,7 @@ def _require(fixed: Geometry | None, moving: Geometry | None, kind: str) -> None
     if fixed is None or moving is None:
         raise Unusable(
             f"is {kind}, which has a meaning only beside its two images; give it to register as"
-            " --initial, and use the result"
+            f" {flag('--initial')}, and use the result"
         )
 
 

@@ -25,6 +25,7 @@ from claire_mpi.io.storage.output import (
 )
 from claire_mpi.io.storage.ownership import check_replaceable, foreign
 from claire_mpi.parallel.failure import on_root
+from claire_mpi.text import flag
 
 SUMMARY = "summary.json"
 SCRATCH = ".claire-work"
@@ -95,7 +96,7 @@ class ResultFolder:
         if present := on_root(self.comm, self._present):
             raise InputError(
                 f"{self.path}: already holds a result ({present[0].name});"
-                " choose another folder, or pass --overwrite"
+                f" choose another folder, or pass {flag('--overwrite', True)}"
             )
 
     @contextmanager

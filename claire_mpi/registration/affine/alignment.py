@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from claire_mpi.io.geometry import Geometry, corners
+from claire_mpi.io.geometry import Geometry, corners, nearest_orthogonal
 from claire_mpi.kernels.library import Array
 from claire_mpi.registration.affine import landmarks, motions
 from claire_mpi.registration.affine.candidates import LARGER, NODES, Search
@@ -90,7 +90,7 @@ def find(
 
 def figures(matrix: Array, fixed: Geometry) -> dict[str, Any]:
     """A matrix in plain terms. The shift is that of the fixed image's centre, along RAS."""
-    center, axes = corners(fixed).mean(axis=1), motions.nearest_turn(fixed.directions)
+    center, axes = corners(fixed).mean(axis=1), nearest_orthogonal(fixed.directions)
     linear = matrix[:3, :3]
     stretches = np.linalg.svd(linear @ axes, compute_uv=False)
     return {

@@ -24,6 +24,7 @@ from claire_mpi.registration.images.guides import MOST_LABEL_CHANNELS, Guides
 from claire_mpi.registration.images.pairs import Files, Pair, Side
 from claire_mpi.registration.images.volumes import Volume
 from claire_mpi.registration.method import Settings
+from claire_mpi.text import flag
 
 MOST_LABELS = 5000
 
@@ -61,7 +62,7 @@ def read_landmarks(files: Sequence[Files], settings: Settings, comm: MPI.Comm) -
             fits = geometry.holds(transformed(LPS, points)).all()
             raise InputError(
                 f"{name}: point {beyond.argmax() + 1} lies outside the {side} image; "
-                + (f"try --space {other}" if fits else "give world coordinates in mm")
+                + (f"try {flag('--space', other)}" if fits else "give world coordinates in mm")
             )
         found.append(transformed(geometry.to_world, indices))
         names.append(name)
@@ -168,7 +169,9 @@ def _directions(names: Sequence[str], fixed: Image) -> Array | None:
     """x, y and z are the first, second and third axis of the file, as a scanner's i, j and k."""
     axes, own = sorted({"xyz".index(name) for name in names}), fixed.geometry.file_axes
     for axis in set(axes) - set(own):
-        raise InputError(f"{fixed.name}: does not extend along {'xyz'[axis]}, which --axes names")
+        raise InputError(
+            f"{fixed.name}: does not extend along {'xyz'[axis]}, which {flag('--axes')} names"
+        )
     if len(axes) in (0, len(own)):
         return None
     return fixed.geometry.directions[:, [own.index(axis) for axis in axes]]

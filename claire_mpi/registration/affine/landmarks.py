@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from claire_mpi.io.geometry import nearest_orthogonal
 from claire_mpi.kernels.library import Array
 from claire_mpi.registration.affine.motions import homogeneous, scale_of
 from claire_mpi.registration.affine.terms import Evaluation, Term, of_inverse
@@ -25,9 +26,8 @@ def procrustes(first: Array, second: Array, scaling: bool, cell: float) -> tuple
     one, two = first - means[0], second - means[1]
     spreads = [np.sqrt((points**2).sum(axis=0).mean()) for points in (one, two)]
     scale = spreads[1] / spreads[0] if scaling and min(spreads) > 2 * cell else 1.0
-    left, _, right = np.linalg.svd(two @ one.T + 1e-2 * cell**2 * np.eye(ndim))
-    last = np.linalg.det(left @ right)
-    plain, mirrored = (scale * left * [*[1] * (ndim - 1), s * last] @ right for s in (1, -1))
+    covariance = two @ one.T + 1e-2 * cell**2 * np.eye(ndim)
+    plain, mirrored = (scale * nearest_orthogonal(covariance, sign) for sign in (1, -1))
     misfits = [np.sqrt(((m @ one - two) ** 2).sum(axis=0).mean()) for m in (plain, mirrored)]
     better = bool(misfits[1] + cell * scale / 4 < CLEARLY_BETTER * misfits[0])
     linear = mirrored if better and ndim == 2 else plain

@@ -5,6 +5,7 @@ from math import radians, tau
 
 import numpy as np
 
+from claire_mpi.io.geometry import nearest_orthogonal
 from claire_mpi.kernels.library import Array
 
 PLANE_TURNS, LATTICE_TURN = 36, radians(22)
@@ -25,23 +26,17 @@ def mirrors(matrix: Array) -> bool:
     return bool(np.linalg.det(matrix) < 0)
 
 
-def nearest_turn(linear: Array) -> Array:
-    """The orthogonal factor of the polar decomposition."""
-    left, _, right = np.linalg.svd(linear, full_matrices=False)
-    return np.asarray(left @ right)
-
-
 def nearest(kind: str, matrix: Array) -> Array:
     """The nearest motion of this kind that takes the origin to the same place."""
     if kind == "affine":
         return matrix
     scale = scale_of(matrix) if kind == "similarity" else 1.0
-    return homogeneous(scale * nearest_turn(matrix[:-1, :-1]), matrix[:-1, -1])
+    return homogeneous(scale * nearest_orthogonal(matrix[:-1, :-1]), matrix[:-1, -1])
 
 
 def angle_of(matrix: Array) -> float:
     """The turn in radians; of a mirror image, that beyond the nearest plain reflection."""
-    turn = nearest_turn(matrix[:-1, :-1])
+    turn = nearest_orthogonal(matrix[:-1, :-1])
     cosine = (np.trace(turn) - len(turn) + 2 + 2 * mirrors(matrix)) / 2
     return float(np.arccos(np.clip(cosine, -1, 1)))
 

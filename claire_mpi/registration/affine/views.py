@@ -14,7 +14,7 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from claire_mpi.io.geometry import placed, transformed
+from claire_mpi.io.geometry import nearest_orthogonal, placed, transformed
 from claire_mpi.kernels.interpolate import GHOST
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.filters import gaussian
@@ -23,7 +23,7 @@ from claire_mpi.operators.resampling import Resampler, blurring
 from claire_mpi.operators.statistics import quantiles
 from claire_mpi.parallel.exchange import Exchange, gather
 from claire_mpi.parallel.grid import Grid
-from claire_mpi.registration.affine.motions import homogeneous, nearest_turn, scale_of
+from claire_mpi.registration.affine.motions import homogeneous, scale_of
 from claire_mpi.registration.images.levels import antialiasing
 from claire_mpi.registration.images.pairs import Side
 
@@ -226,12 +226,12 @@ class Scan:
 
 def scans(sides: Sequence[Side], contents: Sequence[Array]) -> tuple[Scan, Scan]:
     """Both sides, cropped to the world points `contents`, with the axes of the first one's grid."""
-    axes, found = nearest_turn(sides[0].channels[0].geometry.directions), []
+    axes, found = nearest_orthogonal(sides[0].channels[0].geometry.directions), []
     normal = np.cross(axes[:, 0], axes[:, 1])
     for side, content in zip(sides, contents, strict=True):
         geometry, frame = side.channels[0].geometry, np.eye(4)
-        own = nearest_turn(geometry.directions)
-        frame[:3, : geometry.ndim] = own @ nearest_turn(own.T @ axes)
+        own = nearest_orthogonal(geometry.directions)
+        frame[:3, : geometry.ndim] = own @ nearest_orthogonal(own.T @ axes)
         if geometry.ndim == 2:
             across = np.cross(frame[:3, 0], frame[:3, 1])
             frame[:3, 2] = across if across @ normal >= 0 else -across

@@ -21,6 +21,7 @@ from claire_mpi.registration.checkpoint import file, identity
 from claire_mpi.registration.checkpoint.file import StagePlan
 from claire_mpi.registration.method import Settings
 from claire_mpi.registration.solve.continuation import Restart
+from claire_mpi.text import flag
 
 COST_SHARE = 0.05
 """However short the interval, at most this share of the time goes into writing."""
@@ -36,17 +37,19 @@ class Checkpoints:
         self, folder: Path, comm: MPI.Comm, interval: float, resume: bool, overwrite: bool
     ) -> None:
         if not interval >= 0:
-            raise InputError(f"--checkpoint-interval must be 0 or more seconds, not {interval}")
+            raise InputError(
+                f"{flag('--checkpoint-interval')} must be 0 or more seconds, not {interval}"
+            )
         self._path, self._comm, self._interval = folder / file.CHECKPOINT, comm, interval
         if not resume:
             on_root(comm, lambda: check_replaceable([self._path]))
         exists, whole = on_root(comm, lambda: (self._path.exists(), (folder / SUMMARY).exists()))
         if exists and not (resume or overwrite):
             raise InputError(
-                f"{folder}: holds an unfinished run; pass --resume to go on with it,"
-                " or --overwrite to start again"
+                f"{folder}: holds an unfinished run; pass {flag('--resume', True)} to go on with"
+                f" it, or {flag('--overwrite', True)} to start again"
             )
-        self._flags = "--resume" + " --overwrite" * whole
+        self._flags = flag("--resume", True) + f" {flag('--overwrite', True)}" * whole
         self._saved = file.read_checkpoint(self._path, comm) if exists and resume else None
         self._before = None if self._saved is None else self._saved["identity"]
         result = folder / RESULT
@@ -123,12 +126,12 @@ class Checkpoints:
         if changed and self.finished:
             raise InputError(
                 f"{self._path.parent}: already holds a result, and these {part} have changed:"
-                f" {changed}; choose another folder, or pass --overwrite"
+                f" {changed}; choose another folder, or pass {flag('--overwrite', True)}"
             )
         if changed:
             raise InputError(
                 f"{self._path}: cannot resume, as these {part} have changed: {changed};"
-                " pass --overwrite without --resume to start again"
+                f" pass {flag('--overwrite', True)} without {flag('--resume', True)} to start again"
             )
 
     def _write(self, course: StagePlan, restart: Callable[[], Restart]) -> None:

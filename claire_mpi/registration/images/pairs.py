@@ -24,6 +24,7 @@ from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.reading import own_spacing
 from claire_mpi.registration.images.volumes import IDENTITY, Volume
 from claire_mpi.registration.method import STARTS, Settings
+from claire_mpi.text import flag
 
 MOST_UNLIKE = 50
 """Two images whose lengths differ by this factor have a wrong unit."""
@@ -84,7 +85,7 @@ def open_files(
             )
     for files, name in zip(sides, ("fixed", "moving"), strict=True):
         if spacing := getattr(settings, f"{name}_spacing"):
-            state_spacing(files.all, spacing, f"--{name}-spacing")
+            state_spacing(files.all, spacing, flag(f"--{name}-spacing"))
     place_pair(first, sides[1].channels[0])
     for main, *others in (files.all for files in sides):
         for image in others:
@@ -106,7 +107,7 @@ def _require_alike(fixed: Image, moving: Image) -> None:
     if one.ndim == 2 and abs(np.linalg.det(one.directions.T @ two.directions)) < 0.5:
         raise InputError(
             f"{moving.name}: is a slice across the plane of {fixed.name}; if they show the same"
-            " section, give them one orientation or pass a transform as --initial"
+            f" section, give them one orientation or pass a transform as {flag('--initial')}"
         )
 
 
@@ -120,7 +121,7 @@ def read_volume(
 def process_grid(settings: Settings, comm: MPI.Comm) -> tuple[int, ...] | None:
     if np.prod(settings.process_grid) > comm.size:
         raise InputError(
-            f"--process-grid {settings.process_grid} needs more than {comm.size} ranks"
+            f"{flag('--process-grid', settings.process_grid)} needs more than {comm.size} ranks"
         )
     return settings.process_grid or None
 
@@ -299,7 +300,7 @@ def _prepared(
     known = values if shown is None else values[shown]
     if not grid.min(known) < grid.max(known):
         rounded = image.dtype.itemsize > grid.dtype.itemsize
-        hint = "; if it is not, pass --precision double" if rounded else ""
+        hint = f"; if it is not, pass {flag('--precision', 'double')}" if rounded else ""
         where = "" if given is None else " within its mask"
         raise InputError(f"{image.name}: is constant{where}, so there is nothing to align{hint}")
     del known

@@ -11,6 +11,7 @@ from claire_mpi.errors import InputError
 from claire_mpi.optimize.settings import check_installed
 from claire_mpi.registration.method.options import STARTS, Settings
 from claire_mpi.registration.method.presets import PRESETS
+from claire_mpi.text import flag
 
 NODES_PER_STEP = 22
 # One beta cannot suit every order of derivative: these give the detail of the presets' h1-div.
@@ -91,19 +92,21 @@ def _time_steps(shape: tuple[int, ...], settings: Settings) -> int:
 def _check(settings: Settings) -> None:
     pairs, weights = 1 + len(settings.channel), settings.channel_weights
     if weights and (len(weights) != pairs or not any(weights)):
-        raise InputError(f"--channel-weights must be {pairs} numbers, one per pair, not all zero")
+        raise InputError(
+            f"{flag('--channel-weights')} must be {pairs} numbers, one per pair, not all zero"
+        )
     if settings.transported == "map" and settings.model == "continuity":
-        raise InputError("the continuity model needs --transported image")
+        raise InputError(f"the continuity model needs {flag('--transported', 'image')}")
     if settings.transported == "map" and settings.solver == "newton":
-        raise InputError("the full Newton solver needs --transported image")
+        raise InputError(f"the full Newton solver needs {flag('--transported', 'image')}")
     if settings.solver == "newton" and (settings.symmetric or settings.time_intervals != 1):
         raise InputError("the full Newton solver needs one time interval, and is not symmetric")
     if settings.search_beta != "none" and not settings.det_bound:
-        raise InputError("--search-beta needs a --det-bound above 0")
+        raise InputError(f"{flag('--search-beta')} needs a {flag('--det-bound')} above 0")
     check_installed(settings.solver)
     if "mi" in settings.distance.split("+") and not settings.rescale:
         raise InputError("the distance mi needs rescaled intensities")
     if settings.match_labels is not None and settings.model == "continuity":
         raise InputError("the continuity model moves densities, so it cannot match labels")
     if len(settings.process_grid) > 2:
-        raise InputError("--process-grid must be one or two numbers")
+        raise InputError(f"{flag('--process-grid')} must be one or two numbers")

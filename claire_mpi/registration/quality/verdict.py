@@ -5,6 +5,7 @@ from typing import Any
 
 from claire_mpi.optimize.run import LINE_SEARCH_FAILED
 from claire_mpi.registration.method import STARTS, Settings
+from claire_mpi.text import flag
 
 Summary = Mapping[str, Any]
 
@@ -37,7 +38,7 @@ def _on_the_match(summary: Summary) -> Iterator[str]:
     if max(shares) < MOSTLY or min(shares) < HARDLY:
         yield (
             f"only {shares[0]:.0%} of the fixed image and {shares[1]:.0%} of the moving one are"
-            " compared; check their positions and masks, or give --landmarks"
+            f" compared; check their positions and masks, or give {flag('--landmarks')}"
         )
     needed = BEYOND_CHANCE[ndim] * (1 if summary["iterations"] else LINEAR_SHARE)
     # Smooth images agree even when shifted, which leaves less room above chance.
@@ -46,7 +47,7 @@ def _on_the_match(summary: Summary) -> Iterator[str]:
     if smooth < min(chance + needed * (1 - chance), 0.9) and not stains:
         yield (
             "the images agree hardly more than unrelated ones would; check that they show the"
-            " same thing, or give --landmarks"
+            f" same thing, or give {flag('--landmarks')}"
         )
     if "search_gap" in evidence:
         searched, gap = evidence["search_agreement"], evidence["search_gap"]
@@ -54,7 +55,7 @@ def _on_the_match(summary: Summary) -> Iterator[str]:
         if elsewhere or (gap > 0.02 and searched > smooth + 0.05):
             yield (
                 "a search finds an alignment that fits better than the given start led to;"
-                " run again without --initial"
+                f" run again without {flag('--initial')}"
             )
 
 
@@ -62,7 +63,9 @@ def _on_the_start(summary: Summary, settings: Settings) -> Iterator[str]:
     motion = summary["motion"]
     stretches, flat = motion["stretches"], len(motion["stretches"]) == 2
     if motion["mirror_fits_better"]:
-        remedy = "give three --landmarks" if flat else "check left and right in both headers"
+        remedy = (
+            f"give three {flag('--landmarks')}" if flat else "check left and right in both headers"
+        )
         yield f"the mirror image of the moving scan fits better; {remedy}"
     searched = settings.initial in STARTS and settings.warm_start is None
     if not searched:
@@ -77,14 +80,15 @@ def _on_the_start(summary: Summary, settings: Settings) -> Iterator[str]:
     if motion["turn_degrees"] > 75 and (weak or flipped):
         yield (
             f"the initial alignment turns by {motion['turn_degrees']:.0f} degrees; check the"
-            " headers' orientations, as a mirror image would go unnoticed, or give --landmarks"
+            " headers' orientations, as a mirror image would go unnoticed, or give"
+            f" {flag('--landmarks')}"
         )
     least, most = min(stretches), max(stretches)
     low, high = (0.65, 1.55) if weak else (0.45, 2.2)
     if not low < least <= most < min(high, 1.7 * least):
         yield (
             f"the initial alignment scales lengths by {least:.2g} to {most:.2g};"
-            " check the headers' voxel sizes, or try --initial rigid"
+            f" check the headers' voxel sizes, or try {flag('--initial', 'rigid')}"
         )
 
 
@@ -92,7 +96,7 @@ def _on_the_solve(summary: Summary) -> Iterator[str]:
     if summary["folded_voxels"]:
         yield (
             f"the map folds at {summary['folded_voxels']:,} voxels;"
-            " raise --beta, or set a --det-bound"
+            f" raise {flag('--beta')}, or set a {flag('--det-bound')}"
         )
     reason = summary["stop_reason"]
     settled = summary["converged"]
@@ -101,5 +105,5 @@ def _on_the_solve(summary: Summary) -> Iterator[str]:
         progress = summary["iterations"] > 0 and summary["relative_mismatch"] < 0.95
         settled = progress or summary["evidence"]["agreement"] > 0.98
     if not settled:
-        remedy = "--max-iterations" if "limit" in reason else "--beta"
+        remedy = flag("--max-iterations") if "limit" in reason else flag("--beta")
         yield f"the solver stopped before it converged ({reason}); raise {remedy}"

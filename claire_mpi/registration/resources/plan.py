@@ -14,7 +14,7 @@ from claire_mpi.registration.images.domain import choose_domain
 from claire_mpi.registration.method import Settings, resolve
 from claire_mpi.registration.resources.footprint import LIBRARIES, MB, Footprint
 from claire_mpi.registration.solve.schedule import Stage, ladder
-from claire_mpi.text import counted, sides
+from claire_mpi.text import counted, flag, sides
 
 VOXELS_PER_RANK = 100_000
 """With fewer, a rank would mostly wait for the others."""
@@ -140,7 +140,7 @@ class Plan:
             return Plan(self.fixed, self.moving, other)._at_most().memory(ranks) <= room
 
         if settings.precision == "double" and fits(replace(settings, precision="single")):
-            yield "--precision single"
+            yield flag("--precision", "single")
         kept = {name: getattr(settings, name) for name in ("channel", "fixed_mask", "moving_mask")}
         for preset in ("default", "fast"):
             if fits(
@@ -148,12 +148,12 @@ class Plan:
                     resolve(self.fixed.shape, preset=preset), precision=settings.precision, **kept
                 )
             ):
-                yield f"--preset {preset}"
+                yield flag("--preset", preset)
                 break
         for halvings in range(1, 13 if settings.domain != "periodic" else 0):
             voxels = float(f"{max(prod(self.stages[-1].shape) >> halvings, 1000):.1g}")
             if fits(replace(settings, max_voxels=voxels, max_coarsening=16.0)):
-                yield f"--max-voxels {voxels:.0f} --max-coarsening 16"
+                yield f"{flag('--max-voxels', round(voxels))} {flag('--max-coarsening', 16)}"
                 break
 
 
@@ -169,7 +169,8 @@ def require_indices(name: str, last: Stage, settings: Settings) -> None:
         raise InputError(
             f"{name}: the solver {settings.solver} would have {unknowns(last, settings):,}"
             " unknowns, more than the 32-bit indices of this PETSc can count on any number of"
-            f" ranks. What would fit: {indices.WIDER}; --solver lbfgs; --preset default"
+            f" ranks. What would fit: {indices.WIDER}; {flag('--solver', 'lbfgs')};"
+            f" {flag('--preset', 'default')}"
         )
 
 
