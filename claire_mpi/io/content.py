@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from claire_mpi.io.boxes import Box, common, shape_of, size_of, whole, within
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.metadata import Metadata
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.layout import Layout
 
@@ -28,7 +28,7 @@ class Content:
     geometry: Geometry
     dtype: np.dtype[Any]
     block: Callable[[int, Box], Array]
-    meaning: Meaning = field(default_factory=Meaning)
+    metadata: Metadata = field(default_factory=Metadata)
     labels: bool = False
 
     def values(self, frame: int, box: Box) -> Array:

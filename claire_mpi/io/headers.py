@@ -29,7 +29,7 @@ from claire_mpi.io.formats import (
 )
 from claire_mpi.io.formats.dicom_slices import is_dicom
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.metadata import Metadata
 from claire_mpi.io.sources import Source, is_path, name_of, split_choices, split_dataset
 from claire_mpi.io.voxels import (
     Header,
@@ -92,12 +92,12 @@ def _chosen(header: Header, choices: dict[str, str]) -> Header:
     if "series" in choices:
         raise Unusable("holds no series to choose from; only DICOM and TIFF do")
     flat = header.flat
-    if flat and "channel" in choices and flat.meaning.channels > header.meaning.channels:
+    if flat and "channel" in choices and flat.metadata.channels > header.metadata.channels:
         header, flat = flat, None
-    meaning, picks = header.meaning, {}
+    metadata, picks = header.metadata, {}
     for kind, count, names in (
-        ("time", meaning.times, ()),
-        ("channel", meaning.channels, meaning.names),
+        ("time", metadata.times, ()),
+        ("channel", metadata.channels, metadata.names),
     ):
         picks[kind], word = range(count), choices.get(kind)
         if word is None:
@@ -112,21 +112,21 @@ def _chosen(header: Header, choices: dict[str, str]) -> Header:
             raise Unusable(f"has no {kind} {word}, only 0 to {count - 1}{named}")
         picks[kind] = range(number, number + 1)
     frames = [
-        time + meaning.times * channel for channel in picks["channel"] for time in picks["time"]
+        time + metadata.times * channel for channel in picks["channel"] for time in picks["time"]
     ]
     whole = "channel" not in choices
-    meaning = replace(
-        meaning,
-        shape=Meaning.of(len(picks["time"]), len(picks["channel"])).shape,
-        names=meaning.names[picks["channel"].start : picks["channel"].stop],
-        intent=meaning.intent * whole,
-        colour=meaning.colour and whole,
+    metadata = replace(
+        metadata,
+        shape=Metadata.of(len(picks["time"]), len(picks["channel"])).shape,
+        names=metadata.names[picks["channel"].start : picks["channel"].stop],
+        intent=metadata.intent * whole,
+        colour=metadata.colour and whole,
     )
     levels: list[Any] = [(geometry, Picked(voxels, frames)) for geometry, voxels in header.levels]
     flat = _chosen(flat, choices) if flat and "time" not in choices else None
     voxels = Picked(header.voxels, frames)
     return replace(
-        header, voxels=voxels, frames=len(frames), meaning=meaning, levels=levels, flat=flat
+        header, voxels=voxels, frames=len(frames), metadata=metadata, levels=levels, flat=flat
     )
 
 
@@ -227,7 +227,7 @@ def _from_array(source: Any) -> Header:
     voxels = SlicedVoxels(partial(np.asarray, array), f_axes(array.ndim), array.shape)
     check_shape(voxels.file_shape, voxels.frames)
     geometry = Geometry(voxels.file_shape, kind="array")
-    meaning = Meaning(array.shape[3:])
+    metadata = Metadata(array.shape[3:])
     return Header(
-        geometry, array.dtype, voxels, voxels.frames, meaning=meaning, stated=Stated.NOTHING
+        geometry, array.dtype, voxels, voxels.frames, metadata=metadata, stated=Stated.NOTHING
     )

@@ -56,15 +56,15 @@ class Survey(NamedTuple):
 class Image:
     """An image whose voxels are read on demand.
 
-    `frames` counts its volumes, whose `meaning` tells times from channels, and `colour` the colours
-    (0 for grey). `dtype` holds the values, after scaling. `notices` grows as reading finds things
-    to mend.
+    `frames` counts its volumes, whose `metadata` tells times from channels, and `colour` the
+    colours (0 for grey). `dtype` holds the values, after scaling. `notices` grows as reading finds
+    things to mend.
     """
 
     def __init__(self, name: str, header: Header) -> None:
         self.name, self.geometry, self._header = name, header.geometry, header
-        self.frames, self.colour, self.meaning = header.frames, header.colour, header.meaning
-        self.time_step = header.meaning.time_step
+        self.frames, self.colour, self.metadata = header.frames, header.colour, header.metadata
+        self.time_step = header.metadata.time_step
         self._surveys: dict[tuple[object, ...], Survey] = {}
         self.stated, self._guess, self._notices = header.stated, header.guess, [*header.notices]
         self._scaled = (header.slope, header.intercept) != (1, 0)
@@ -82,12 +82,12 @@ class Image:
 
     def require_one_frame(self) -> None:
         """Refuse a series or several channels, and say how to choose one."""
-        meaning, held, choices = self.meaning, [], []
-        if meaning.times > 1:
-            held, choices = [f"is a series of {meaning.times} images"], ["time=0"]
-        if meaning.channels > 1:
-            names = f" ({', '.join(meaning.names[:12])})" if meaning.names else ""
-            held.append(f"has {meaning.channels} channels{names}")
+        metadata, held, choices = self.metadata, [], []
+        if metadata.times > 1:
+            held, choices = [f"is a series of {metadata.times} images"], ["time=0"]
+        if metadata.channels > 1:
+            names = f" ({', '.join(metadata.names[:12])})" if metadata.names else ""
+            held.append(f"has {metadata.channels} channels{names}")
             choices.append("channel=0")
         if held:
             raise InputError(

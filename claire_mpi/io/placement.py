@@ -29,8 +29,8 @@ def place_like(image: Image, known: Geometry, owner: str) -> None:
         )
     else:
         # A small grid within a large one is a region of interest. One of equal shape is not.
-        shares = _share_within(own, known), _share_within(known, own)
-        if (min if own.shape == known.shape else max)(shares) < 0.5:
+        fractions = _fraction_within(own, known), _fraction_within(known, own)
+        if (min if own.shape == known.shape else max)(fractions) < 0.5:
             image.note(f"covers little of the grid of {owner}; compare their headers")
 
 
@@ -67,7 +67,7 @@ def _could_lie_on(image: Image, known: Geometry) -> bool:
     return image.stated == Stated.NOTHING or np.allclose(own.spacing, known.spacing, 1e-3, 0)
 
 
-def _share_within(inner: Geometry, outer: Geometry) -> float:
+def _fraction_within(inner: Geometry, outer: Geometry) -> float:
     lattice = (np.indices((8,) * inner.ndim).reshape(inner.ndim, -1).T + 0.5) / 8
     indices = np.column_stack([lattice * inner.shape - 0.5, np.ones(len(lattice))])
     return float(outer.holds(inner.to_world[:3] @ indices.T).mean())

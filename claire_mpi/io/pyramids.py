@@ -31,26 +31,26 @@ _BOX_VOXELS = 2**22
 
 def write_pyramid(folder: Path, content: Content) -> None:
     """Fill an empty folder. Each level is made from the stored one before it. Collective."""
-    comm, meaning, factors = content.comm, content.meaning, _factors(content.geometry)
+    comm, metadata, factors = content.comm, content.metadata, _factors(content.geometry)
     levels = [_Level(folder / str(number), content, by) for number, by in enumerate(factors)]
-    ranges = np.full((meaning.channels, 2), np.inf)  # the least, and the largest negated
-    for box, frame in levels[0].share(_BOX_VOXELS):
+    ranges = np.full((metadata.channels, 2), np.inf)  # the least, and the largest negated
+    for box, frame in levels[0].own_boxes(_BOX_VOXELS):
         values = content.values(frame, box)
         with collectively(comm):
             if size_of(box):
                 levels[0].write(frame, box, values)
                 ends = float(np.fmin.reduce(values, None)), -float(np.fmax.reduce(values, None))
-                ranges[frame // meaning.times] = np.fmin(ranges[frame // meaning.times], ends)
+                ranges[frame // metadata.times] = np.fmin(ranges[frame // metadata.times], ends)
     for finer, level in pairwise(levels):
         steps = level.factors // finer.factors
         with collectively(comm):
-            for box, frame in level.share(_BOX_VOXELS // 4):
+            for box, frame in level.own_boxes(_BOX_VOXELS // 4):
                 if size_of(box):
                     values = _halved(finer.read(frame, box, steps), steps, content.labels)
                     level.write(frame, box, cast(values, content.dtype))
     comm.Allreduce(MPI.IN_PLACE, ranges, MPI.MIN)
     by_axis = [dict(zip(level.space, level.factors.tolist(), strict=True)) for level in levels]
-    described = content.geometry, meaning, by_axis, ranges * [1, -1], content.labels
+    described = content.geometry, metadata, by_axis, ranges * [1, -1], content.labels
     for name, text in ome_zarr_output.group_files(*described).items():
         on_root(comm, partial(write_text, folder / name, text))
 
@@ -59,24 +59,24 @@ class _Level:
     """A new array whose voxels are `factors` times the content's. Making one is collective."""
 
     def __init__(self, path: Path, content: Content, factors: Array) -> None:
-        geometry, meaning = content.geometry, content.meaning
-        self._comm, self._meaning, self.factors = content.comm, meaning, factors
-        self._names = ome_zarr_output.axes_for(geometry, meaning)
+        geometry, metadata = content.geometry, content.metadata
+        self._comm, self._meaning, self.factors = content.comm, metadata, factors
+        self._names = ome_zarr_output.axes_for(geometry, metadata)
         self.space = ["xyz"[axis] for axis in geometry.file_axes]
         self._shape = (-(-np.array(geometry.shape) // factors)).tolist()
         self._chunk = np.minimum(CHUNKS[geometry.ndim], self._shape).tolist()
-        shape = self._by_axis(self._shape, 1, t=meaning.times, c=meaning.channels)
+        shape = self._by_axis(self._shape, 1, t=metadata.times, c=metadata.channels)
         chunk, dtype = self._by_axis(self._chunk, 1), content.dtype
-        metadata = ome_zarr_output.array_metadata(shape, chunk, dtype, self._names, meaning)
-        driver = "zarr3" if ome_zarr_output.is_version_5(meaning) else "zarr"
+        described = ome_zarr_output.array_metadata(shape, chunk, dtype, self._names, metadata)
+        driver = "zarr3" if ome_zarr_output.is_version_5(metadata) else "zarr"
         for my_turn in self._comm.rank == 0, self._comm.rank > 0:
             with collectively(self._comm), _storing():
                 if my_turn:
                     self._array = chunked.opened(
-                        str(path), driver, None if self._comm.rank else metadata
+                        str(path), driver, None if self._comm.rank else described
                     )
 
-    def share(self, most: int) -> Iterator[tuple[Box, int]]:
+    def own_boxes(self, most: int) -> Iterator[tuple[Box, int]]:
         """This rank's boxes of whole chunks, with each frame. All ranks get as many."""
         most = min(most, prod(self._shape) // self._comm.size)
         boxes = dealt(self._comm, split(whole(self._shape), most, self._chunk))

@@ -42,26 +42,26 @@ class _Reduced(Image):
         self._source = Image(image.name, header)
         to_ours = wanted.to_index @ header.geometry.to_world
         axes = zip(np.diag(to_ours), to_ours[:, -1], header.geometry.shape, strict=False)
-        self._shares = [_shares(*axis, n) for axis, n in zip(axes, wanted.shape, strict=True)]
+        self._weights = [_weights(*axis, n) for axis, n in zip(axes, wanted.shape, strict=True)]
 
     def _values(
         self, comm: MPI.Comm, box: Box, dtype: DTypeLike, frame: int, channel: int | None
     ) -> Array:
         mean, lost, nothing = np.zeros(shape_of(box), dtype), None, whole([0] * len(box))
-        rows = [shares[part] for shares, part in zip(self._shares, box, strict=True)]
+        rows = [weights[part] for weights, part in zip(self._weights, box, strict=True)]
         needed = tuple(_span(row.indices) for row in rows) if size_of(box) else nothing
         for piece in in_step(comm, self._source.pieces(needed), nothing):
             values = self._source._values(comm, piece, dtype, frame, channel)
             if not values.size:
                 continue
-            shares = [row[:, part] for row, part in zip(rows, piece, strict=True)]
-            where = tuple(_span(part.nonzero()[0]) for part in shares)
-            shares = [part[at].astype(dtype) for part, at in zip(shares, where, strict=True)]
+            weights = [row[:, part] for row, part in zip(rows, piece, strict=True)]
+            where = tuple(_span(part.nonzero()[0]) for part in weights)
+            weights = [part[at].astype(dtype) for part, at in zip(weights, where, strict=True)]
             if not is_sound(values):
                 bad = ~(np.abs(values) < NO_DATA)
                 values[bad], lost = 0, np.zeros_like(mean) if lost is None else lost
-                lost[where] += _applied(shares, bad.astype(dtype))
-            mean[where] += _applied(shares, values)
+                lost[where] += _applied(weights, bad.astype(dtype))
+            mean[where] += _applied(weights, values)
         if lost is not None:
             mean /= np.where(lost > 0.5, np.nan, 1 - lost)
         return mean
@@ -79,7 +79,7 @@ def _serves(level: Geometry, wanted: Geometry) -> bool:
     return bool(sound and np.all(np.divide(level.spacing, wanted.spacing) <= _NEAR))
 
 
-def _shares(step: float, first: float, count: int, size: int) -> Any:
+def _weights(step: float, first: float, count: int, size: int) -> Any:
     """Sparse (size, count): the share of each of our voxels that each stored one covers."""
     from scipy.sparse import csr_matrix
 

@@ -243,26 +243,26 @@ def lps_matrix(name: str, p: Array, fixed: Array) -> Array:
         raise Unusable(f"its {kind} lacks the {n} fixed parameters that give its centre")
 
     linear: Array = np.eye(n)
-    shift = np.zeros(n)
+    translation = np.zeros(n)
     if kind in _MATRICES:
-        linear, shift = p[:-n].reshape(n, n), p[-n:]
+        linear, translation = p[:-n].reshape(n, n), p[-n:]
     elif kind == "TranslationTransform":
-        shift = p
+        translation = p
     elif kind == "ScaleTransform":
         linear = np.diag(p)
     elif kind.endswith("2DTransform"):
-        linear, shift = _rotation(2, p[-3])[:2, :2] * (p[0] if len(p) == 4 else 1), p[-2:]
+        linear, translation = _rotation(2, p[-3])[:2, :2] * (p[0] if len(p) == 4 else 1), p[-2:]
     elif kind == "Euler3DTransform":
         x, y, z = (_rotation(axis, p[axis]) for axis in range(3))
-        linear, shift = z @ y @ x if fixed[3:].any() else z @ x @ y, p[3:]
+        linear, translation = z @ y @ x if fixed[3:].any() else z @ x @ y, p[3:]
     elif kind == "QuaternionRigidTransform":
-        linear, shift = _from_quaternion(p[:3], p[3]), p[4:]
+        linear, translation = _from_quaternion(p[:3], p[3]), p[4:]
     elif kind != "IdentityTransform":
         linear = _from_quaternion(p[:3], np.sqrt(max(0, 1 - p[:3] @ p[:3])))
-        linear, shift = _stretched(linear, p[6:]), p[3:6] if len(p) > 3 else shift
+        linear, translation = _stretched(linear, p[6:]), p[3:6] if len(p) > 3 else translation
     centre = fixed[:n] if len(fixed) >= n else np.zeros(n)
     matrix = np.eye(4)
-    matrix[:n, :n], matrix[:n, 3] = linear, shift + centre - linear @ centre
+    matrix[:n, :n], matrix[:n, 3] = linear, translation + centre - linear @ centre
     return matrix
 
 

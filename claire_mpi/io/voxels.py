@@ -17,7 +17,7 @@ import numpy as np
 from claire_mpi.errors import ClaireError, InputError
 from claire_mpi.io.boxes import Box, shape_of
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.metadata import Metadata
 from claire_mpi.kernels.library import Array
 from claire_mpi.text import sides
 
@@ -68,7 +68,7 @@ class Header:
     slope: float = 1.0
     intercept: float = 0.0
     palette: Array | None = None
-    meaning: Meaning = field(default_factory=Meaning)
+    metadata: Metadata = field(default_factory=Metadata)
     notices: list[str] = field(default_factory=list)
     blank: float | None = None
     stated: Stated = Stated.PLACE
@@ -77,7 +77,7 @@ class Header:
     flat: "Header | None" = None
 
     def __post_init__(self) -> None:
-        self.meaning = self.meaning.fitted(self.frames)
+        self.metadata = self.metadata.fitted(self.frames)
 
 
 class Unusable(ValueError):

@@ -22,7 +22,7 @@ from claire_mpi.io.formats import (
     tiff_metadata,
 )
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.meaning import KEY, Meaning
+from claire_mpi.io.metadata import KEY, Metadata
 from claire_mpi.io.pyramids import write_pyramid
 from claire_mpi.io.storage import hdf5
 from claire_mpi.io.storage.output import PathLike, atomic
@@ -80,7 +80,12 @@ def natural_suffix(geometry: Geometry, dtype: DTypeLike, channels: int = 1) -> s
 
 def write(path: PathLike, content: Content) -> None:
     """Write an image atomically, a few planes or chunks at a time. Collective."""
-    comm, geometry, meaning, dtype = content.comm, content.geometry, content.meaning, content.dtype
+    comm, geometry, metadata, dtype = (
+        content.comm,
+        content.geometry,
+        content.metadata,
+        content.dtype,
+    )
     suffix = check_format(path, geometry)
     with atomic(path, comm, folder=suffix == ".zarr") as draft:
         if suffix == ".zarr":
@@ -89,29 +94,29 @@ def write(path: PathLike, content: Content) -> None:
             whole = _gathered(content)
             on_root(comm, lambda: _write_picture(draft, whole, suffix, path))
         elif suffix in _TIFFS:
-            described = geometry, dtype, meaning, os.path.basename(path)
+            described = geometry, dtype, metadata, os.path.basename(path)
             start = on_root(comm, lambda: tiff_metadata.lay_out(draft, *described))
             write_flat(draft, content, start, tiff_metadata.order_for(*described)[1])
         elif suffix in (".h5", ".hdf5"):
             write_flat(draft, content, on_root(comm, lambda: _lay_out_hdf5(draft, content)))
         elif suffix.startswith(".nii"):
-            fields = _nifti_fields(geometry, dtype, meaning)
+            fields = _nifti_fields(geometry, dtype, metadata)
             order = _BY_VOXEL if fields.get_data_dtype().names else _BY_FRAME
             write_flat(draft, content, _nifti().to_bytes(fields), order, suffix == ".nii.gz")
         elif suffix in (".mgz", ".mgh"):
             content = _narrowed(content, nibabel_images.mgh_type(dtype), path)
-            header, footer = nibabel_images.mgh_ends(geometry, content.dtype, meaning)
+            header, footer = nibabel_images.mgh_ends(geometry, content.dtype, metadata)
             write_flat(draft, content, header, compress=suffix == ".mgz", footer=footer)
         elif suffix == ".nc":
             content = replace(content, dtype=netcdf.stored_type(dtype))
-            padding = -prod(geometry.shape) * meaning.frames * content.dtype.itemsize % 4
-            header = netcdf.make_header(geometry, content.dtype, meaning)
+            padding = -prod(geometry.shape) * metadata.frames * content.dtype.itemsize % 4
+            header = netcdf.make_header(geometry, content.dtype, metadata)
             write_flat(draft, content, header, footer=bytes(padding))
         elif suffix == ".npy":
-            write_flat(draft, content, _npy_header(geometry, dtype, meaning))
+            write_flat(draft, content, _npy_header(geometry, dtype, metadata))
         else:
             module = nrrd_files if suffix == ".nrrd" else metaimage
-            write_flat(draft, content, module.make_header(geometry, dtype, meaning), _BY_VOXEL)
+            write_flat(draft, content, module.make_header(geometry, dtype, metadata), _BY_VOXEL)
 
 
 def write_flat(
@@ -123,15 +128,15 @@ def write_flat(
     footer: bytes = b"",
 ) -> None:
     """Write the voxels with their axes in `order`, after a header or from a byte on. Collective."""
-    comm, shape, meaning = content.comm, content.geometry.shape, content.meaning
-    space, counts = "zyx"[-len(shape) :], {"t": meaning.times, "c": meaning.channels}
+    comm, shape, metadata = content.comm, content.geometry.shape, content.metadata
+    space, counts = "zyx"[-len(shape) :], {"t": metadata.times, "c": metadata.channels}
     outer, inner = order.replace("z", "z" * (len(shape) - 2)).split(space[0])
     mixed = [axis for axis in inner if axis in counts]
     size = len(header) if isinstance(header, bytes) else header
     stream = (GzipStream if compress else PlainStream)(path, Layout(comm, shape), size)
 
     def frames(axes: Iterable[str]) -> list[int]:
-        steps = (np.arange(counts[a]) * (meaning.times if a == "c" else 1) for a in axes)
+        steps = (np.arange(counts[a]) * (metadata.times if a == "c" else 1) for a in axes)
         return [int(sum(parts)) for parts in product(*steps)]
 
     for first in frames(outer):
@@ -154,17 +159,17 @@ def as_array(content: Content) -> Array:
     """The whole image on every rank, indexed (i, j, k) and then as its meaning says. Collective."""
     whole, geometry = _gathered(content), content.geometry
     if content.comm.rank:
-        whole = np.empty((content.meaning.frames, *geometry.shape), content.dtype)
+        whole = np.empty((content.metadata.frames, *geometry.shape), content.dtype)
     for message in in_messages(whole):
         content.comm.Bcast(message)
-    return whole.reshape(_array_shape(geometry, content.meaning)[::-1]).T
+    return whole.reshape(_array_shape(geometry, content.metadata)[::-1]).T
 
 
 def as_nibabel(content: Content) -> Any:
     """The whole image on every rank, with the header that `write` gives it. Collective."""
     import nibabel
 
-    fields = _nifti().make_header(content.geometry, content.dtype, content.meaning)
+    fields = _nifti().make_header(content.geometry, content.dtype, content.metadata)
     fields["vox_offset"] = 0
     kind = nibabel.Nifti2Image if isinstance(fields, nibabel.Nifti2Header) else nibabel.Nifti1Image
     return kind(as_array(content), fields.get_best_affine(), fields)
@@ -175,18 +180,18 @@ def held(
     frames: Frames,
     geometry: Geometry,
     dtype: DTypeLike | None = None,
-    meaning: Meaning | None = None,
+    metadata: Metadata | None = None,
 ) -> Content:
-    """An image that the ranks hold. Without a `meaning`, 3 or 4 frames of a picture are colours."""
+    """An image that the ranks hold. Without a `metadata`, 3 or 4 frames of a picture are colours."""
     stored, blocks = _blocks(layout, frames, geometry, dtype)
-    kept, meaning = list(blocks), meaning or Meaning()
-    if geometry.kind == "picture" and len(kept) in (3, 4) and not meaning.shape:
-        meaning = Meaning.of(1, len(kept), colour=True)
+    kept, metadata = list(blocks), metadata or Metadata()
+    if geometry.kind == "picture" and len(kept) in (3, 4) and not metadata.shape:
+        metadata = Metadata.of(1, len(kept), colour=True)
 
     def block(frame: int, box: tuple[slice, ...]) -> Array:
         return fetched(layout, kept[frame], box)
 
-    return Content(layout.comm, geometry, stored, block, meaning.fitted(len(kept)))
+    return Content(layout.comm, geometry, stored, block, metadata.fitted(len(kept)))
 
 
 def write_image(
@@ -196,14 +201,14 @@ def write_image(
     geometry: Geometry,
     dtype: DTypeLike | None = None,
     time_step: float = 1.0,
-    meaning: Meaning | None = None,
+    metadata: Metadata | None = None,
 ) -> None:
     """Write what the ranks hold, atomically. Collective.
 
     The values keep their type unless a `dtype` is given; for integers they are then rounded and
     clipped. A series goes into NIfTI frame by frame; for other formats all frames are held.
     """
-    suffix, known = check_format(path, geometry), meaning or Meaning(time_step=time_step)
+    suffix, known = check_format(path, geometry), metadata or Metadata(time_step=time_step)
     if not suffix.startswith(".nii") or known.colour:
         write(path, held(layout, frames, geometry, dtype, known))
         return
@@ -220,7 +225,7 @@ def write_image(
 def to_array(layout: Layout, frames: Frames, geometry: Geometry, dtype: Any = None) -> Array:
     """As `as_array`, for what the ranks hold: (i, j, k) or (i, j, k, frame)."""
     content = held(layout, frames, geometry, dtype)
-    return as_array(replace(content, meaning=Meaning.of(content.meaning.frames)))
+    return as_array(replace(content, metadata=Metadata.of(content.metadata.frames)))
 
 
 def to_nibabel(
@@ -228,8 +233,8 @@ def to_nibabel(
 ) -> Any:
     """As `as_nibabel`, for what the ranks hold."""
     content = held(layout, frames, geometry, dtype)
-    meaning = Meaning.of(content.meaning.frames, time_step=time_step)
-    return as_nibabel(replace(content, meaning=meaning))
+    metadata = Metadata.of(content.metadata.frames, time_step=time_step)
+    return as_nibabel(replace(content, metadata=metadata))
 
 
 def write_stream(
@@ -274,7 +279,7 @@ def _blocks(
 
 def _gathered(content: Content) -> Array:
     """All frames on rank 0, and nothing elsewhere."""
-    comm, shape, frames = content.comm, content.geometry.shape, content.meaning.frames
+    comm, shape, frames = content.comm, content.geometry.shape, content.metadata.frames
     whole = np.empty((frames * (comm.rank == 0), *shape), content.dtype)
     for frame, (_, box) in product(range(frames), slabs(comm, shape)):
         part = box, content.values(frame, box)
@@ -303,25 +308,25 @@ def _nifti() -> Any:
     return nifti
 
 
-def _nifti_fields(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> Any:
-    return _nifti().make_header(geometry, _nifti().stored_type(dtype, meaning), meaning)
+def _nifti_fields(geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata) -> Any:
+    return _nifti().make_header(geometry, _nifti().stored_type(dtype, metadata), metadata)
 
 
-def _array_shape(geometry: Geometry, meaning: Meaning) -> tuple[int, ...]:
-    return (*geometry.file_shape, 1)[:3] + meaning.shape if meaning.shape else geometry.file_shape
+def _array_shape(geometry: Geometry, metadata: Metadata) -> tuple[int, ...]:
+    return (*geometry.file_shape, 1)[:3] + metadata.shape if metadata.shape else geometry.file_shape
 
 
-def _npy_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> bytes:
+def _npy_header(geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata) -> bytes:
     text = repr(
-        {"descr": dtype.str, "fortran_order": True, "shape": _array_shape(geometry, meaning)}
+        {"descr": dtype.str, "fortran_order": True, "shape": _array_shape(geometry, metadata)}
     )
     return b"\x93NUMPY\x01\x00\xb6\x00" + text.encode().ljust(181) + b"\n"
 
 
 def _lay_out_hdf5(path: Path, content: Content) -> int:
-    geometry, meaning = content.geometry, content.meaning
-    shape = _array_shape(geometry, Meaning.of(meaning.frames))[::-1]
-    attributes = {"affine": geometry.affine} | ({KEY: meaning.note()} if meaning.note() else {})
+    geometry, metadata = content.geometry, content.metadata
+    shape = _array_shape(geometry, Metadata.of(metadata.frames))[::-1]
+    attributes = {"affine": geometry.affine} | ({KEY: metadata.note()} if metadata.note() else {})
     return hdf5.lay_out(path, {"data": hdf5.Description(shape, content.dtype, attributes)}, {})[
         "data"
     ]

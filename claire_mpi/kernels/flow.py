@@ -17,14 +17,23 @@ _library = Library("flow")
 VOTERS = 5  # on either side of a node, in `weighted_median`
 
 
-def gradient(padded: Array, slope: Array, offset: Array | None, links: Array) -> Array:
+def gradient(padded: Array, slope: Array, offset: Array | None, diffusivities: Array) -> Array:
     """g (g·u + c) − div(links ∇u), for the slope g and the offset c, which is 0 if None.
 
     links[b] at a node weighs the difference between it and the next node along axis b.
     """
     out = np.empty_like(slope)
     require(out[0].size, offset)
-    _library("gradient", out.dtype, *_block(out, padded, links), padded, slope, offset, links, out)
+    _library(
+        "gradient",
+        out.dtype,
+        *_block(out, padded, diffusivities),
+        padded,
+        slope,
+        offset,
+        diffusivities,
+        out,
+    )
     return out
 
 
@@ -32,17 +41,17 @@ def wave_step(
     padded: Array,
     slope: Array,
     offset: Array,
-    links: Array,
+    diffusivities: Array,
     rate: Array,
     momentum: float,
     increment: Array,
 ) -> Array:
     """increment ← momentum · increment − rate · gradient. Returns u + increment."""
     out = np.empty_like(slope)
-    arguments = (padded, slope, offset, links, rate, float(momentum), increment, out)
+    arguments = (padded, slope, offset, diffusivities, rate, float(momentum), increment, out)
     require(out[0].size, offset, rate)
     require(out.size, increment)
-    _library("wave_step", out.dtype, *_block(out, padded, links), *arguments)
+    _library("wave_step", out.dtype, *_block(out, padded, diffusivities), *arguments)
     return out
 
 

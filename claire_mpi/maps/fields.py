@@ -12,27 +12,27 @@ from numpy.typing import DTypeLike
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import LPS, Geometry, placed
 from claire_mpi.io.images import Image
-from claire_mpi.io.meaning import RAS_DISPLACEMENT, VECTOR
+from claire_mpi.io.metadata import RAS_DISPLACEMENT, VECTOR
 from claire_mpi.io.storage.hdf5 import open_file
 from claire_mpi.io.storage.output import PathLike
 from claire_mpi.io.transforms import hdf5_entries, invertible, lps_matrix, members
 from claire_mpi.io.voxels import Unusable
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.grids import as_itk_places, carried
-from claire_mpi.maps.links import Field, Link, Matrix
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.transforms import Field, Matrix, Transform
 from claire_mpi.parallel.failure import collectively, on_root
 from claire_mpi.parallel.grid import Grid
 
 
-def read_field(image: Image, comm: MPI.Comm, dtype: DTypeLike) -> tuple[list[Link], Geometry]:
+def read_field(image: Image, comm: MPI.Comm, dtype: DTypeLike) -> tuple[list[Transform], Geometry]:
     """The links of x -> x + d(x), in the RAS form of ITK's world, and the field's grid."""
     geometry = as_itk_places(image.geometry)
     if image.frames == 2 and geometry.file_shape[2:] == (1,):
         geometry = replace(geometry, file_shape=geometry.file_shape[:2])
     _require_field(image, geometry.itk_ndim)
     grid = Grid(comm, geometry.shape, dtype)
-    signs = np.diag(LPS if image.meaning.intent == VECTOR else np.eye(4))
+    signs = np.diag(LPS if image.metadata.intent == VECTOR else np.eye(4))
     moves = grid.zeros(3)
     for axis in range(image.frames):
         moves[axis] = image.read(grid, dtype, axis) * signs[axis].item()
@@ -43,15 +43,15 @@ def read_field(image: Image, comm: MPI.Comm, dtype: DTypeLike) -> tuple[list[Lin
             f"{image.name}: seems to hold positions, as SPM's deformations do, but is not marked"
             " as one of those; ITK's fields hold displacements"
         )
-    return _links(grid, geometry, moves, image.name), geometry
+    return _transforms(grid, geometry, moves, image.name), geometry
 
 
 def is_spm(image: Image) -> bool:
     """Return whether an image is one of SPM's deformations, y_*.nii or iy_*.nii."""
-    return bool(image.meaning.native.get("nifti", {}).get("intent_name") == "Mapping")
+    return bool(image.metadata.native.get("nifti", {}).get("intent_name") == "Mapping")
 
 
-def read_spm(image: Image, comm: MPI.Comm, dtype: DTypeLike) -> list[Link]:
+def read_spm(image: Image, comm: MPI.Comm, dtype: DTypeLike) -> list[Transform]:
     """Return the links of a deformation whose voxels hold the RAS points that they go to."""
     if image.frames != 3:
         raise InputError(f"{image.name}: has {image.frames} volumes; SPM's deformations have 3")
@@ -60,7 +60,7 @@ def read_spm(image: Image, comm: MPI.Comm, dtype: DTypeLike) -> list[Link]:
     if grid.sum(np.isnan(points)):
         raise InputError(f"{image.name}: is a deformation of SPM's that is undefined in places")
     moves = points - grid.affine(image.geometry.to_world[:3])
-    return _links(grid, image.geometry, moves, image.name)
+    return _transforms(grid, image.geometry, moves, image.name)
 
 
 def _collapses(to_world: Array, geometry: Geometry) -> bool:
@@ -71,16 +71,16 @@ def _collapses(to_world: Array, geometry: Geometry) -> bool:
 
 def read_composite(
     path: PathLike, comm: MPI.Comm, dtype: DTypeLike
-) -> tuple[list[Link], Geometry | None]:
+) -> tuple[list[Transform], Geometry | None]:
     """The links of ITK's HDF5 file of matrices and fields, and the grid of the first field.
 
     That grid is in the world in which the links start. Without a field there is none.
     """
-    links: list[Link] = []
+    transforms: list[Transform] = []
     first = None
     for dataset, entry in on_root(comm, lambda: _entries(path)):
         if not isinstance(entry, Geometry):
-            links.append(Matrix(entry))
+            transforms.append(Matrix(entry))
             continue
         grid, ndim = Grid(comm, entry.shape, dtype), len(entry.file_shape)
         moves, size = grid.zeros(3), prod(grid.shape[1:]) * ndim
@@ -92,10 +92,10 @@ def read_composite(
             if not np.isfinite(moves).all():
                 raise Unusable("its displacement field is not finite")
         if first is None:
-            before = Transformation(comm, dtype, tuple(links)).affine
+            before = Transformation(comm, dtype, tuple(transforms)).affine
             first = carried(entry, np.linalg.inv(before))
-        links += _links(grid, entry, moves, os.fspath(path))
-    return links, first
+        transforms += _transforms(grid, entry, moves, os.fspath(path))
+    return transforms, first
 
 
 def _entries(path: PathLike) -> list[tuple[str, Array | Geometry]]:
@@ -116,7 +116,7 @@ def _entries(path: PathLike) -> list[tuple[str, Array | Geometry]]:
     return found
 
 
-def _links(grid: Grid, geometry: Geometry, moves: Array, name: str) -> list[Link]:
+def _transforms(grid: Grid, geometry: Geometry, moves: Array, name: str) -> list[Transform]:
     """RAS displacements as a field, and the matrix that fits them on the grid's faces.
 
     A turn or a long shift then goes on beyond the grid, and leaves only the local part for Newton's
@@ -131,9 +131,9 @@ def _links(grid: Grid, geometry: Geometry, moves: Array, name: str) -> list[Link
 def _require_field(image: Image, needed: int) -> None:
     if image.frames == 1:
         raise InputError(f"{image.name}: is an image, not a result or a displacement field")
-    if str(image.meaning.native.get("nifti", {}).get("intent_name")).startswith("NREG"):
+    if str(image.metadata.native.get("nifti", {}).get("intent_name")).startswith("NREG"):
         raise InputError(f"{image.name}: is a field of NiftyReg's, and only ITK's are read")
-    if image.meaning.intent not in (VECTOR, RAS_DISPLACEMENT) or not needed <= image.frames <= 3:
+    if image.metadata.intent not in (VECTOR, RAS_DISPLACEMENT) or not needed <= image.frames <= 3:
         raise InputError(
             f"{image.name}: is no displacement field of ITK's, which has {needed} components and"
             " the intent 'vector'. Convert one of FSL's with `wb_command -convert-warpfield`"

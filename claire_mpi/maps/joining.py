@@ -18,12 +18,12 @@ from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.sources import name_of
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.grids import extent, shared
-from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.parts import Part, Space
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.transforms import Matrix
 from claire_mpi.text import sides
 
-LEAST_SHARE = 0.3
+LEAST_OVERLAP = 0.3
 MOST_SEARCHED = 5
 """Other orders are tried for so many parts at most: there are n! 2ⁿ."""
 
@@ -38,22 +38,22 @@ def joined(parts: Sequence[Part]) -> Part:
     """The map of all the parts. Raises InputError if they do not meet, or meet better otherwise."""
     notices = [*(notice for part in parts for notice in part.notices), *_checked(parts)]
     whole = reduce(_then, (part if part.linear else part.completed() for part in parts))
-    doubts = [doubt for part in parts for doubt in part.doubts]
-    return replace(whole, name=_listed(parts), doubts=doubts, notices=notices)
+    warnings = [warning for part in parts for warning in part.warnings]
+    return replace(whole, name=_listed(parts), warnings=warnings, notices=notices)
 
 
 def between(part: Part, fixed: Space, moving: Space) -> Transformation:
     """The chain of a part, from the world of one image to that of another, which it must fit."""
-    still = replace(part.chain, links=())
+    still = replace(part.chain, transforms=())
     first, last = Part("", still, moving, moving), Part("", still, fixed, fixed)
     if not part.linear:
-        level, turned = (
+        level, inverted = (
             min(_meeting(first, last=way), _meeting(way, last=last))
             for way in (part, part.inverse())
         )
         part = part.completed()
-        if level == Meeting.APART or turned > max(level, Meeting.OVERLAP):
-            hint = f"; did you mean {part.inverse().name}?" if turned > level else ""
+        if level == Meeting.APART or inverted > max(level, Meeting.OVERLAP):
+            hint = f"; did you mean {part.inverse().name}?" if inverted > level else ""
             raise InputError(
                 f"{part.name}: starts {_where(part.moving)} and ends {_where(part.fixed)}, which"
                 f" does not fit the moving and the fixed image{hint}"
@@ -63,11 +63,13 @@ def between(part: Part, fixed: Space, moving: Space) -> Transformation:
 
 def _then(first: Part, second: Part) -> Part:
     bridge = _bridge(first.fixed, second.moving)
-    chain = second.chain.then([Matrix(bridge), *first.chain.links])
-    links = [x for x in chain.links if not isinstance(x, Matrix) or (x.matrix != np.eye(4)).any()]
+    chain = second.chain.then([Matrix(bridge), *first.chain.transforms])
+    transforms = [
+        x for x in chain.transforms if not isinstance(x, Matrix) or (x.matrix != np.eye(4)).any()
+    ]
     fixed = second.fixed.or_guessed(first.fixed, np.linalg.inv(bridge @ second.chain.affine))
     moving = first.moving.or_guessed(second.moving, first.chain.affine @ bridge)
-    return Part(second.name, replace(chain, links=tuple(links)), fixed, moving)
+    return Part(second.name, replace(chain, transforms=tuple(transforms)), fixed, moving)
 
 
 def _bridge(end: Space, start: Space) -> Array:
@@ -112,7 +114,7 @@ def _meeting(first: Part, *linear: Part, last: Part) -> Meeting:
     matrix = _bridge(one, starts[0])
     for part, end, start in zip(linear, ends[1:], starts[1:], strict=True):
         matrix = matrix @ part.chain.affine @ _bridge(end, start)
-    return Meeting(shared(two.grid, one.grid, matrix) >= LEAST_SHARE)
+    return Meeting(shared(two.grid, one.grid, matrix) >= LEAST_OVERLAP)
 
 
 def _checked(parts: Sequence[Part]) -> Iterator[str]:
@@ -121,7 +123,7 @@ def _checked(parts: Sequence[Part]) -> Iterator[str]:
 
     @cache
     def meeting(stretch: tuple[tuple[int, bool], ...]) -> Meeting:
-        *others, last = (both[n][turned] for n, turned in stretch)
+        *others, last = (both[n][inverted] for n, inverted in stretch)
         return _meeting(*others, last=last)
 
     def meetings(order: Sequence[tuple[int, bool]]) -> list[tuple[Meeting, int, int]]:
@@ -141,15 +143,15 @@ def _checked(parts: Sequence[Part]) -> Iterator[str]:
         return
     orders = [given]
     if len(parts) <= MOST_SEARCHED:
-        turns = sorted(product((False, True), repeat=len(parts)), key=lambda t: (sum(t), t))
+        inversions = sorted(product((False, True), repeat=len(parts)), key=lambda t: (sum(t), t))
         places = list(permutations(range(len(parts))))
-        orders = [list(zip(order, t, strict=True)) for t in turns for order in places]
+        orders = [list(zip(order, t, strict=True)) for t in inversions for order in places]
     best = max(orders, key=lambda order: min(meetings(order))[0])
-    level, better = min(meetings(best))[0], _listed([both[n][turned] for n, turned in best])
+    level, better = min(meetings(best))[0], _listed([both[n][inverted] for n, inverted in best])
     one, two = parts[a].completed().fixed, parts[b].completed().moving
     gap = f"{parts[a].name} ends {_where(one)}, but {parts[b].name} starts {_where(two)}"
     # On one grid, a map that mends another's rest looks just like one that should be inverted.
-    reordered = not any(turned for _, turned in best)
+    reordered = not any(inverted for _, inverted in best)
     if worst == Meeting.APART or (level > worst and (worst < Meeting.SAME_GRID or reordered)):
         advice = f"this order meets: {better}" if level > worst else "a map between them is missing"
         raise InputError(f"{gap}. Links are listed as an image travels, and {advice}")

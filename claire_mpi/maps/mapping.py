@@ -28,14 +28,14 @@ from claire_mpi.maps.choices import (
     PRODUCTS,
 )
 from claire_mpi.maps.grids import as_itk_places, laid_over, resampled
+from claire_mpi.maps.inferred_geometry import place
 from claire_mpi.maps.meshes import Mesh, is_mesh, read_mesh
 from claire_mpi.maps.mistakes import looks_like_labels, wrong_frame
 from claire_mpi.maps.parts import Space, open_part, result_file
-from claire_mpi.maps.placing import place
 from claire_mpi.maps.products import ANTS_FILES, Products
+from claire_mpi.maps.reorientation import kind_of, reorientation
 from claire_mpi.maps.sampling import carried
 from claire_mpi.maps.transformation import Transformation
-from claire_mpi.maps.turning import kind_of, turning
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.progress import Progress
@@ -141,10 +141,10 @@ class Map:
         source = self._open(image, start, "the image", spacing)
         here, header = self._output_grid(end, reference, output_spacing)
         kind = "scalars" if labels else kind_of(source, components)
-        turn = turning(kind, source, here)
-        if turn is not None and (modulate or fill):
+        reorient = reorientation(kind, source, here)
+        if reorient is not None and (modulate or fill):
             raise InputError(f"{source.name}: modulate and fill are not for {kind}")
-        fill = fill if turn is None else 0.0
+        fill = fill if reorient is None else 0.0
         if output is not None:
             writers.check_format(output, here)
         content = carried(
@@ -157,7 +157,7 @@ class Map:
             smoothing=smoothing,
             fill=fill,
             modulate=modulate,
-            turn=turn,
+            reorient=reorient,
         )
         moved, content = None, replace(content, geometry=header)
         if output is not None:

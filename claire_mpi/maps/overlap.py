@@ -39,15 +39,15 @@ def agreement(grid: Grid, fixed: Array, moved: Array) -> list[dict[str, Any]]:
     masks = fixed != 0, moved != 0
     counts["union"] = [grid.sum(mask) for mask in (*masks, masks[0] & masks[1])]
 
-    def share(part: float, whole: float) -> float | None:
+    def fraction(part: float, whole: float) -> float | None:
         return round(float(part / whole), 6) if whole else None
 
     return [
         {
             "label": label,
-            "dice": share(2 * both, target + source),
-            "false_positive_rate": share(source - both, source),
-            "false_negative_rate": share(target - both, target),
+            "dice": fraction(2 * both, target + source),
+            "false_positive_rate": fraction(source - both, source),
+            "false_negative_rate": fraction(target - both, target),
         }
         for label, (target, source, both) in counts.items()
     ]

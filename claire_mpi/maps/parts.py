@@ -21,8 +21,8 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.maps import stored
 from claire_mpi.maps.fields import is_spm, read_composite, read_field, read_spm
 from claire_mpi.maps.grids import carried
-from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.transforms import Matrix
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.text import flag
 
@@ -62,20 +62,20 @@ class Space:
 
 @dataclass(frozen=True)
 class Part:
-    """A map between two spaces. `doubts` are those of the results in it."""
+    """A map between two spaces. `warnings` are those of the results in it."""
 
     name: str
     chain: Transformation
     fixed: Space
     moving: Space
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, name: str, chain: Transformation, notes: dict[str, Any]) -> "Part":
-        doubted = notes["summary"].get("verdict", "").startswith("Check")
-        doubts = [f"{name} was doubted; see its summary"] * doubted
-        return cls(name, chain, Space.of(notes, "fixed"), Space.of(notes, "moving"), doubts)
+        flagged = notes["summary"].get("verdict", "").startswith("Check")
+        warnings = [f"{name} was doubted; see its summary"] * flagged
+        return cls(name, chain, Space.of(notes, "fixed"), Space.of(notes, "moving"), warnings)
 
     @property
     def linear(self) -> bool:
@@ -84,8 +84,8 @@ class Part:
 
     def inverse(self) -> "Part":
         name = self.name[len(INVERSE) :] if self.name.startswith(INVERSE) else INVERSE + self.name
-        turned = self.chain.inverse()
-        return replace(self, name=name, chain=turned, fixed=self.moving, moving=self.fixed)
+        inverted = self.chain.inverse()
+        return replace(self, name=name, chain=inverted, fixed=self.moving, moving=self.fixed)
 
     def completed(self) -> "Part":
         """With a grid at each end: one that is not known is guessed from the other."""
@@ -101,7 +101,7 @@ class Part:
         if not self.fixed.itk:
             same = self.fixed.grid is not None and grid.same_grid(self.fixed.grid)
             return self if same else replace(self, fixed=Space(grid))
-        chain = replace(self.chain, links=(Matrix(grid.to_itk),)).then(self.chain.links)
+        chain = replace(self.chain, transforms=(Matrix(grid.to_itk),)).then(self.chain.transforms)
         return replace(self, chain=chain, fixed=Space(grid))
 
     def notes(self, summary: dict[str, Any]) -> dict[str, Any]:
@@ -143,9 +143,9 @@ def open_part(
     if is_path(source) and (path := result_file(source, comm)):
         return Part.of(name, *stored.read_result(path, comm))
     if is_path(source) and on_root(comm, lambda: _is_hdf5(source)):
-        links, first = read_composite(source, comm, np.float32)
-        chain = Transformation(comm, np.float32, ()).then(links)
-        guessed = first is not None and isinstance(links[0], Matrix)
+        transforms, first = read_composite(source, comm, np.float32)
+        chain = Transformation(comm, np.float32, ()).then(transforms)
+        guessed = first is not None and isinstance(transforms[0], Matrix)
         return Part(name, chain, Space(first, itk=True, guessed=guessed), Space(itk=True))
     if is_path(source) and not name.lower().endswith(_IMAGES):
         return _linear(name, on_root(comm, lambda: read_transform(source, *grids)), comm, not grids)
@@ -153,8 +153,8 @@ def open_part(
     if is_spm(image):
         chain = Transformation(comm, np.float32, tuple(read_spm(image, comm, np.float32)))
         return Part(name, chain, Space(image.geometry), Space(), notices=image.notices)
-    links, grid = read_field(image, comm, np.float32)
-    chain = Transformation(comm, np.float32, tuple(links))
+    transforms, grid = read_field(image, comm, np.float32)
+    chain = Transformation(comm, np.float32, tuple(transforms))
     return Part(name, chain, Space(grid, itk=True), Space(itk=True), notices=image.notices)
 
 

@@ -14,7 +14,7 @@ from claire_mpi.io.boxes import Box, dealt, shape_of, whole
 from claire_mpi.io.formats import itk
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.metadata import Metadata
 from claire_mpi.io.storage.output import atomic
 from claire_mpi.io.transforms import write_transform
 from claire_mpi.io.writers import write
@@ -68,8 +68,8 @@ class Products:
         itk.write_field(path, self._comm, along, self._here, self._here)
 
     def affine(self, path: Path) -> None:
-        transform = self._map.affine, self._here.itk_ndim, self._here, self._there
-        on_root(self._comm, lambda: write_transform(path, *transform))
+        arguments = self._map.affine, self._here.itk_ndim, self._here, self._there
+        on_root(self._comm, lambda: write_transform(path, *arguments))
 
     def ants(self, affine: Path, warp: Path, inverse: Path) -> None:
         """Write the three files together. As in ANTs, both fields lie on the fixed grid."""
@@ -103,7 +103,7 @@ class Products:
         def entry(frame: int, tile: Tile) -> Array:
             return np.asarray(tile.jacobian()[divmod(frame, ndim)])
 
-        write(path, Warps(self._map, self._here).content(entry, Meaning.of(ndim**2)))
+        write(path, Warps(self._map, self._here).content(entry, Metadata.of(ndim**2)))
 
     def ravens(self, path: Path) -> None:
         """A series with one density for each label but 0, whose integral is the label's volume."""
@@ -119,7 +119,7 @@ class Products:
         def density(frame: int, tile: Tile) -> Array:
             return sampler.indicator(ids[frame], tile) * tile.determinant()
 
-        write(path, warps.content(density, Meaning.of(len(ids))))
+        write(path, warps.content(density, Metadata.of(len(ids))))
 
     def residual(self, path: Path) -> None:
         """Warped less fixed, each image first scaled to [0, 1]."""

@@ -17,7 +17,7 @@ from claire_mpi.io.boxes import Box, grown, in_step, shape_of, size_of, split, w
 from claire_mpi.io.content import SLAB_VOXELS, Content
 from claire_mpi.io.geometry import Geometry, transformed
 from claire_mpi.io.images import Image
-from claire_mpi.io.meaning import LABEL, NAMED_LABEL, Meaning
+from claire_mpi.io.metadata import LABEL, NAMED_LABEL, Metadata
 from claire_mpi.io.writers import writable
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.library import Array
@@ -45,37 +45,39 @@ def carried(
     smoothing: float = 0.0,
     fill: float | None = None,
     modulate: bool = False,
-    turn: Callable[[Array, Array], Array] | None = None,
+    reorient: Callable[[Array, Array], Array] | None = None,
 ) -> Content:
     """The image on the grid `geometry`, to be made as it is written, and of the kind that it was.
 
     Unless an `interpolation` is named, an image is averaged over voxels that are larger than its
-    own, and one whose header calls it a label map is taken as such. `turn(components, jacobian)`
-    acts on all frames of a voxel.
+    own, and one whose header calls it a label map is taken as such. `reorient(components,
+    jacobian)` acts on all frames of a voxel.
     """
-    if image.meaning.intent in (LABEL, NAMED_LABEL) and image.label_type is not None:
+    if image.metadata.intent in (LABEL, NAMED_LABEL) and image.label_type is not None:
         labels |= not (interpolation or modulate) and fill is None
     several = image.frames > 1 or bool(image.colour)
-    warps = Warps(transformation, geometry, inverse, keep=SLAB_VOXELS * (several and turn is None))
+    warps = Warps(
+        transformation, geometry, inverse, keep=SLAB_VOXELS * (several and reorient is None)
+    )
     chosen = interpolation or ("nearest" if labels else "linear")
     sampler = Sampler(warps, image, chosen, smoothing, fill, not (labels or interpolation))
     sampler.require_overlap()
     if labels:
-        content = warps.content(sampler.labels, image.meaning, sampler.label_type())
+        content = warps.content(sampler.labels, image.metadata, sampler.label_type())
         return replace(content, labels=True)
     content = sampler.content(None if modulate else _kept_type(image, fill), modulate)
-    if turn is None:
+    if reorient is None:
         return content
     last: dict[str, Array] = {}
 
-    def turned(tile: Tile) -> Array:
+    def reoriented(tile: Tile) -> Array:
         components = np.stack([sampler(frame, tile) for frame in range(image.frames)])
-        return turn(components, tile.jacobian()) if size_of(tile.box) else components
+        return reorient(components, tile.jacobian()) if size_of(tile.box) else components
 
     def block(frame: int, box: Box) -> Array:
         if warps.comm.allreduce(repr(box) not in last):
             last.clear()
-            last[repr(box)] = warps.block(box, turned, image.frames)
+            last[repr(box)] = warps.block(box, reoriented, image.frames)
         return np.asarray(last[repr(box)][frame])
 
     return replace(content, block=block)
@@ -142,15 +144,15 @@ class Sampler:
 
     def content(self, dtype: np.dtype[Any] | None = None, modulate: bool = False) -> Content:
         """All frames and colours. `modulate` multiplies them by the determinant."""
-        meaning = self.image.meaning
+        metadata = self.image.metadata
         if self.image.colour:
-            shape = Meaning.of(meaning.times, 3 * meaning.channels).shape
-            meaning = replace(meaning, shape=shape, colour=meaning.channels == 1)
+            shape = Metadata.of(metadata.times, 3 * metadata.channels).shape
+            metadata = replace(metadata, shape=shape, colour=metadata.channels == 1)
 
         def values(frame: int, tile: Tile) -> Array:
             return self(frame, tile) * tile.determinant() if modulate else self(frame, tile)
 
-        return self.warps.content(values, meaning, dtype)
+        return self.warps.content(values, metadata, dtype)
 
     def labels(self, frame: int, tile: Tile) -> Array:
         """The label whose indicator is largest: always one of the ids, however large they are."""
@@ -167,9 +169,9 @@ class Sampler:
             winners = np.full(part.outside.shape, beyond, labels.dtype)
             best = np.zeros(winners.shape, self._dtype)
             for label in ids:
-                share = self._indicator(part.interpolate, labels, label)
-                np.copyto(winners, label, where=share > best)
-                np.maximum(best, share, out=best)
+                weight = self._indicator(part.interpolate, labels, label)
+                np.copyto(winners, label, where=weight > best)
+                np.maximum(best, weight, out=best)
             return winners
 
         return self._filled(tile, sampled, beyond, self.image.label_type or np.dtype(np.int64))

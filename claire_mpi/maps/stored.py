@@ -15,8 +15,8 @@ from claire_mpi.io.sources import RESULT as RESULT
 from claire_mpi.io.storage import hdf5
 from claire_mpi.io.storage.output import to_json
 from claire_mpi.io.voxels import reading
-from claire_mpi.maps.links import Field, Flow, Link, Matrix
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.transforms import Field, Flow, Matrix, Transform
 from claire_mpi.options import PRECISIONS
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
@@ -32,12 +32,15 @@ def write_result(path: Path, transformation: Transformation, notes: Mapping[str,
     """
     datasets: dict[str, Any] = {"affine": transformation.affine}
     form: dict[str, Any]
-    match transformation.links:
+    match transformation.transforms:
         case Flow(inverted=False) as flow, Matrix() if "settings" in notes["summary"]:
             datasets["velocity"], version = (flow.grid, flow.velocity), 1
             form = {"flow": _stepping(flow), "velocity_geometry": flow.geometry.to_dict()}
-        case links:
-            described = [_described(link, f"link{n}", datasets) for n, link in enumerate(links)]
+        case transforms:
+            described = [
+                _described(transform, f"link{n}", datasets)
+                for n, transform in enumerate(transforms)
+            ]
             form, version = {"links": described, "dtype": np.dtype(transformation.dtype).name}, 2
     form |= on_root(transformation.comm, lambda: _stored_files(notes.get("files", {}), path))
     stamped = attributes("registration", {**notes, **form}) | {"format_version": version}
@@ -53,9 +56,9 @@ def read_result(path: Path, comm: MPI.Comm) -> tuple[Transformation, dict[str, A
             dtype = PRECISIONS[notes["summary"]["settings"]["precision"]]
             flow = {"kind": "flow", "dataset": "velocity", "geometry": notes["velocity_geometry"]}
             described = [flow | notes["flow"], {"kind": "matrix", "matrix": notes["affine"]}]
-        links = tuple(_link(path, comm, dtype, **entry) for entry in described)
+        transforms = tuple(_transform(path, comm, dtype, **entry) for entry in described)
         notes["files"] |= on_root(comm, lambda: _found_files(notes, path))
-    return Transformation(comm, dtype, links), notes
+    return Transformation(comm, dtype, transforms), notes
 
 
 def _stored_files(files: Mapping[str, str | None], path: Path) -> dict[str, Any]:
@@ -79,19 +82,23 @@ def _stepping(flow: Flow) -> dict[str, Any]:
     return {"steps": flow.steps, "order": flow.order, "periodic": flow.periodic}
 
 
-def _described(link: Link, name: str, datasets: dict[str, Any]) -> dict[str, Any]:
+def _described(transform: Transform, name: str, datasets: dict[str, Any]) -> dict[str, Any]:
     """A link as plain values. Its vectors join the `datasets`."""
-    if isinstance(link, Matrix):
-        return {"kind": "matrix", "matrix": link.matrix.tolist()}
-    common = {"dataset": name, "geometry": link.geometry.to_dict(), "inverted": link.inverted}
-    if isinstance(link, Flow):
-        datasets[name] = link.grid, link.velocity
-        return {"kind": "flow", **common, **_stepping(link)}
-    datasets[name] = link.grid, link.displacement
-    return {"kind": "field", **common, "name": link.name}
+    if isinstance(transform, Matrix):
+        return {"kind": "matrix", "matrix": transform.matrix.tolist()}
+    common = {
+        "dataset": name,
+        "geometry": transform.geometry.to_dict(),
+        "inverted": transform.inverted,
+    }
+    if isinstance(transform, Flow):
+        datasets[name] = transform.grid, transform.velocity
+        return {"kind": "flow", **common, **_stepping(transform)}
+    datasets[name] = transform.grid, transform.displacement
+    return {"kind": "field", **common, "name": transform.name}
 
 
-def _link(path: Path, comm: MPI.Comm, dtype: str, kind: str, **entry: Any) -> Link:
+def _transform(path: Path, comm: MPI.Comm, dtype: str, kind: str, **entry: Any) -> Transform:
     if kind == "matrix":
         matrix = np.array(entry["matrix"], float).reshape(4, 4)
         if not np.isfinite(matrix).all() or not np.linalg.det(matrix):
@@ -102,8 +109,8 @@ def _link(path: Path, comm: MPI.Comm, dtype: str, kind: str, **entry: Any) -> Li
     vectors = hdf5.read_block(path, name, grid, grid.dtype)
     if len(vectors) != grid.ndim or grid.sum(~np.isfinite(vectors)):
         raise InputError(f"{path}: its {name} is damaged")
-    link: Link = {"flow": Flow, "field": Field}[kind](grid, geometry, vectors, **entry)
-    return link
+    transform: Transform = {"flow": Flow, "field": Field}[kind](grid, geometry, vectors, **entry)
+    return transform
 
 
 def read_identity(path: Path, comm: MPI.Comm) -> dict[str, Any] | None:

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from claire_mpi.io.geometry import Geometry, transformed
 from claire_mpi.kernels.library import Array
-from claire_mpi.maps.links import Field, Flow, Link, Matrix
+from claire_mpi.maps.transforms import Field, Flow, Matrix, Transform
 from claire_mpi.parallel.grid import Grid
 
 Points = Callable[[Array, Array | None, Array], Array]
@@ -19,27 +19,30 @@ Points = Callable[[Array, Array | None, Array], Array]
 
 @dataclass(frozen=True, eq=False)
 class Transformation:
-    """Its `links`, in the order in which a point of the fixed world passes them. All is collective.
+    """Its `transforms`, in the order in which a point of the fixed world passes them. All is
+    collective.
 
     A registration gives (Flow, Matrix), which is p -> A(y(p)). Values on grids are of `dtype`.
     """
 
     comm: MPI.Comm
     dtype: DTypeLike
-    links: tuple[Link, ...]
+    transforms: tuple[Transform, ...]
 
-    def then(self, links: Iterable[Link]) -> "Transformation":
+    def then(self, transforms: Iterable[Transform]) -> "Transformation":
         """With further links, on the moving side. Matrices that meet become one."""
-        joined = list(self.links)
-        for link in links:
-            if joined and isinstance(link, Matrix) and isinstance(joined[-1], Matrix):
-                link = Matrix(link.matrix @ joined[-1].matrix)
+        joined = list(self.transforms)
+        for transform in transforms:
+            if joined and isinstance(transform, Matrix) and isinstance(joined[-1], Matrix):
+                transform = Matrix(transform.matrix @ joined[-1].matrix)
                 joined.pop()
-            joined.append(link)
-        return replace(self, links=tuple(joined))
+            joined.append(transform)
+        return replace(self, transforms=tuple(joined))
 
     def inverse(self) -> "Transformation":
-        return replace(self, links=tuple(link.inverse() for link in reversed(self.links)))
+        return replace(
+            self, transforms=tuple(transform.inverse() for transform in reversed(self.transforms))
+        )
 
     def without_affine(self) -> "Transformation":
         """Return the deformation alone, which leads from the fixed world into itself."""
@@ -48,20 +51,22 @@ class Transformation:
     @property
     def affine(self) -> Array:
         """The 4 x 4 matrix that is left if nothing deforms."""
-        matrices = (link.matrix for link in self.links if isinstance(link, Matrix))
+        matrices = (
+            transform.matrix for transform in self.transforms if isinstance(transform, Matrix)
+        )
         return reduce(lambda first, second: second @ first, matrices, np.eye(4))
 
     @property
     def flows(self) -> list[Flow]:
-        return [link for link in self.links if isinstance(link, Flow)]
+        return [transform for transform in self.transforms if isinstance(transform, Flow)]
 
     @property
     def fields(self) -> list[Field]:
-        return [link for link in self.links if isinstance(link, Field)]
+        return [transform for transform in self.transforms if isinstance(transform, Field)]
 
     @property
     def notices(self) -> list[str]:
-        return [notice for link in self.fields for notice in link.notices]
+        return [notice for transform in self.fields for notice in transform.notices]
 
     def velocities_on(
         self, grid: Grid, geometry: Geometry, frame: Array | None = None
@@ -72,14 +77,14 @@ class Transformation:
         then `affine` make the map, unless it has fields.
         """
         before = np.eye(4)
-        for link in self.links:
-            if isinstance(link, Matrix):
-                before = link.matrix @ before
-            elif isinstance(link, Flow):
-                nodes = grid.affine((link.geometry.to_index @ before @ geometry.to_world)[:-1])
-                values = link.at(nodes, link.velocity).astype(grid.dtype, copy=False)
-                mix = (np.linalg.inv(before) @ link.geometry.to_world)[:3, :-1]
-                mix = (mix if frame is None else frame @ mix) * (-1 if link.inverted else 1)
+        for transform in self.transforms:
+            if isinstance(transform, Matrix):
+                before = transform.matrix @ before
+            elif isinstance(transform, Flow):
+                nodes = grid.affine((transform.geometry.to_index @ before @ geometry.to_world)[:-1])
+                values = transform.at(nodes, transform.velocity).astype(grid.dtype, copy=False)
+                mix = (np.linalg.inv(before) @ transform.geometry.to_world)[:3, :-1]
+                mix = (mix if frame is None else frame @ mix) * (-1 if transform.inverted else 1)
                 yield grid.affine(np.zeros((len(mix), grid.ndim + 1)), values, mix)
 
     def velocity_on(self, grid: Grid, geometry: Geometry, frame: Array | None = None) -> Array:
@@ -114,13 +119,13 @@ class Transformation:
         precision is spent on the small part alone.
         """
         linear, mix, moves = start, np.zeros((4, 0)), None
-        for link in reversed(self.links) if inverse else self.links:
-            if isinstance(link, Matrix):
-                matrix = (link.inverse() if inverse else link).matrix
+        for transform in reversed(self.transforms) if inverse else self.transforms:
+            if isinstance(transform, Matrix):
+                matrix = (transform.inverse() if inverse else transform).matrix
                 linear, mix = matrix @ linear, matrix @ mix
                 continue
-            to_index, axes = link.geometry.to_index[:-1], link.geometry.to_world[:, :-1]
-            own = link.moves(at(to_index @ linear, moves, to_index @ mix), inverse)
+            to_index, axes = transform.geometry.to_index[:-1], transform.geometry.to_world[:, :-1]
+            own = transform.moves(at(to_index @ linear, moves, to_index @ mix), inverse)
             if moves is None:
                 mix, moves = axes, own
             else:

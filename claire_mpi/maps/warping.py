@@ -13,7 +13,7 @@ from claire_mpi.io.boxes import Box, grown, in_step, shape_of, size_of, split, w
 from claire_mpi.io.content import Content, cast, slabs
 from claire_mpi.io.formats import itk
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.metadata import Metadata
 from claire_mpi.io.storage.output import PathLike
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.transformation import Transformation
@@ -58,8 +58,8 @@ class Warp:
         tensor = differences.jacobian(self.grid, self._in_voxels(), "edge")
         to_world, to_index = self.geometry.to_world[:3, :-1], self.geometry.to_index[:-1, :3]
         across = (np.eye(3) - to_world @ to_index).reshape(3, 3, *[1] * self.grid.ndim)
-        turned = np.einsum("ra,ab...,bc->rc...", to_world, tensor, to_index, optimize=True)
-        return np.asarray(turned + across, self.grid.dtype)
+        in_world = np.einsum("ra,ab...,bc->rc...", to_world, tensor, to_index, optimize=True)
+        return np.asarray(in_world + across, self.grid.dtype)
 
     def _in_voxels(self) -> Array:
         nothing = np.zeros((self.grid.ndim, self.grid.ndim + 1))
@@ -150,7 +150,7 @@ class Warps:
     def content(
         self,
         values: Callable[[int, Tile], Array],
-        meaning: Meaning | None = None,
+        metadata: Metadata | None = None,
         dtype: DTypeLike | None = None,
     ) -> Content:
         """The image whose frames have these values in each tile."""
@@ -159,7 +159,7 @@ class Warps:
         def block(frame: int, box: Box) -> Array:
             return self.block(box, partial(values, frame), dtype=stored)
 
-        return Content(self.comm, self.geometry, stored, block, meaning or Meaning())
+        return Content(self.comm, self.geometry, stored, block, metadata or Metadata())
 
     def write(self, path: PathLike, target: Geometry) -> None:
         """As an ITK displacement field that points into an image of the geometry `target`."""

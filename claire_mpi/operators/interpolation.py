@@ -7,7 +7,7 @@ import numpy as np
 from claire_mpi.kernels.interpolate import GHOST, Block
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Boundary, Grid, fold_index
-from claire_mpi.parallel.relief import Relief
+from claire_mpi.parallel.load_balancing import LoadBalancer
 from claire_mpi.parallel.scatter import Census, Scatter
 from claire_mpi.timing import timed
 
@@ -49,10 +49,10 @@ class Interpolator:
         census = Census(grid.comm, owners)
         nodes = prod(int(edges[1]) for edges in grid.edges)
         limit = ceil(CROWDED * max(nodes, census.leaving.max()))
-        self._relief: Relief | None = None
+        self._balancer: LoadBalancer | None = None
         if census.arriving.max() > limit:
-            self._relief = Relief(grid.comm, census, limit)
-            helpers = self._relief.helpers(owners)
+            self._balancer = LoadBalancer(grid.comm, census, limit)
+            helpers = self._balancer.helpers(owners)
             self._detours = self._route(foreign[helpers >= 0], helpers[helpers >= 0])
             self._routes = self._route(foreign[helpers < 0], owners[helpers < 0])
         else:
@@ -105,11 +105,11 @@ class Interpolator:
                     field[places] = reply
 
         serve(self._routes, self._block, stack)
-        if self._relief is not None:
+        if self._balancer is not None:
             # A helper without a block of its own cannot know a ghost width other than the least.
             sizes = zip(stack.shape[1:], self._block.count, strict=True)
             own = stack[:, *(slice((m - n) // 2 - GHOST, (m + n) // 2 + GHOST) for m, n in sizes)]
-            other = self._block_of(self._relief.helped)
+            other = self._block_of(self._balancer.helped)
             shape = (len(stack), *(n + 2 * GHOST for n in other.count))
-            serve(self._detours, other, self._relief.borrow(own, shape))
+            serve(self._detours, other, self._balancer.borrow(own, shape))
         return values.reshape(lead + (1 + self.grid.ndim,) * slopes + self.points.shape[1:])

@@ -18,7 +18,7 @@ def colour_wheel(vectors: Array, longest: float | None = None) -> Array:
     right, down = vectors[..., 0], vectors[..., 1]
     length = np.hypot(right, down)
     longest = longest or float(np.percentile(length, 99.5) or length.max()) or 1.0
-    turn = np.arctan2(down, right) / (2 * np.pi) % 1
-    hue = np.stack([np.interp(turn, _PLACES, channel) for channel in _HUES.T], axis=-1)
+    angle = np.arctan2(down, right) / (2 * np.pi) % 1
+    hue = np.stack([np.interp(angle, _PLACES, channel) for channel in _HUES.T], axis=-1)
     saturation = np.minimum(length / longest, 1)[..., None]
     return np.asarray(np.rint(255 * (1 - saturation * (1 - hue))), np.uint8)

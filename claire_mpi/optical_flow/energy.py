@@ -37,20 +37,23 @@ class Model:
     level: Level
     slope: Array
     offset: Array
-    links: Array
+    diffusivities: Array
 
     def gradient(self, flow: Array) -> Array:
         """Collective, like `hessian_product`."""
-        return kernels.gradient(self.level.pad(flow), self.slope, self.offset, self.links)
+        return kernels.gradient(self.level.pad(flow), self.slope, self.offset, self.diffusivities)
 
     def hessian_product(self, direction: Array) -> Array:
-        return kernels.gradient(self.level.pad(direction), self.slope, None, self.links)
+        return kernels.gradient(self.level.pad(direction), self.slope, None, self.diffusivities)
 
     def stiffness(self) -> Array:
         """A number s at each node such that diag(s) bounds the Hessian, by Gershgorin."""
         total = _dot(self.slope, self.slope)
-        for axis, links in enumerate(self.links):
-            total += 2 * (self.level.shifted(links, axis, 0) + self.level.shifted(links, axis, -1))
+        for axis, diffusivities in enumerate(self.diffusivities):
+            total += 2 * (
+                self.level.shifted(diffusivities, axis, 0)
+                + self.level.shifted(diffusivities, axis, -1)
+            )
         return total
 
 
@@ -107,10 +110,10 @@ class Energy:
         return max(nominal, self.level.grid.max(model.stiffness()))
 
     def _links(self, flow: Array) -> Array:
-        links = self._weights / self.level.per_axis(self.level.spacing**2)
+        diffusivities = self._weights / self.level.per_axis(self.level.spacing**2)
         if self._robust:
-            links *= _robust_weight(_squared_derivatives(self.level, flow), _JUMP_SCALE)
-        return links
+            diffusivities *= _robust_weight(_squared_derivatives(self.level, flow), _JUMP_SCALE)
+        return diffusivities
 
     def _warp(self, flow: Array) -> tuple[Array, Array, Array]:
         """I₁∘φ − I₀, ∇I₁∘φ, and a weight that falls to 0 within a pixel outside the image."""

@@ -28,7 +28,7 @@ class Wave:
             if step == 0 or self.literal:
                 model = self.energy.model(flow)
                 momentum, rate = self._coefficients(model, flow)
-                terms = model.slope, model.offset, model.links, rate, momentum
+                terms = model.slope, model.offset, model.diffusivities, rate, momentum
             flow = kernels.wave_step(self.energy.level.pad(flow), *terms, self.increment)
         return flow, steps
 

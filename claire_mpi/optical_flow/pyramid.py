@@ -79,13 +79,15 @@ def pyramid(finest: Level, most: int | None) -> list[Level]:
 
 def restrict(images: Array, fine: Level, coarse: Level) -> Array:
     """Images on the coarser level, smoothed against aliasing. Collective."""
-    axes = [blurring(step, shift, 0.54 * sqrt(step**2 - 1)) for step, shift in _steps(fine, coarse)]
+    axes = [
+        blurring(step, offset, 0.54 * sqrt(step**2 - 1)) for step, offset in _steps(fine, coarse)
+    ]
     return Resampler(fine.grid, coarse.grid, axes, fine.boundary)(images)
 
 
 def prolong(flow: Array, coarse: Level, fine: Level) -> Array:
     """A flow on the finer level, in its unit. Linear, as cubics overshoot at jumps. Collective."""
-    axes = [Axis(step, shift, 1.0, _hat) for step, shift in _steps(coarse, fine)]
+    axes = [Axis(step, offset, 1.0, _hat) for step, offset in _steps(coarse, fine)]
     return Resampler(coarse.grid, fine.grid, axes, fine.boundary)(flow) * (coarse.unit / fine.unit)
 
 

@@ -43,8 +43,8 @@ class View:
         if layout.ndim == 2:
             plane = gather(layout, field)
         else:
-            share = np.zeros(layout.shape[1:]) if layout.place is None else field.sum(axis=0)
-            plane = layout.total(share) / layout.shape[0]
+            part = np.zeros(layout.shape[1:]) if layout.place is None else field.sum(axis=0)
+            plane = layout.total(part) / layout.shape[0]
         if layout.comm.rank:
             return np.ones(self.size[::-1], np.float32)
         plane = np.ascontiguousarray(plane[::-1] if self.upward else plane, np.float32)

@@ -81,7 +81,9 @@ class Plan:
         settings, ndim = self.settings, len(self.shape)
         pixels, steps = math.prod(self.shape), self.steps
         # Writing the results takes a second copy of them, and more for one step's solve.
-        images = _share(self.shape, ranks) * (16 * self.pictures + 8 * (ndim + 1) * steps + 100)
+        images = _nodes_per_rank(self.shape, ranks) * (
+            16 * self.pictures + 8 * (ndim + 1) * steps + 100
+        )
         if settings.centres:
             nodes = min(settings.centres, pixels)
             images += pixels * (8 * self.pictures + 100 + 40 * ndim)
@@ -90,7 +92,7 @@ class Plan:
         vectors = 13 + {"cg": 0, "cgs": 12}.get(method, 2 * min(RESTART, settings.krylov_limits[1]))
         fields = 8 * (ndim + (0.5 if method == "cg" else 2)) * vectors
         if not settings.assembled:
-            return images + _share(grid, ranks) * steps * fields
+            return images + _nodes_per_rank(grid, ranks) * steps * fields
         nodes = math.prod(grid)
         fill = 80 * math.log2(nodes) if factors_pay(grid) else 320
         # P2 has a second factor, with a wider stencil.
@@ -133,6 +135,6 @@ class Plan:
         return replace(self, shape=shape)
 
 
-def _share(shape: Shape, ranks: int) -> float:
+def _nodes_per_rank(shape: Shape, ranks: int) -> float:
     """The nodes of the thickest slab, with its ghost planes."""
     return (math.ceil(shape[0] / slabs(shape, ranks)[0]) + 2) * math.prod(shape[1:])

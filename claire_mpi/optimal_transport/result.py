@@ -67,7 +67,7 @@ class Transport:
             self._write_animation(stage / FILES[1])
             on_root(comm, lambda: write_json(stage / SUMMARY, self.summary))
 
-    def _turned(self, fields: Array) -> tuple[Layout, Array]:
+    def _transposed(self, fields: Array) -> tuple[Layout, Array]:
         """Frames or velocities, time first, with their axes and components in the user's order.
 
         They are in slabs again, each of which is one piece of a frame in the file.
@@ -87,7 +87,7 @@ class Transport:
         return slabs, result
 
     def _whole(self, fields: Array) -> Array:
-        layout, blocks = self._turned(fields)
+        layout, blocks = self._transposed(fields)
         whole = np.empty(blocks.shape[: -layout.ndim] + layout.shape, blocks.dtype)
         for index in np.ndindex(blocks.shape[: -layout.ndim]):
             frame = gather(layout, blocks[index])
@@ -98,8 +98,8 @@ class Transport:
 
     def _write_fields(self, path: Path) -> None:
         datasets = {
-            "density": self._turned(self._density),
-            "velocity": self._turned(self._velocity),
+            "density": self._transposed(self._density),
+            "velocity": self._transposed(self._velocity),
             "time": np.linspace(0, 1, len(self._density)),
         }
         attributes = {

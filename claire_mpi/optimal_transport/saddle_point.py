@@ -16,7 +16,7 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.kernels.pointwise import update
 from claire_mpi.optimal_transport.plan import RESTART
 from claire_mpi.optimal_transport.problem import Iterate, Parts
-from claire_mpi.optimize.petsc import bridge
+from claire_mpi.optimize.petsc import petsc_session
 
 Operator = Callable[[Array, Array, Array], Parts]
 
@@ -97,17 +97,17 @@ class SaddlePoint:
         Euclidean norm. PETSc options with the prefix `transport_` apply.
         """
         rhs = -_joined(self.iterate.conditions())
-        with bridge(self.iterate.problem.space.comm, rhs.ravel()) as link:
-            ksp = link.own(link.petsc.KSP().create(link.comm))
+        with petsc_session(self.iterate.problem.space.comm, rhs.ravel()) as session:
+            ksp = session.own(session.petsc.KSP().create(session.comm))
             ksp.setOptionsPrefix("transport_")
-            ksp.setOperators(link.matrix(operator := _flat(self, rhs.shape)))
-            floor = 10 * float(np.finfo(link.petsc.RealType).eps)
+            ksp.setOperators(session.matrix(operator := _flat(self, rhs.shape)))
+            floor = 10 * float(np.finfo(session.petsc.RealType).eps)
             # The residual of CGS may rise by many orders before it falls.
             ksp.setTolerances(max(tolerance, floor), 0.0, 1e30, max_iterations)
-            link.configure(ksp, method, operator, _flat(preconditioner, rhs.shape))
-            link.read_options(ksp, _OPTIONS[method])
-            solution = link.vector()
-            ksp.solve(link.vector(rhs.ravel()), solution)
+            session.configure(ksp, method, operator, _flat(preconditioner, rhs.shape))
+            session.read_options(ksp, _OPTIONS[method])
+            solution = session.vector()
+            ksp.solve(session.vector(rhs.ravel()), solution)
             step = _parted(solution.array_r.reshape(rhs.shape).astype(np.float64))
             return step, ksp.getIterationNumber()
 

@@ -78,28 +78,28 @@ class SlabSolver:
 
         return solve
 
-    def _iterate(self, descend: Pass, turn: Pass) -> bool:
+    def _iterate(self, descend: Pass, redirect: Pass) -> bool:
         """Whether the residual became small. The first step, a whole one, leads to x = b."""
         work, norms = self._work, self._work.norms
         work.wrap_before()
-        self._share(work.before)
+        self._exchange(work.before)
         work.begin()
-        self._share(work.direction, RESIDUAL)
+        self._exchange(work.direction, RESIDUAL)
         size = norms[DIRECTION] = float(norms[RESIDUAL])
         if not 0 < size < math.inf:
             return size == 0
         for iteration in range(_MOST_ITERATIONS):
             descend()
-            self._share(work.residual, RESIDUAL)
+            self._exchange(work.residual, RESIDUAL)
             if not self._accuracy**2 * size < norms[RESIDUAL] < math.inf:
                 return math.isfinite(norms[RESIDUAL])
             if not iteration:
                 norms[LAST_RESIDUAL] = math.inf
-            turn()
-            self._share(work.direction, DIRECTION)
+            redirect()
+            self._exchange(work.direction, DIRECTION)
         return False
 
-    def _share(self, padded: Array, norm: int | None = None) -> None:
+    def _exchange(self, padded: Array, norm: int | None = None) -> None:
         """Fill the ghost planes, and sum one of the norms over the ranks."""
         if self._whole:
             return
@@ -107,7 +107,7 @@ class SlabSolver:
         comm.Sendrecv(padded[1], self._below, _TAG, padded[-1], self._above, _TAG)
         comm.Sendrecv(padded[-2], self._above, _TAG, padded[0], self._below, _TAG)
         if norm is not None:
-            share = self._work.norms[norm : norm + 1]
+            part = self._work.norms[norm : norm + 1]
             if self._grid.place is None:
-                share[0] = 0
-            comm.Allreduce(MPI.IN_PLACE, share)
+                part[0] = 0
+            comm.Allreduce(MPI.IN_PLACE, part)

@@ -126,8 +126,8 @@ def _start(problem: Problem, coarse: Iterate | None) -> Iterate:
         fine[...] = coarse.problem.space.evaluate(m, problem.space.grid).reshape(fine.shape)
     # With no motion each observed value is off by at most 1. Worse means an unstable step.
     bound = sum(problem.weights.values()) + coarse.objective
-    for share in (1.0, 0.5):
-        if (iterate := Iterate(problem, share * velocity)).objective <= bound:
+    for fraction in (1.0, 0.5):
+        if (iterate := Iterate(problem, fraction * velocity)).objective <= bound:
             return iterate
     return Iterate(problem, problem.rest())
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from claire_mpi.optimize.petsc import Bridge, bridge, set_from_options
+from claire_mpi.optimize.petsc import PetscSession, petsc_session, set_from_options
 from claire_mpi.optimize.problem import Operator, Vector
 
 if TYPE_CHECKING:
@@ -31,11 +31,11 @@ def solve(
 
     `method` is "cg", "fcg", "gmres" or "fgmres".
     """
-    with bridge(comm, rhs) as link:
-        ksp = _solver(link, operator, prefix)
+    with petsc_session(comm, rhs) as session:
+        ksp = _solver(session, operator, prefix)
         ksp.setTolerances(rtol=tolerance, max_it=max_iterations)
-        link.configure(ksp, method, operator, preconditioner)
-        return _apply(link, ksp, rhs)
+        session.configure(ksp, method, operator, preconditioner)
+        return _apply(session, ksp, rhs)
 
 
 def chebyshev(
@@ -51,14 +51,14 @@ def chebyshev(
 
     The result is linear in `rhs`, and needs no inner product.
     """
-    with bridge(comm, rhs) as link:
-        ksp = _solver(link, operator, prefix)
+    with petsc_session(comm, rhs) as session:
+        ksp = _solver(session, operator, prefix)
         ksp.setType("chebyshev")
-        link.own(ksp.getPC()).setType("none")
-        ksp.setNormType(link.petsc.KSP.NormType.NONE)
+        session.own(ksp.getPC()).setType("none")
+        ksp.setNormType(session.petsc.KSP.NormType.NONE)
         ksp.setTolerances(max_it=steps)
-        link.read_options(ksp, {"ksp_chebyshev_eigenvalues": "{:.17g},{:.17g}".format(*bounds)})
-        return _apply(link, ksp, rhs)
+        session.read_options(ksp, {"ksp_chebyshev_eigenvalues": "{:.17g},{:.17g}".format(*bounds)})
+        return _apply(session, ksp, rhs)
 
 
 def spectrum(
@@ -75,27 +75,27 @@ def spectrum(
     Lanczos approaches the spectrum from within, and Chebyshev diverges beyond the upper bound, so
     that one is raised by a tenth. A known `lower` bound replaces the estimate.
     """
-    with bridge(comm, probe) as link:
-        ksp = _solver(link, operator, prefix)
+    with petsc_session(comm, probe) as session:
+        ksp = _solver(session, operator, prefix)
         ksp.setTolerances(rtol=1e-6, max_it=steps)
         ksp.setComputeSingularValues(True)
         ksp.setType("cg")
-        link.own(ksp.getPC()).setType("none")
+        session.own(ksp.getPC()).setType("none")
         set_from_options(ksp)
-        _apply(link, ksp, probe)
+        _apply(session, ksp, probe)
         largest, smallest = ksp.computeExtremeSingularValues()
     lower = smallest if lower is None else lower
     return lower, 1.1 * max(largest, lower)
 
 
-def _solver(link: Bridge, operator: Operator, prefix: str) -> Any:
-    ksp = link.own(link.petsc.KSP().create(link.comm))
+def _solver(session: PetscSession, operator: Operator, prefix: str) -> Any:
+    ksp = session.own(session.petsc.KSP().create(session.comm))
     ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(link.matrix(operator))
+    ksp.setOperators(session.matrix(operator))
     return ksp
 
 
-def _apply(link: Bridge, ksp: Any, rhs: Vector) -> Vector:
-    solution = link.vector()
-    ksp.solve(link.vector(rhs), solution)
-    return solution.array_r.astype(link.dtype)
+def _apply(session: PetscSession, ksp: Any, rhs: Vector) -> Vector:
+    solution = session.vector()
+    ksp.solve(session.vector(rhs), solution)
+    return solution.array_r.astype(session.dtype)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from claire_mpi.optimize.petsc import Bridge, bridge
+from claire_mpi.optimize.petsc import PetscSession, petsc_session
 from claire_mpi.optimize.problem import Operator, Vector
 from claire_mpi.optimize.run import Point, Run
 from claire_mpi.optimize.settings import Settings
@@ -21,8 +21,8 @@ _NO_SHIFT = {"tao_nls_imin": 0, "tao_nls_imax": 0, "tao_nls_pmax": 0}
 
 def newton(run: Run) -> None:
     """Solve H s = -g to the forcing term, then backtrack from x + s."""
-    with bridge(run.comm, run.current.x) as link:
-        _Newton(run, link).solve()
+    with petsc_session(run.comm, run.current.x) as session:
+        _Newton(run, session).solve()
 
 
 def forcing_term(settings: Settings, relative_norm: float) -> float:
@@ -33,16 +33,16 @@ def forcing_term(settings: Settings, relative_norm: float) -> float:
 
 
 class _Newton(Adapter):
-    def __init__(self, run: Run, link: Bridge) -> None:
-        super().__init__(run, link, "nls", ARMIJO | _NO_SHIFT)
+    def __init__(self, run: Run, session: PetscSession) -> None:
+        super().__init__(run, session, "nls", ARMIJO | _NO_SHIFT)
         self._inverse: Operator | None = None
-        self.tao.setHessian(link.callback(self._linearise), link.matrix(self._product))
-        self.ksp = link.own(self.tao.getKSP())
+        self.tao.setHessian(session.callback(self._linearise), session.matrix(self._product))
+        self.ksp = session.own(self.tao.getKSP())
         self.ksp.setOptionsPrefix(None)
         self.ksp.setTolerances(max_it=run.settings.max_krylov_iterations)
         self._preconditioned = hasattr(run.current.evaluation, "preconditioner")
         inverse = self._precondition if self._preconditioned else None
-        link.configure(self.ksp, run.settings.krylov, self._product, inverse)
+        session.configure(self.ksp, run.settings.krylov, self._product, inverse)
         self._max_iterations = self.ksp.getTolerances()[3]
 
     def search_begins(self) -> None:

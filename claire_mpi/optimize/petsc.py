@@ -61,7 +61,7 @@ def _cause(error: Exception) -> str:
     return str(error).strip().splitlines()[-1].split("] ", 1)[-1]
 
 
-class Bridge:
+class PetscSession:
     """Owns the PETSc objects of one solve, whose vectors have `like`'s local size.
 
     Callables given to PETSc see arrays of `like`'s precision, whatever PETSc's own.
@@ -147,21 +147,21 @@ class Bridge:
 
 
 @contextmanager
-def bridge(comm: MPI.Comm, like: Vector) -> Iterator[Bridge]:
-    """A `Bridge` whose objects are destroyed on leaving. Collective.
+def petsc_session(comm: MPI.Comm, like: Vector) -> Iterator[PetscSession]:
+    """A `PetscSession` whose objects are destroyed on leaving. Collective.
 
     An exception in a callback comes out as itself. Leaving needs no communication, so one raised
     on a single rank reaches the caller too.
     """
     with timed("petsc"):
-        link = Bridge(comm, like)
+        session = PetscSession(comm, like)
         try:
-            yield link
-        except link.petsc.Error as error:
-            if link._raised is None:
+            yield session
+        except session.petsc.Error as error:
+            if session._raised is None:
                 raise ClaireError(f"PETSc failed: {_cause(error)}") from error
         finally:
-            while link._owned:
-                link._owned.pop().destroy()
-        if link._raised is not None:
-            raise link._raised
+            while session._owned:
+                session._owned.pop().destroy()
+        if session._raised is not None:
+            raise session._raised

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from claire_mpi.optimize.petsc import Bridge, bridge
+from claire_mpi.optimize.petsc import PetscSession, petsc_session
 from claire_mpi.optimize.problem import Vector
 from claire_mpi.optimize.run import LINE_SEARCH_FAILED, Point, Run
 from claire_mpi.optimize.search import first_step, learn_step, shrinkage
@@ -26,8 +26,8 @@ def nonlinear_cg(run: Run) -> None:
         "tao_bncg_delta_min": 1,
         "tao_bncg_delta_max": 1,
     }
-    with bridge(run.comm, run.current.x) as link:
-        Adapter(run, link, "bncg", ARMIJO | options, first_step(run)).solve()
+    with petsc_session(run.comm, run.current.x) as session:
+        Adapter(run, session, "bncg", ARMIJO | options, first_step(run)).solve()
 
 
 class Adapter:
@@ -40,30 +40,32 @@ class Adapter:
     def __init__(
         self,
         run: Run,
-        link: Bridge,
+        session: PetscSession,
         kind: str,
         options: Mapping[str, object],
         unit_step: float = 1.0,
     ) -> None:
-        self.run, self.link = run, link
+        self.run, self.session = run, session
         self._scale = math.sqrt(unit_step)
         self._first = run.current.value, run.current.norm
         self._trial: Point | None = None
         self._trials = 0
         self._refusals = 0
         self._started = False
-        self.solution = link.vector(run.current.x / self._scale)
-        self.tao = tao = link.own(link.petsc.TAO().create(run.comm))
+        self.solution = session.vector(run.current.x / self._scale)
+        self.tao = tao = session.own(session.petsc.TAO().create(run.comm))
         # petsc4py renamed this table.
         self._reasons = getattr(tao, "ConvergedReason", None) or tao.Reason
         tao.setType(kind)
         tao.setSolution(self.solution)
-        tao.setObjective(link.callback(self._objective))
-        tao.setGradient(link.callback(self._gradient), None)
-        tao.setObjectiveGradient(link.callback(self._objective_and_gradient), None)
-        tao.setConvergenceTest(link.callback(self._iteration_ended))
+        tao.setObjective(session.callback(self._objective))
+        tao.setGradient(session.callback(self._gradient), None)
+        tao.setObjectiveGradient(session.callback(self._objective_and_gradient), None)
+        tao.setConvergenceTest(session.callback(self._iteration_ended))
         tao.setTolerances(gatol=0, grtol=0, gttol=0)
-        link.read_options(tao, {"tao_max_it": _UNLIMITED, "tao_max_funcs": _UNLIMITED, **options})
+        session.read_options(
+            tao, {"tao_max_it": _UNLIMITED, "tao_max_funcs": _UNLIMITED, **options}
+        )
 
     def solve(self) -> None:
         self.tao.solve()
@@ -81,7 +83,7 @@ class Adapter:
         self.run.accept(point, step)
 
     def _unknown(self, y: Any) -> Vector:
-        x = np.empty(y.getLocalSize(), self.link.dtype)
+        x = np.empty(y.getLocalSize(), self.session.dtype)
         return np.multiply(y.array_r, self._scale, out=x, casting="same_kind")
 
     def _point(self, y: Any) -> Point | None:

@@ -19,7 +19,7 @@ _TAG = 1
 _MESSAGE_BYTES = 2**30  # MPI counts are 32-bit
 
 
-class _Share(NamedTuple):
+class _Overlap(NamedTuple):
     """Along one axis, the nodes that one block gives to another, in the local indices of each."""
 
     peer: int
@@ -125,8 +125,8 @@ def _on_root(layout: Layout) -> Layout:
     return Layout(layout.comm, layout.shape, (1,) * layout.ndim)
 
 
-def _sizes(parcel: Sequence[_Share]) -> tuple[int, ...]:
-    return tuple(len(share.source) for share in parcel)
+def _sizes(parcel: Sequence[_Overlap]) -> tuple[int, ...]:
+    return tuple(len(overlap.source) for overlap in parcel)
 
 
 def _wanted(edges: Array, index_map: IndexMap | None, ghost: int) -> dict[int, Array]:
@@ -136,35 +136,35 @@ def _wanted(edges: Array, index_map: IndexMap | None, ghost: int) -> dict[int, A
     return nodes if index_map is None else {p: index_map(block) for p, block in nodes.items()}
 
 
-def _given(place: int, edges: Array, wanted: dict[int, Array]) -> list[_Share]:
+def _given(place: int, edges: Array, wanted: dict[int, Array]) -> list[_Overlap]:
     """What the source block at `place` gives along one axis."""
-    shares = (_share(peer, edges[place : place + 2], nodes) for peer, nodes in wanted.items())
-    return [share for share in shares if share.source.size]
+    overlaps = (_overlap(peer, edges[place : place + 2], nodes) for peer, nodes in wanted.items())
+    return [overlap for overlap in overlaps if overlap.source.size]
 
 
-def _taken(place: int, edges: Array, wanted: dict[int, Array]) -> list[_Share]:
+def _taken(place: int, edges: Array, wanted: dict[int, Array]) -> list[_Overlap]:
     """What the target block at `place` takes along one axis."""
     nodes = wanted.get(place, edges[:0])
     peers = (
         np.unique(np.searchsorted(edges, nodes[(nodes >= 0) & (nodes < edges[-1])], "right")) - 1
     )
-    return [_share(int(peer), edges[peer : peer + 2], nodes) for peer in peers]
+    return [_overlap(int(peer), edges[peer : peer + 2], nodes) for peer in peers]
 
 
-def _share(peer: int, ends: Array, nodes: Array) -> _Share:
+def _overlap(peer: int, ends: Array, nodes: Array) -> _Overlap:
     target = np.flatnonzero((nodes >= ends[0]) & (nodes < ends[1]))
-    return _Share(peer, nodes[target] - ends[0], target)
+    return _Overlap(peer, nodes[target] - ends[0], target)
 
 
 def _parcels(
-    shares: Callable[[int, Array, dict[int, Array]], list[_Share]],
+    overlaps: Callable[[int, Array, dict[int, Array]], list[_Overlap]],
     place: tuple[int, ...] | None,
     edges: list[Array],
     wanted: list[dict[int, Array]],
     mesh: Sequence[int],
-) -> dict[int, tuple[_Share, ...]]:
+) -> dict[int, tuple[_Overlap, ...]]:
     """One share per axis for each peer's rank: blocks are products, and so are their overlaps."""
     if place is None:
         return {}
-    parcels = product(*map(shares, place, edges, wanted))
+    parcels = product(*map(overlaps, place, edges, wanted))
     return {int(np.ravel_multi_index([s.peer for s in p], mesh)): p for p in parcels}

@@ -82,9 +82,9 @@ def available_memory(comm: MPI.Intracomm) -> int:
     from claire_mpi.parallel.reductions import total
 
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = min(node_memory() // node.size, process_memory())
+    each = min(node_memory() // node.size, process_memory())
     node.Free()
-    return int(total(comm, share, MPI.MIN))
+    return int(total(comm, each, MPI.MIN))
 
 
 def require_memory(

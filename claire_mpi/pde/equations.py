@@ -71,8 +71,8 @@ class Equation:
             pointwise.update(state[index], factor=self.growth())
         return state
 
-    def _add(self, state: Array, source: Array | None, share: float = 0.5) -> Array:
-        return pointwise.update(state, share * self.characteristics.dt, source)
+    def _add(self, state: Array, source: Array | None, weight: float = 0.5) -> Array:
+        return pointwise.update(state, weight * self.characteristics.dt, source)
 
 
 class Advection(Equation):

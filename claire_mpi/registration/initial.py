@@ -51,8 +51,8 @@ class Initial:
     def fingerprint(self) -> Any:
         """By which a checkpoint knows it."""
         rounded = self.chain.affine.round(6)
-        vectors = [(link.grid, link.velocity) for link in self.chain.flows]
-        vectors += [(link.grid, link.displacement) for link in self.chain.fields]
+        vectors = [(transform.grid, transform.velocity) for transform in self.chain.flows]
+        vectors += [(transform.grid, transform.displacement) for transform in self.chain.fields]
         sums = [checksum(grid, part) for grid, parts in vectors for part in parts]
         return [rounded, sums] if sums else rounded
 
@@ -90,4 +90,4 @@ class Initial:
 
     def joined(self, found: Transformation) -> Transformation:
         """The whole map, from the one that the run found."""
-        return found.then(self.chain.links) if self.deforms else found
+        return found.then(self.chain.transforms) if self.deforms else found

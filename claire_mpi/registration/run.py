@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.errors import InputError
-from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.transforms import Matrix
 from claire_mpi.maps.warping import Warps
 from claire_mpi.parallel.signals import StopRequest
 from claire_mpi.registration import summary as summaries
@@ -72,7 +72,9 @@ class Run:
             warps = Warps(given.joined(own), fixed) if given.deforms else warps
             low, high, folded = warps.determinants
         with timed("checking"):
-            evidence = witness.evidence(replace(own, links=tuple(own.flows)) if own.flows else None)
+            evidence = witness.evidence(
+                replace(own, transforms=tuple(own.flows)) if own.flows else None
+            )
         motion = alignment.figures(warps.transformation.affine, fixed)
         motion |= {"agreement": found.agreement, "mirror_fits_better": found.mirror_fits_better}
         figures = summaries.solver_figures(record, unaligned) | {

@@ -69,9 +69,9 @@ def _write_warped(stage: Path, sampler: Sampler, modulate: bool) -> None:
     moving, geometry = sampler.image, sampler.warps.geometry
     pictures = geometry.kind == moving.geometry.kind == "picture"
     content = sampler.content(writers.writable(moving.dtype) if pictures else None, modulate)
-    meaning = replace(content.meaning, shape=content.meaning.shape * bool(moving.colour))
-    suffix = writers.natural_suffix(geometry, content.dtype, meaning.frames)
-    writers.write(stage / f"warped{suffix}", replace(content, meaning=meaning))
+    metadata = replace(content.metadata, shape=content.metadata.shape * bool(moving.colour))
+    suffix = writers.natural_suffix(geometry, content.dtype, metadata.frames)
+    writers.write(stage / f"warped{suffix}", replace(content, metadata=metadata))
 
 
 def report_planes(inputs: Inputs, warps: Warps, modulate: bool = False) -> list[Plane]:

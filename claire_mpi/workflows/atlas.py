@@ -27,8 +27,8 @@ from claire_mpi.io.storage.output import PathLike
 from claire_mpi.io.writers import write_image
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.grids import with_spacing
-from claire_mpi.maps.links import Field
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.transforms import Field
 from claire_mpi.operators.filters import gaussian
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.options import explicit

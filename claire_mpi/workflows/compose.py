@@ -10,9 +10,9 @@ from claire_mpi.io.images import open_image
 from claire_mpi.io.sources import Source
 from claire_mpi.io.storage.folder import ResultFolder
 from claire_mpi.io.storage.output import PathLike
+from claire_mpi.maps.inferred_geometry import onto
 from claire_mpi.maps.joining import joined
 from claire_mpi.maps.parts import open_part
-from claire_mpi.maps.placing import onto
 from claire_mpi.maps.warping import Warps
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.progress import Progress
@@ -65,7 +65,7 @@ def _joined(links: tuple[Any, ...], reference: Source | None, comm: MPI.Comm) ->
         )
 
     low, high, folded = Warps(whole.chain, whole.fixed.grid, keep=0).determinants
-    doubts = [*whole.doubts, *whole.chain.notices]
+    doubts = [*whole.warnings, *whole.chain.notices]
     doubts += [f"the map folds at {counted(folded, 'voxel')}"] * (folded > 0)
     for warning in (*notices, *doubts):
         progress.warn(warning)

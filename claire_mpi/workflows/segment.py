@@ -20,8 +20,8 @@ from claire_mpi.io.storage.folder import SCRATCH, ResultFolder
 from claire_mpi.io.storage.output import PathLike
 from claire_mpi.io.writers import write_image
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.inferred_geometry import state_spacing
 from claire_mpi.maps.mistakes import looks_like_labels
-from claire_mpi.maps.placing import state_spacing
 from claire_mpi.maps.volumes import label_means, rounded, voxel_volume
 from claire_mpi.operators.filters import gaussian
 from claire_mpi.options import explicit

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image, open_image
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.metadata import Metadata
 from claire_mpi.io.placement import place_pair
 from claire_mpi.io.sources import Source
 from claire_mpi.io.storage.folder import SCRATCH, ResultFolder
@@ -24,10 +24,10 @@ from claire_mpi.io.writers import write_image
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps import stored
 from claire_mpi.maps.grids import with_spacing
-from claire_mpi.maps.links import Matrix
+from claire_mpi.maps.inferred_geometry import state_spacing
 from claire_mpi.maps.parts import Part, Space
-from claire_mpi.maps.placing import state_spacing
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.transforms import Matrix
 from claire_mpi.options import explicit
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import on_root
@@ -97,10 +97,10 @@ def series(
         grid, channels = Grid(world, target.geometry.shape), range(job.channels)
         moved = (job.path("moved", t, c) for c, t in product(channels, range(times)))
         blocks = (open_image(path, world).read(grid) for path in moved)
-        meaning = Meaning.of(times, job.channels, time_step=image.time_step)
-        if meaning.shape == image.meaning.shape:
-            meaning = image.meaning
-        write_image(stage / CORRECTED, grid, blocks, target.geometry, meaning=meaning)
+        metadata = Metadata.of(times, job.channels, time_step=image.time_step)
+        if metadata.shape == image.metadata.shape:
+            metadata = image.metadata
+        write_image(stage / CORRECTED, grid, blocks, target.geometry, metadata=metadata)
         on_root(world, lambda: write_csv(stage / TABLE, rows))
         on_root(world, lambda: motion.plot(stage / PLOT, rows))
 
@@ -119,7 +119,7 @@ def _opened(
 ) -> tuple[Image, Image, int | None]:
     """The series, the image that holds the reference, and its frame if that is the series."""
     image = open_image(frames, world, "the series")
-    if image.meaning.times == 1:
+    if image.metadata.times == 1:
         image = open_image(frames, world, "the series", ndim=2)
     if _times(image) < 2:
         raise InputError(f"{image.name}: is one image, not a series")
@@ -147,7 +147,7 @@ def _opened(
 
 def _times(image: Image) -> int:
     """The pages of a stack that does not say what they are count as times."""
-    return image.meaning.times if image.meaning.times > 1 else image.frames
+    return image.metadata.times if image.metadata.times > 1 else image.frames
 
 
 def _runs(times: int, home: int | None, groups: int) -> list[list[int]]:

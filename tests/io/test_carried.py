@@ -17,11 +17,11 @@ from claire_mpi.errors import ClaireError, InputError
 from claire_mpi.io import content, images, packed, pyramids, writers
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.images import open_image
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.metadata import Metadata
 from claire_mpi.maps import sampling, warping
-from claire_mpi.maps.links import Flow, Matrix
 from claire_mpi.maps.sampling import carried
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.transforms import Flow, Matrix
 from claire_mpi.parallel.exchange import gather
 from claire_mpi.parallel.grid import Grid
 
@@ -40,8 +40,8 @@ def small_parts(monkeypatch):
     monkeypatch.setattr(pyramids, "SMALLEST", 5)
 
 
-def chain(comm, *links):
-    return Transformation(comm, np.float32, links)
+def chain(comm, *transforms):
+    return Transformation(comm, np.float32, transforms)
 
 
 def bent(comm):
@@ -106,12 +106,12 @@ def copy(comm, source, target, **how):
 
 MICRONS = Geometry((9, 7, 6), LPS @ np.diag([5e-4, 6e-4, 2e-3, 1]), unit=1e-3)
 CELLS = noise((9, 7, 6, 2, 3), "u2") * 500
-PANEL = Meaning((2, 3), 0.25, names=("DAPI", 'α & "β"', "<CD8>"))
+PANEL = Metadata((2, 3), 0.25, names=("DAPI", 'α & "β"', "<CD8>"))
 
 
-def save(comm, path, data, geometry, meaning):
+def save(comm, path, data, geometry, metadata):
     frames = data.T.reshape(-1, *geometry.shape)
-    image = content.Content(comm, geometry, data.dtype, lambda f, box: frames[f][box], meaning)
+    image = content.Content(comm, geometry, data.dtype, lambda f, box: frames[f][box], metadata)
     writers.write(path, image)
 
 
@@ -126,7 +126,7 @@ def test_the_kind_survives_every_format(comm, shared_tmp, small_parts, suffix):
     assert image.geometry.same_grid(MICRONS) and image.time_step == 0.25 and not image.notices
     assert image.dtype == ("i4" if suffix == ".nc" else "u2")
     if suffix != ".mgz":
-        assert (image.meaning.shape, image.meaning.names) == (PANEL.shape, PANEL.names)
+        assert (image.metadata.shape, image.metadata.names) == (PANEL.shape, PANEL.names)
 
 
 @pytest.mark.parametrize("suffix", [".nii", ".nrrd", ".mha", ".zarr", ".mgh"])
@@ -151,7 +151,7 @@ def test_an_oblique_place_and_an_intent_survive(comm, tmp_path, suffix, shape):
 def test_itk_reads_ours_and_we_read_its(comm, tmp_path, suffix, extra):
     sitk = pytest.importorskip("SimpleITK")
     data, path = noise((9, 7, 6, *extra)), tmp_path / f"ours{suffix}"
-    save(comm, path, data, Geometry((9, 7, 6), oblique()), Meaning(extra))
+    save(comm, path, data, Geometry((9, 7, 6), oblique()), Metadata(extra))
     theirs = sitk.ReadImage(path)
     series = theirs.GetDimension() == 4
     found = sitk.GetArrayFromImage(theirs)
@@ -208,7 +208,7 @@ def test_a_tiff_keeps_its_axes_and_style(comm, tmp_path, axes, how):
 
 
 def test_nifti_states_a_stacks_true_voxel_sizes(comm, tmp_path):
-    save(comm, tmp_path / "a.tif", CELLS[..., 0, 0], MICRONS, Meaning())
+    save(comm, tmp_path / "a.tif", CELLS[..., 0, 0], MICRONS, Metadata())
     assert not copy(comm, tmp_path / "a.tif", tmp_path / "a.nii").notices
     header = nibabel.load(tmp_path / "a.nii").header
     assert header.get_zooms() == pytest.approx((0.5, 0.6, 2)) and header["xyzt_units"] & 7 == 3
@@ -239,7 +239,7 @@ def test_the_pyramid_of_an_ome_zarr(comm, shared_tmp, small_parts, version, labe
     data = noise((24, 20, 8), "u2") // 40
     geometry = Geometry(data.shape, LPS @ np.diag([1e-3, 1e-3, 2e-3, 1]), unit=1e-3)
     image = content.Content(comm, geometry, data.dtype, lambda _, box: 100 * data.T[box])
-    image = replace(image, labels=labels, meaning=Meaning(native={"zarr": {"version": version}}))
+    image = replace(image, labels=labels, metadata=Metadata(native={"zarr": {"version": version}}))
     for _ in range(2):  # The second replaces the first.
         writers.write(path := shared_tmp / "a.ome.zarr", image)
     attributes = json.loads((path / ("zarr.json" if labels else ".zattrs")).read_text())
@@ -263,10 +263,10 @@ def test_the_pyramid_of_an_ome_zarr(comm, shared_tmp, small_parts, version, labe
 @mpi
 def test_a_full_disk_on_one_rank_leaves_the_old_store(comm, shared_tmp, small_parts):
     data, path = noise((16, 16, 16), "f4"), shared_tmp / "a.zarr"
-    save(comm, path, data, Geometry(data.shape), Meaning())
+    save(comm, path, data, Geometry(data.shape), Metadata())
     size = 1000 if comm.rank == comm.size - 1 else 2**40
     with pytest.raises(ClaireError, match="a.zarr: cannot be written"), disk_full_after(size):
-        save(comm, path, 2 * data, Geometry(data.shape), Meaning())
+        save(comm, path, 2 * data, Geometry(data.shape), Metadata())
     comm.Barrier()
     assert list(shared_tmp.iterdir()) == [path]
     np.testing.assert_array_equal(frames_of(comm, open_image(path, comm))[0], data.T)

@@ -107,7 +107,11 @@ def test_axes_units_scales_and_offsets(comm, shared_tmp, version):
     image = assert_reads(
         comm, shared_tmp, data[1, 2].T, lps((20, 40, 80), (200, 400, 600)), frame=5
     )
-    assert (image.meaning.shape, image.meaning.names, image.time_step) == ((2, 3), (*"abc",), 0.05)
+    assert (image.metadata.shape, image.metadata.names, image.time_step) == (
+        (2, 3),
+        (*"abc",),
+        0.05,
+    )
     assert_reads(comm, f"{shared_tmp}/s0:time=1:channel=b", data[1, 1].T, image.geometry.affine)
 
 

@@ -27,7 +27,7 @@ def test_axes_in_any_order(comm, tmp_path, axes, ome, compression):
     how = {"ome": ome, "photometric": "minisblack", "compression": compression}
     tifffile.imwrite(tmp_path / "a.tif", data, metadata={"axes": axes}, **how)
     image = open_image(tmp_path / "a.tif", comm)
-    assert image.meaning.shape == (2, 3) and not image.notices
+    assert image.metadata.shape == (2, 3) and not image.notices
     np.testing.assert_array_equal(frames_of(comm, image), WHOLE.reshape(6, *STACK.shape))
     one = open_image(f"{tmp_path}/a.tif:channel=2,time=1", comm)
     np.testing.assert_array_equal(frames_of(comm, one), [WHOLE[2, 1]])
@@ -40,7 +40,7 @@ def test_samples_that_are_no_colours_are_channels(comm, tmp_path, planar, count)
     data = np.moveaxis(planes, 0, -1) if planar == "contig" else planes
     tifffile.imwrite(tmp_path / "a.tif", data, photometric="minisblack", planarconfig=planar)
     image = open_image(tmp_path / "a.tif", comm)
-    assert image.meaning.shape == (1, count)
+    assert image.metadata.shape == (1, count)
     np.testing.assert_array_equal(frames_of(comm, image), planes)
 
 
@@ -108,7 +108,7 @@ def test_nameless_pages_are_slices_unless_a_2d_image_is_wanted(comm, tmp_path):
     path = tmp_path / "a.ome.tif"
     tifffile.imwrite(path, STACK, metadata={"axes": "CYX"})
     assert "taken as slices" in assert_reads(comm, path, STACK.T).notices[0]
-    assert open_image(path, comm, ndim=2).meaning.shape == (1, 5)
+    assert open_image(path, comm, ndim=2).metadata.shape == (1, 5)
     assert_reads(comm, f"{path}:channel=3", STACK[3].T)
     tifffile.imwrite(path, STACK, metadata={"axes": "CYX", "Channel": {"Name": list("abcde")}})
     assert_reads(comm, f"{path}:channel=D", STACK[3].T)
@@ -193,10 +193,10 @@ def test_a_folder_of_pictures_may_be_a_time_lapse(comm, tmp_path):
     for t, planes in enumerate(WHOLE[:, 0].swapaxes(0, 1)):
         tifffile.imwrite(tmp_path / f"t{t}.tif", planes, imagej=True, metadata={"axes": "CYX"})
     image = open_image(tmp_path, comm, ndim=2)
-    assert image.meaning.shape == (5, 3)
+    assert image.metadata.shape == (5, 3)
     np.testing.assert_array_equal(frames_of(comm, image), WHOLE[:, 0].reshape(15, 7, 6))
     assert_reads(comm, f"{tmp_path}:channel=1", WHOLE[1, 0].T)
-    assert open_image(f"{tmp_path}:channel=1", comm, ndim=2).meaning.shape == (5,)
+    assert open_image(f"{tmp_path}:channel=1", comm, ndim=2).metadata.shape == (5,)
 
 
 def test_an_orientation_that_is_not_followed_is_told_of(tmp_path):

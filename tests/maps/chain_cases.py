@@ -6,9 +6,9 @@ from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.maps.links import Field, Flow, Matrix
 from claire_mpi.maps.parts import Part, Space
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.transforms import Field, Flow, Matrix
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.result import Result
 
@@ -91,12 +91,12 @@ def image_on(geometry, function):
 
 
 def result_of(
-    comm, links, fixed, moving, files=(None, None), verdict="Made up.", spacings=((), ())
+    comm, transforms, fixed, moving, files=(None, None), verdict="Made up.", spacings=((), ())
 ):
     """A result with these links between two grids, as if `register` had found it."""
     ends = [
         Space(grid, file, spacing=spacing)
         for grid, file, spacing in zip((fixed, moving), files, spacings, strict=True)
     ]
-    part = Part("", Transformation(comm, "f4", tuple(links)), *ends)
+    part = Part("", Transformation(comm, "f4", tuple(transforms)), *ends)
     return Result(part.chain, part.notes({"verdict": verdict}))

@@ -16,7 +16,7 @@ from PIL import Image
 from claire_mpi import InputError
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.maps.grids import extent, resampled, with_spacing
-from claire_mpi.maps.links import Matrix
+from claire_mpi.maps.transforms import Matrix
 from claire_mpi.parallel.failure import on_root
 
 TURN = motion((10, -20, 30), (1, 2, -1))

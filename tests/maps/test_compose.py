@@ -13,8 +13,8 @@ from claire_mpi import InputError
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.headers import read_header
 from claire_mpi.io.transforms import write_transform
-from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.mapping import load_map
+from claire_mpi.maps.transforms import Matrix
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.workflows.compose import compose
 
@@ -60,8 +60,8 @@ def test_a_chain_moves_an_image_as_simpleitk_does(comm, shared_tmp, ndim):
         image_on(scan, texture).to_filename(folder / "scan.nii")
 
     on_root(comm, prepare)
-    links = folder / "first", f"inverse:{folder}/turn.mat", folder / "bend.nii"
-    compose(*links, output=folder / "all", comm=comm)
+    transforms = folder / "first", f"inverse:{folder}/turn.mat", folder / "bend.nii"
+    compose(*transforms, output=folder / "all", comm=comm)
     turn = sitk.ReadTransform(folder / "turn.mat").GetInverse()
     peer = [itk_field(folder / "first/warp.nii.gz"), turn, itk_field(folder / "bend.nii")]
     images = [sitk.ReadImage(folder / name) for name in ("atlas.nii", "scan.nii")]

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import claire_mpi
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.maps.links import Matrix
+from claire_mpi.maps.transforms import Matrix
 
 
 @pytest.mark.mpi

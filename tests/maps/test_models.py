@@ -9,7 +9,7 @@ import pytest
 from chain_cases import box, motion, result_of
 
 from claire_mpi import InputError
-from claire_mpi.maps.links import Matrix
+from claire_mpi.maps.transforms import Matrix
 
 POINTS = np.array([[1, 1, 1], [2, 1, 1], [1, 2, 1]], "f4")
 SHIFT = np.array([-1, -2, -3], "f4")

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import claire_mpi
 from claire_mpi import InputError
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.maps.links import Matrix
+from claire_mpi.maps.transforms import Matrix
 
 SPOTS = np.random.default_rng(5).uniform(-15, 15, (2, 30, 1))
 POINTS = np.vstack([SPOTS[:, :, 0] * 0.7, np.zeros(30)])

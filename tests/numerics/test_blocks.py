@@ -18,8 +18,8 @@ from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.parallel import exchange, reductions, waiting
 from claire_mpi.parallel.failure import collectively
 from claire_mpi.parallel.layout import Layout
+from claire_mpi.parallel.load_balancing import LoadBalancer
 from claire_mpi.parallel.mesh import choose_mesh
-from claire_mpi.parallel.relief import Relief
 from claire_mpi.parallel.scatter import Scatter
 
 pytestmark = pytest.mark.mpi
@@ -141,7 +141,7 @@ def test_any_crowd_finds_enough_helpers(ranks, seed, spread):
     for rank, mine in enumerate(counts):
         through = counts[: rank + 1].sum(axis=0)
         comm = SimpleNamespace(rank=rank, Scan=lambda _, out, n=through: np.copyto(out, n))
-        relief = Relief(comm, SimpleNamespace(mine=mine, arriving=counts.sum(axis=0)), 40)
+        relief = LoadBalancer(comm, SimpleNamespace(mine=mine, arriving=counts.sum(axis=0)), 40)
         owners = rng.permutation(np.repeat(np.arange(ranks), mine))
         helpers = relief.helpers(owners)
         np.add.at(own, owners[helpers < 0], 1)

@@ -10,7 +10,7 @@ from toy_problems import Fit, FitEvaluation, history
 
 from claire_mpi.errors import InputError, Interrupted
 from claire_mpi.optimize import SOLVERS, minimize
-from claire_mpi.optimize.petsc import bridge, library
+from claire_mpi.optimize.petsc import library, petsc_session
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
 
@@ -199,7 +199,10 @@ def test_solver_names_the_method_that_it_lacks(comm, monkeypatch):
 def test_more_unknowns_than_petsc_can_count_are_refused(comm):
     if library(comm).IntType().itemsize > 4:
         pytest.skip("this PETSc has 64-bit indices")
-    with pytest.raises(InputError, match="INDICES=64"), bridge(comm, np.broadcast_to(0.0, 2**31)):
+    with (
+        pytest.raises(InputError, match="INDICES=64"),
+        petsc_session(comm, np.broadcast_to(0.0, 2**31)),
+    ):
         pass
 
 

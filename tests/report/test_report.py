@@ -23,8 +23,8 @@ from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.images import open_image
 from claire_mpi.io.writers import to_nibabel
 from claire_mpi.maps import warping
-from claire_mpi.maps.links import Field, Matrix
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.transforms import Field, Matrix
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.method import Settings, resolve
 from claire_mpi.registration.notes import plain

@@ -81,15 +81,15 @@ class Output(NamedTuple):
 
     paths: list[str]
     make: Callable[[Flow], Iterable[Array]]
-    meaning: str = ""
+    metadata: str = ""
     dtypes: Sequence[np.dtype] | None = None
 
     def write(self, files: Files, flow: Flow) -> None:
         for n, (path, values) in enumerate(zip(self.paths, self.make(flow), strict=True)):
             files.write(path, values, self.dtypes[n] if self.dtypes else None)
-            if self.meaning:
+            if self.metadata:
                 low, high = flow.grid.min(values), flow.grid.max(values)
-                files.flags.progress.line(f"{path}: {self.meaning}, from {low:.4g} to {high:.4g}")
+                files.flags.progress.line(f"{path}: {self.metadata}, from {low:.4g} to {high:.4g}")
 
 
 def field_outputs(files: Files, direct: bool, inverse: bool) -> list[Output]:
@@ -99,10 +99,10 @@ def field_outputs(files: Files, direct: bool, inverse: bool) -> list[Output]:
     """
     flags, outputs = files.flags, []
 
-    def add(name: str, parts: Sequence[str], make: Callable[[Flow], Array], meaning: str) -> None:
+    def add(name: str, parts: Sequence[str], make: Callable[[Flow], Array], metadata: str) -> None:
         paths = [files.prefixed(name + part) for part in parts]
         shape = (len(parts), *files.grid.local_shape)
-        outputs.append(Output(paths, lambda flow: make(flow).reshape(shape), meaning))
+        outputs.append(Output(paths, lambda flow: make(flow).reshape(shape), metadata))
 
     def determinant(power: int) -> Callable[[Flow], Array]:
         if flags.get("detdefgradfromdeffield"):

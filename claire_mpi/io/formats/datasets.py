@@ -14,7 +14,7 @@ import numpy as np
 from claire_mpi.io import units
 from claire_mpi.io.formats import spimdata
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.meaning import KEY, Meaning
+from claire_mpi.io.metadata import KEY, Metadata
 from claire_mpi.io.voxels import (
     Header,
     Reopened,
@@ -103,5 +103,5 @@ def describe(
         intercept=number("add_offset", 0.0),
         blank=number("_FillValue", None),
         stated=stated,
-        meaning=Meaning().noted(attributes.get(KEY), voxels.frames),
+        metadata=Metadata().noted(attributes.get(KEY), voxels.frames),
     )

@@ -13,7 +13,7 @@ from claire_mpi.io.formats.dicom_order import in_time
 from claire_mpi.io.formats.dicom_slices import Pixels, Slice, is_dicom, slices_in
 from claire_mpi.io.formats.pictures import placement
 from claire_mpi.io.geometry import LPS, Geometry, nearest_orthogonal
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.metadata import Metadata
 from claire_mpi.io.packed import Planes
 from claire_mpi.io.voxels import Header, Stated, Unusable, check_shape, private
 from claire_mpi.kernels.library import Array
@@ -151,7 +151,7 @@ def _chosen(
 def _volume(stack: list[Slice], notices: list[str]) -> Header:
     first = stack[0]
     shape, (down, across) = first.shape[::-1], first.spacing or (1.0, 1.0)
-    stated, places, shares = Stated.PLACE, [stack], None
+    stated, places, indices = Stated.PLACE, [stack], None
     itk_size = first.itk_spacing[::-1]
     if first.directions is None:
         affine, itk = placement([across, down]), placement(list(itk_size))
@@ -161,28 +161,28 @@ def _volume(stack: list[Slice], notices: list[str]) -> Header:
         axes = _frame(first.directions)
         places = _by_position(stack, axes[:, 2], min(down, across))
         positions = np.array([place[0].position for place in places])
-        step, shares = axes[:, 2] * first.thickness, None
+        step, indices = axes[:, 2] * first.thickness, None
         if len(places) > 1:
-            step, shares = _step(positions, axes[:, 2], min(down, across), notices)
+            step, indices = _step(positions, axes[:, 2], min(down, across), notices)
         affine = np.eye(4)
         affine[:3] = np.column_stack([axes[:, 0] * across, axes[:, 1] * down, step, positions[0]])
         upright = affine.copy()  # ITK passes over the tilt of a gantry.
         upright[:3, :2] = axes[:, :2] * itk_size
         upright[:3, 2] = axes[:, 2] * np.linalg.norm(step)
-        depth = len(places if shares is None else shares)
+        depth = len(places if indices is None else indices)
         geometry = Geometry((*shape, depth), LPS @ affine, itk_affine=LPS @ upright)
         if first.guessed:
             size = np.linalg.norm(step)
             notices.append(f"states no distance between its slices; {size:.3g} mm is taken")
     places = in_time(places, notices)
-    frames, dtype = len(places[0]), _value_type(stack, shares is not None)
+    frames, dtype = len(places[0]), _value_type(stack, indices is not None)
     return Header(
         geometry,
         dtype,
-        Planes(_Volume(places, shares, dtype), geometry.shape),
+        Planes(_Volume(places, indices, dtype), geometry.shape),
         frames,
         colour=3 * first.colour,
-        meaning=Meaning.of(frames, time_step=first.repetition),
+        metadata=Metadata.of(frames, time_step=first.repetition),
         notices=notices,
         stated=stated,
         guess=None if first.spacing else "states no pixel size; 1 mm is taken",
@@ -258,15 +258,17 @@ def _value_type(stack: list[Slice], mixed: bool) -> np.dtype[Any]:
 @dataclass
 class _Volume:
     places: list[list[Slice]]
-    shares: Array | None
+    indices: Array | None
     dtype: np.dtype[Any]
     pixels: Pixels = field(default_factory=Pixels)
 
     def __call__(self, frame: int, k: int) -> Array:
-        at, share = (k, 0.0) if self.shares is None else divmod(float(self.shares[k]), 1)
+        at, fraction = (k, 0.0) if self.indices is None else divmod(float(self.indices[k]), 1)
         values = self._rescaled(self.places[int(at)][frame])
-        if share:
-            values = (1 - share) * values + share * self._rescaled(self.places[int(at) + 1][frame])
+        if fraction:
+            values = (1 - fraction) * values + fraction * self._rescaled(
+                self.places[int(at) + 1][frame]
+            )
         if self.dtype.kind != "f" and values.dtype.kind == "f":
             values = values.clip(np.iinfo(self.dtype).min, np.iinfo(self.dtype).max)
         return values.astype(self.dtype, copy=False)

@@ -14,7 +14,7 @@ from claire_mpi.errors import InputError
 from claire_mpi.io.boxes import Box
 from claire_mpi.io.content import Content, fetched
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.meaning import VECTOR, Meaning
+from claire_mpi.io.metadata import VECTOR, Metadata
 from claire_mpi.io.storage.output import PathLike, atomic
 from claire_mpi.io.writers import write_flat
 from claire_mpi.kernels.library import Array
@@ -55,8 +55,8 @@ def write_field(
         return values
 
     single = np.dtype(np.float32)
-    header = nifti.to_bytes(nifti.make_header(grid, single, Meaning((1, ndim), intent=VECTOR)))
-    content = Content(comm, geometry, single, component, Meaning((copies * ndim,)))
+    header = nifti.to_bytes(nifti.make_header(grid, single, Metadata((1, ndim), intent=VECTOR)))
+    content = Content(comm, geometry, single, component, Metadata((copies * ndim,)))
     with atomic(path, comm) as draft:
         write_flat(draft, content, header, compress=name.endswith(".gz"))
 

@@ -10,7 +10,7 @@ from claire_mpi.io import units
 from claire_mpi.io.formats import simpleitk
 from claire_mpi.io.formats.nrrd_files import unit_for_itk
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.meaning import KEY, VECTOR, Meaning
+from claire_mpi.io.metadata import KEY, VECTOR, Metadata
 from claire_mpi.io.packed import stored_voxels
 from claire_mpi.io.voxels import Header, Picked, Unusable, check_shape, private
 from claire_mpi.kernels.library import Array
@@ -76,17 +76,17 @@ def read_header(path: str) -> Header:
     voxels = stored_voxels(data, 0, cell, geometry.shape, times, packing, start)
     vectors = channels == n and dtype.kind == "f"  # as ITK and elastix store displacements
     step = float(spacing[3]) if ndim > 3 else 1.0
-    meaning = Meaning.of(times, channels, time_step=step, intent=VECTOR * vectors)
-    meaning = meaning.noted(fields.get(KEY), meaning.frames)
+    metadata = Metadata.of(times, channels, time_step=step, intent=VECTOR * vectors)
+    metadata = metadata.noted(fields.get(KEY), metadata.frames)
     picked = Picked(voxels, range(times), channels)
-    return Header(geometry, dtype, picked, meaning.frames, meaning=meaning, notices=notices)
+    return Header(geometry, dtype, picked, metadata.frames, metadata=metadata, notices=notices)
 
 
-def make_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> bytes:
+def make_header(geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata) -> bytes:
     """For raw voxels with the channels fastest and time slowest."""
-    n = 4 if meaning.times > 1 else geometry.itk_ndim
+    n = 4 if metadata.times > 1 else geometry.itk_ndim
     unit, symbol, _ = units.named(unit_for_itk(geometry))
-    lps, axes = (LPS @ geometry.affine)[:3] / unit, np.diag([0, 0, 0, meaning.time_step])
+    lps, axes = (LPS @ geometry.affine)[:3] / unit, np.diag([0, 0, 0, metadata.time_step])
     axes[:3, :3] = lps[:, :3].T
     spacing = np.linalg.norm(axes, axis=1)
     fields = {
@@ -99,9 +99,9 @@ def make_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> b
         "Offset": [*lps[:, 3], 0][:n],
         "ElementSpacing": spacing[:n],
         **({"DistanceUnits": symbol} if unit != 1 else {}),
-        **({KEY: meaning.note()} if meaning.note() else {}),
-        "DimSize": [*(*geometry.file_shape, 1)[:3], meaning.times][:n],
-        "ElementNumberOfChannels": meaning.channels,
+        **({KEY: metadata.note()} if metadata.note() else {}),
+        "DimSize": [*(*geometry.file_shape, 1)[:3], metadata.times][:n],
+        "ElementNumberOfChannels": metadata.channels,
         "ElementType": "MET_" + next(k for k, code in _TYPES.items() if code == dtype.str[1:]),
         "ElementDataFile": "LOCAL",
     }

@@ -9,9 +9,9 @@ import numpy as np
 from claire_mpi.io import units
 from claire_mpi.io.formats import spimdata
 from claire_mpi.io.formats.chunked import Stored, named_axes, only_image, read_json
-from claire_mpi.io.formats.ome_zarr import scale_and_shift
+from claire_mpi.io.formats.ome_zarr import scale_and_translation
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.metadata import Metadata
 from claire_mpi.io.voxels import Header, Stated, f_axes
 from claire_mpi.kernels.library import Array
 
@@ -76,7 +76,7 @@ def _dataset(path: str) -> Header:
     kind: Any = "volume" if len(spatial) > 2 else "picture"
     geometry = Geometry(voxels.file_shape, LPS @ affine, kind, lengths[0])
     header = Header(geometry, stored.dtype, voxels, voxels.frames, notices=notices, stated=stated)
-    header.meaning = Meaning.of(voxels.times, voxels.channels)
+    header.metadata = Metadata.of(voxels.times, voxels.channels)
     return header
 
 
@@ -103,10 +103,10 @@ def _from_ome(chain: list[dict[str, Any]], name: str, ndim: int) -> tuple[str, P
         return None
     if not (axes := named_axes([axis["name"] for axis in scales["axes"]], ndim)):
         return None
-    turn = 1 if axes.index("i") < axes.index("j") else -1
-    sizes, first = (values[::turn] for values in scale_and_shift([level, scales], ndim))
-    words = [axis.get("unit") for axis in scales["axes"]][::turn]
-    return axes[::turn], (sizes, first, words, _stated(sizes, first))
+    direction = 1 if axes.index("i") < axes.index("j") else -1
+    sizes, first = (values[::direction] for values in scale_and_translation([level, scales], ndim))
+    words = [axis.get("unit") for axis in scales["axes"]][::direction]
+    return axes[::direction], (sizes, first, words, _stated(sizes, first))
 
 
 def _stated(sizes: Array, first: Array) -> Stated:
@@ -129,10 +129,10 @@ def _placed(chain: list[dict[str, Any]], name: str, ndim: int) -> Place:
         return np.array([*np.ravel([] if values is None else values), *[default] * ndim][:ndim])
 
     if "scale" in (transform := chain[0].get("transform") or {}):
-        turn = -1 if transform.get("ordering", "C") == "C" else 1
-        sizes = by_axis(transform["scale"][::turn], 1.0)
-        first = by_axis(transform.get("translate", [])[::turn], 0.0)
-        words = by_axis(transform.get("units", [])[::turn], "").tolist()
+        direction = -1 if transform.get("ordering", "C") == "C" else 1
+        sizes = by_axis(transform["scale"][::direction], 1.0)
+        first = by_axis(transform.get("translate", [])[::direction], 0.0)
+        words = by_axis(transform.get("units", [])[::direction], "").tolist()
         return sizes, first, words, _stated(sizes, first)
 
     factors, scales = (

@@ -11,7 +11,7 @@ import numpy as np
 
 from claire_mpi.io.formats.datasets import describe
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.io.meaning import KEY, Meaning
+from claire_mpi.io.metadata import KEY, Metadata
 from claire_mpi.io.voxels import Header, Reopened, SlicedVoxels, Unusable, c_axes, check_shape
 
 _TYPES = {"i1": 1, "i2": 3, "i4": 4, "f4": 5, "f8": 6}
@@ -45,9 +45,9 @@ def stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(">" + next((name for name in _TYPES if np.can_cast(dtype, name)), "f8"))
 
 
-def make_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> bytes:
+def make_header(geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata) -> bytes:
     """The bytes before the voxels in a 64-bit-offset (CDF-2) file."""
-    frames, note = meaning.frames, meaning.note()
+    frames, note = metadata.frames, metadata.note()
     lengths = dict(zip("xyz", (*geometry.file_shape, 1)[2::-1], strict=True))
     lengths = {"t": frames} | lengths if frames > 1 else lengths
     size = -(-prod(lengths.values()) * dtype.itemsize // 4) * 4

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.metadata import Metadata
 from claire_mpi.io.packed import stored_voxels
 from claire_mpi.io.sources import is_path
 from claire_mpi.io.voxels import (
@@ -66,10 +66,10 @@ def describe(image: Any, path: str | None = None) -> Header:
             fields["qform_code"] = 0
         header = nifti.describe(fields, shape, dtype, voxels)
         for extension in fields.extensions[:1]:
-            names = Meaning().noted(extension.get_content(), header.frames).names
-            header.meaning = replace(header.meaning, names=names)
+            names = Metadata().noted(extension.get_content(), header.frames).names
+            header.metadata = replace(header.metadata, names=names)
     elif isinstance(image, nibabel.MGHImage):
-        header.meaning = replace(header.meaning, time_step=float(image.header["tr"]) / 1000)
+        header.metadata = replace(header.metadata, time_step=float(image.header["tr"]) / 1000)
     elif isinstance(image, nibabel.AnalyzeImage):
         itk = LPS @ np.diag([*np.linalg.norm(affine[:3, :3], axis=0), 1])
         header.geometry = replace(geometry, itk_affine=itk)
@@ -91,13 +91,13 @@ def mgh_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(">f4") if dtype.kind == "f" else next(fits, known[-1])
 
 
-def mgh_ends(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> tuple[bytes, bytes]:
+def mgh_ends(geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata) -> tuple[bytes, bytes]:
     """What an MGH file has before and after its voxels."""
     import nibabel
 
-    shape = (*geometry.file_shape, 1)[:3] + (meaning.frames,) * (meaning.frames > 1)
+    shape = (*geometry.file_shape, 1)[:3] + (metadata.frames,) * (metadata.frames > 1)
     fields = nibabel.MGHImage(np.broadcast_to(dtype.type(0), shape), geometry.affine).header
-    fields["tr"] = 1000 * meaning.time_step if meaning.times > 1 else 0
+    fields["tr"] = 1000 * metadata.time_step if metadata.times > 1 else 0
     start = io.BytesIO()
     fields.writehdr_to(start)
     return start.getvalue().ljust(fields.get_data_offset(), b"\0"), fields.binaryblock[-20:]

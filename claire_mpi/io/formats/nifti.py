@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from claire_mpi.io.geometry import LPS, Geometry, is_sheared
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.metadata import Metadata
 from claire_mpi.io.packed import stored_voxels
 from claire_mpi.io.voxels import Header, Stated, Unusable, Voxels, check_shape, open_stream
 from claire_mpi.kernels.library import Array
@@ -75,7 +75,7 @@ def read_header(path: str) -> Header | None:
     internal = Geometry(shape[:3]).shape
     voxels = stored_voxels(partner(path, "img"), offset, dtype, internal, prod(shape[3:]))
     header = describe(fields, shape, dtype, voxels)
-    header.meaning = replace(header.meaning, names=Meaning().noted(note, header.frames).names)
+    header.metadata = replace(header.metadata, names=Metadata().noted(note, header.frames).names)
     slope, intercept = float(fields["scl_slope"]), float(fields["scl_inter"])
     if slope and np.isfinite(slope) and not header.colour:
         header.slope, header.intercept = slope, intercept if np.isfinite(intercept) else 0.0
@@ -99,7 +99,7 @@ def describe(fields: Any, shape: Sequence[int], dtype: np.dtype[Any], voxels: Vo
     unit = _SECONDS.get(int(fields["xyzt_units"]) & 56, 1.0)
     details = {name: float(fields[name]) for name in _INTENT}
     name = fields["intent_name"].item().partition(b"\0")[0].decode("latin-1")
-    meaning = Meaning(
+    metadata = Metadata(
         tuple(shape[3:]),
         float(fields["pixdim"][4]) * unit,
         unit,
@@ -113,7 +113,7 @@ def describe(fields: Any, shape: Sequence[int], dtype: np.dtype[Any], voxels: Vo
         voxels,
         frames=prod(shape[3:]),
         colour=3 if dtype.names else 0,
-        meaning=meaning,
+        metadata=metadata,
         notices=notices,
         stated=Stated.SIZES if unplaced else Stated.PLACE,
         guess=_NO_FORM if unplaced else None,
@@ -170,25 +170,25 @@ def _qform(fields: Any, sizes: list[float]) -> Array:
         return np.zeros((4, 4))
 
 
-def stored_type(dtype: np.dtype[Any], meaning: Meaning) -> np.dtype[Any]:
+def stored_type(dtype: np.dtype[Any], metadata: Metadata) -> np.dtype[Any]:
     """Colours of eight bits share a voxel."""
-    packed = meaning.colour and meaning.channels == 3 and dtype == np.uint8
+    packed = metadata.colour and metadata.channels == 3 and dtype == np.uint8
     return np.dtype([(name, "u1") for name in "RGB"]) if packed else dtype
 
 
-def make_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> Any:
+def make_header(geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata) -> Any:
     """A header for voxels on `geometry`. It is NIfTI-2 only if an axis is too long for NIfTI-1."""
-    extra = meaning.shape[:1] * (meaning.times > 1) if dtype.names else meaning.shape
+    extra = metadata.shape[:1] * (metadata.times > 1) if dtype.names else metadata.shape
     shape = (*geometry.file_shape, 1)[:3] + extra if extra else geometry.file_shape
     fields = nibabel.Nifti2Header() if max(shape) >= 2**15 else nibabel.Nifti1Header()
     fields.set_data_dtype(dtype)
     fields.set_data_shape(shape)
     fields["vox_offset"] = fields.single_vox_offset
     unit = 1e3 if geometry.unit >= 1e3 else 1.0 if geometry.unit >= 1 else 1e-3
-    time_code = next((code for code, s in _SECONDS.items() if s == meaning.time_unit), 8)
+    time_code = next((code for code, s in _SECONDS.items() if s == metadata.time_unit), 8)
     fields["xyzt_units"] = time_code + next(c for c, mm in _MILLIMETRES.items() if mm == unit)
-    fields["pixdim"][4] = meaning.time_step / _SECONDS[time_code]
-    fields["intent_code"], details = meaning.intent, meaning.native.get("nifti", {})
+    fields["pixdim"][4] = metadata.time_step / _SECONDS[time_code]
+    fields["intent_code"], details = metadata.intent, metadata.native.get("nifti", {})
     fields["intent_name"] = str(details.get("intent_name", "")).encode("latin-1", "replace")
     with np.errstate(over="ignore"):
         for name in _INTENT:
@@ -202,8 +202,8 @@ def make_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> A
     else:
         fields.set_qform(to_unit @ affine, 0 if is_sheared(affine) else min(space, 1))
     fields.set_sform(to_unit @ affine, space)
-    if meaning.names:
-        fields.extensions.append(nibabel.nifti1.Nifti1Extension(_COMMENT, meaning.note().encode()))
+    if metadata.names:
+        fields.extensions.append(nibabel.nifti1.Nifti1Extension(_COMMENT, metadata.note().encode()))
         fields["vox_offset"] += fields.extensions.get_sizeondisk()
     return fields
 

@@ -12,7 +12,7 @@ import numpy as np
 from claire_mpi.io import units
 from claire_mpi.io.formats import simpleitk
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.meaning import KEY, LABEL, VECTOR, Meaning
+from claire_mpi.io.metadata import KEY, LABEL, VECTOR, Metadata
 from claire_mpi.io.packed import stored_voxels
 from claire_mpi.io.voxels import (
     BEST_RATIOS,
@@ -61,7 +61,7 @@ def read_header(path: str) -> Header:
     notices: list[str] = []
     geometry, stated = _geometry(fields, spatial, notices)
     kind = kinds[parts[0]] if parts else ""
-    meaning = Meaning.of(
+    metadata = Metadata.of(
         prod(sizes[axis] for axis in times),
         channels := prod(sizes[axis] for axis in parts),
         intent=VECTOR * (kind.endswith("vector") and dtype.kind == "f" and channels <= 3),
@@ -69,10 +69,10 @@ def read_header(path: str) -> Header:
         native={"nrrd": kind, "components": _measured_along(fields)},
     )
     if times and "spacedirections" in fields and np.size(directions[times[0]]) > 3:
-        meaning = replace(meaning, time_step=float(directions[times[0]][3]))
+        metadata = replace(metadata, time_step=float(directions[times[0]][3]))
     if "Segment0_ID" in fields:  # 3D Slicer's segmentations
-        meaning = replace(meaning, intent=LABEL)
-    meaning = meaning.noted(fields.get(KEY), meaning.frames)
+        metadata = replace(metadata, intent=LABEL)
+    metadata = metadata.noted(fields.get(KEY), metadata.frames)
 
     voxels: Voxels
     packing, first = _PACKINGS.get(fields["encoding"].lower()), spatial[0]
@@ -93,9 +93,9 @@ def read_header(path: str) -> Header:
         cell = np.dtype((dtype, (samples,) * first))
         voxels = stored_voxels(data, skip, cell, geometry.shape, count, packing, start)
         if first and kind in ("rgb-color", "rgba-color") and parts == [0]:
-            meaning = Meaning.of(count, time_step=meaning.time_step)
+            metadata = Metadata.of(count, time_step=metadata.time_step)
             return Header(
-                geometry, dtype, voxels, count, 3, meaning=meaning, notices=notices, stated=stated
+                geometry, dtype, voxels, count, 3, metadata=metadata, notices=notices, stated=stated
             )
         voxels = Picked(voxels, range(count), samples)
     else:
@@ -104,7 +104,7 @@ def read_header(path: str) -> Header:
         axes = "".join(letters.get(axis, "h") for axis in range(len(sizes)))
         voxels = SlicedVoxels(partial(_whole, path), axes, tuple(sizes), sequential=True)
     return Header(
-        geometry, dtype, voxels, meaning.frames, meaning=meaning, notices=notices, stated=stated
+        geometry, dtype, voxels, metadata.frames, metadata=metadata, notices=notices, stated=stated
     )
 
 
@@ -157,7 +157,7 @@ def unit_for_itk(geometry: Geometry) -> float:
     )
 
 
-def make_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> bytes:
+def make_header(geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata) -> bytes:
     """For raw voxels with the channels fastest and time slowest, as 3D Slicer and ITK read them."""
     n = geometry.itk_ndim
     unit, symbol, _ = units.named(unit_for_itk(geometry))
@@ -165,12 +165,12 @@ def make_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> b
     axes = [
         (size, "domain", c) for size, c in zip((*geometry.file_shape, 1)[:n], columns, strict=False)
     ]
-    if meaning.channels > 1:
-        kind = "RGB-color" if meaning.colour and meaning.channels == 3 else "vector"
-        theirs = re.sub(r"^(\d)d-", r"\1D-", meaning.native.get("nrrd", ""))
-        axes.insert(0, (meaning.channels, theirs or kind, "none"))
-    if meaning.times > 1:
-        axes.append((meaning.times, "list", "none"))
+    if metadata.channels > 1:
+        kind = "RGB-color" if metadata.colour and metadata.channels == 3 else "vector"
+        theirs = re.sub(r"^(\d)d-", r"\1D-", metadata.native.get("nrrd", ""))
+        axes.insert(0, (metadata.channels, theirs or kind, "none"))
+    if metadata.times > 1:
+        axes.append((metadata.times, "list", "none"))
     sizes, kinds, directions = (" ".join(map(str, values)) for values in zip(*axes, strict=True))
     lines = [
         "NRRD0005",
@@ -185,11 +185,11 @@ def make_header(geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning) -> b
         "space units:" + f' "{symbol}"' * n,
         f"space origin: {columns[3]}",
     ]
-    directed = meaning.intent == VECTOR or "matrix" in meaning.native.get("nrrd", "")
-    if n == 3 and directed and "components" in meaning.native:
+    directed = metadata.intent == VECTOR or "matrix" in metadata.native.get("nrrd", "")
+    if n == 3 and directed and "components" in metadata.native:
         # Without this line, 3D Slicer takes the components for RAS, whatever the space.
-        frame = (LPS[:3, :3] @ meaning.native["components"] + 0.0).T.tolist()
+        frame = (LPS[:3, :3] @ metadata.native["components"] + 0.0).T.tolist()
         lines.append("measurement frame: " + " ".join(f"({x},{y},{z})" for x, y, z in frame))
-    if meaning.note():
-        lines.append(f"{KEY}:={meaning.note()}")
+    if metadata.note():
+        lines.append(f"{KEY}:={metadata.note()}")
     return "\n".join([*lines, "", ""]).encode()

@@ -11,7 +11,7 @@ from claire_mpi.io.boxes import grown
 from claire_mpi.io.formats.chunked import Stored, named_axes, only_image, read_json
 from claire_mpi.io.formats.zarr_orientation import frame_of
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.meaning import KEY, LABEL, VERSION, Meaning
+from claire_mpi.io.metadata import KEY, LABEL, VERSION, Metadata
 from claire_mpi.io.voxels import Header, SlicedVoxels, Stated, Unusable, c_axes
 from claire_mpi.kernels.library import Array
 
@@ -64,7 +64,7 @@ def read_header(path: str) -> Header:
     voxels = stored.voxels(named_axes(axes, len(stored.shape)) or c_axes(len(stored.shape)))
     notices, geometry = stored.check(voxels), Geometry(voxels.file_shape, LPS)
     header = Header(geometry, stored.dtype, voxels, voxels.frames, notices=notices)
-    header.stated, header.meaning = Stated.NOTHING, Meaning.of(voxels.times, voxels.channels)
+    header.stated, header.metadata = Stated.NOTHING, Metadata.of(voxels.times, voxels.channels)
     return header
 
 
@@ -92,7 +92,7 @@ def _image(path: str, first: int = 0) -> Header:
     time = letters.find("t")
     tick = (units.seconds(axes[time].get("unit")) or 1.0) if time >= 0 else 1.0
     shown = (attributes.get("omero") or {}).get("channels", [])
-    meaning = Meaning.of(
+    metadata = Metadata.of(
         voxels.times,
         voxels.channels,
         time_step=float(scale[time]) * tick if time >= 0 else 1.0,
@@ -114,7 +114,7 @@ def _image(path: str, first: int = 0) -> Header:
     placed = oriented is not None or geometry.affine[:3, 3].any()
     stated = Stated.PLACE if placed else Stated.ORIGIN if sized else Stated.NOTHING
     header = Header(geometry, stored.dtype, voxels, voxels.frames, notices=notices, stated=stated)
-    header.meaning = meaning
+    header.metadata = metadata
     header.levels = [
         (grid, coarse)
         for other, grid, coarse, _ in levels[1:]
@@ -140,11 +140,11 @@ def _level(
     if len(stored.shape) != len(letters):
         counts = f"{len(stored.shape)} dimensions, and the image {len(letters)} axes"
         raise Unusable(f"{invalid} {level['path']!r} has {counts}")
-    scale, shift = scale_and_shift([level, scales], len(letters))
+    scale, translation = scale_and_translation([level, scales], len(letters))
     unit, affine = next(filter(None, lengths.values()), 1.0), np.eye(4)
     for row, (letter, length) in enumerate(lengths.items()):
         at = letters.index(letter)
-        affine[row, [row, 3]] = np.multiply([scale[at], shift[at]], length or unit)
+        affine[row, [row, 3]] = np.multiply([scale[at], translation[at]], length or unit)
     voxels = stored.voxels(letters)
     if prod(voxels.file_shape[2:]) == 1:
         return (
@@ -173,9 +173,9 @@ def _letters(axes: list[dict[str, Any]]) -> str:
     )
 
 
-def scale_and_shift(owners: list[dict[str, Any]], ndim: int) -> tuple[Array, Array]:
+def scale_and_translation(owners: list[dict[str, Any]], ndim: int) -> tuple[Array, Array]:
     """The scale and the shift that all transformations, in turn, give the indices."""
-    scale, shift = np.ones(ndim), np.zeros(ndim)
+    scale, translation = np.ones(ndim), np.zeros(ndim)
     for step in (s for owner in owners for s in owner.get("coordinateTransformations") or []):
         if (kind := step["type"]) == "identity":
             continue
@@ -184,10 +184,12 @@ def scale_and_shift(owners: list[dict[str, Any]], ndim: int) -> tuple[Array, Arr
                 f"its transformation {kind!r} is not a scale or a translation of {ndim} numbers"
             )
         values = np.array(step[kind], float)
-        scale, shift = (
-            (scale * values, shift * values) if kind == "scale" else (scale, shift + values)
+        scale, translation = (
+            (scale * values, translation * values)
+            if kind == "scale"
+            else (scale, translation + values)
         )
-    return scale, shift
+    return scale, translation
 
 
 def _centre_levels(header: Header) -> None:
@@ -221,15 +223,15 @@ def _with_note(header: Header, note: Any, full: Geometry) -> Header:
     """A store that we wrote knows its orientation, unless its `full` grid has been edited since."""
     if not isinstance(note, dict) or note.get("version") != VERSION:
         return header
-    header.meaning = header.meaning.noted(note.get("meaning"), header.frames)
+    header.metadata = header.metadata.noted(note.get("meaning"), header.frames)
     if "geometry" not in note or not np.allclose(note["unturned"], full.affine, 1e-9, 1e-12):
         return header
     known = Geometry.from_dict(note["geometry"])
 
-    def turned(level: Geometry) -> Geometry:
+    def rotated(level: Geometry) -> Geometry:
         change = full.to_index @ level.to_world
         return known.regridded(level.shape, np.diag(change)[:-1], change[:-1, -1])
 
-    header.geometry, header.stated = turned(header.geometry), Stated.PLACE
-    header.levels = [(turned(level), voxels) for level, voxels in header.levels]
+    header.geometry, header.stated = rotated(header.geometry), Stated.PLACE
+    header.levels = [(rotated(level), voxels) for level, voxels in header.levels]
     return header

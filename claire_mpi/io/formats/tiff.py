@@ -14,7 +14,7 @@ import numpy as np
 from claire_mpi.io.boxes import whole
 from claire_mpi.io.formats import tiff_metadata
 from claire_mpi.io.formats.pictures import check_size, on_black, opened, set_palette
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.metadata import Metadata
 from claire_mpi.io.packed import Planes
 from claire_mpi.io.voxels import (
     Header,
@@ -229,7 +229,7 @@ def _header(series: _Series, theirs: Any, described: tiff_metadata.Described) ->
         _voxels(series, theirs),
         times * channels,
         colour=3 * (series.length("s") > 2),
-        meaning=described.meaning(times, channels, order),
+        metadata=described.metadata(times, channels, order),
         notices=notices,
         stated=Stated.NOTHING if set(geometry.spacing) == {1} else Stated.SIZES,
     )
@@ -359,9 +359,9 @@ def read_slices(folder: str, names: list[str]) -> Header:
     voxels = Planes(slices, geometry.shape)
     stated = Stated.NOTHING if set(geometry.spacing) == {1} else Stated.SIZES
     # The files may as well be the frames of a time-lapse, where a 2D image is wanted.
-    meaning = replace(first.meaning, shape=Meaning.of(len(paths), first.frames).shape)
+    metadata = replace(first.metadata, shape=Metadata.of(len(paths), first.frames).shape)
     lapse = Planes(slices.in_time, first.geometry.shape)
-    flat = replace(first, voxels=lapse, frames=meaning.frames, meaning=meaning, levels=[])
+    flat = replace(first, voxels=lapse, frames=metadata.frames, metadata=metadata, levels=[])
     return replace(
         first,
         geometry=geometry,

@@ -15,7 +15,7 @@ import numpy as np
 from claire_mpi.io import units
 from claire_mpi.io.formats.pictures import placement
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.meaning import Meaning
+from claire_mpi.io.stated import Metadata
 from claire_mpi.io.voxels import Header
 from claire_mpi.kernels.library import Array
 
@@ -79,8 +79,8 @@ class Described:
                 values = _CURVES[function](np.arange(256.0**header.stored.itemsize), *terms)
             header.palette = (values.clip(0) if self.zero_clip else values).astype(np.float32)
 
-    def meaning(self, times: int, channels: int, order: str) -> Meaning:
-        meaning = Meaning.of(
+    def metadata(self, times: int, channels: int, order: str) -> Metadata:
+        metadata = Metadata.of(
             times,
             channels,
             time_step=self.time_step,
@@ -88,7 +88,7 @@ class Described:
             names=self.names[:channels] if channels > 1 or len(self.names) == 1 else (),
             native={"tiff": (self.style, order)},
         )
-        return meaning.noted(self.note, meaning.frames)
+        return metadata.noted(self.note, metadata.frames)
 
 
 def read(file: Any, number: int, alone: bool = False) -> Described:
@@ -192,19 +192,19 @@ def claimed_pages(file: Any) -> int:
 
 
 def order_for(
-    geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning, name: str
+    geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata, name: str
 ) -> tuple[str, str]:
     """The style of file that holds all this, and the order of its axes."""
-    style, order = meaning.native.get("tiff", ("", ""))
+    style, order = metadata.native.get("tiff", ("", ""))
     sized = geometry.ndim == 3 or set(geometry.spacing) != {1}
-    fits = dtype.char in ("B" if meaning.colour else "BHhf")
+    fits = dtype.char in ("B" if metadata.colour else "BHhf")
     if dtype.itemsize == 8 and dtype.kind != "f":
         style = ""
-    elif ".ome." in name.lower() or style == "ome" or (meaning.names and not (style and fits)):
+    elif ".ome." in name.lower() or style == "ome" or (metadata.names and not (style and fits)):
         style = "ome"
     elif style or sized:
         style = "imagej" if fits else "ome"
-    if meaning.colour:
+    if metadata.colour:
         return style, "tzyxc"
     order = "".join(axis for axis in "tzc" if axis not in order) + order
     # Writing goes slab by slab, and OME knows no axis between y and x.
@@ -213,46 +213,46 @@ def order_for(
 
 
 def lay_out(
-    path: Path, geometry: Geometry, dtype: np.dtype[Any], meaning: Meaning, name: str
+    path: Path, geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata, name: str
 ) -> int:
     """Write an uncompressed TIFF file but for its pixels, and return where those begin."""
     import tifffile
 
-    style, order = order_for(geometry, dtype, meaning, name)
-    lengths = {"t": meaning.times, "c": meaning.channels, "z": 1}
+    style, order = order_for(geometry, dtype, metadata, name)
+    lengths = {"t": metadata.times, "c": metadata.channels, "z": 1}
     lengths |= dict(zip("xyz", geometry.shape[::-1], strict=False))
     axes = "".join(axis for axis in order if lengths[axis] > 1)
-    metadata: dict[str, Any] = {"axes": axes.upper().replace("C", "S" if meaning.colour else "C")}
-    options: dict[str, Any] = {"photometric": "rgb" if meaning.colour else "minisblack"}
-    if axes.endswith("c") and not meaning.colour:
+    stated: dict[str, Any] = {"axes": axes.upper().replace("C", "S" if metadata.colour else "C")}
+    options: dict[str, Any] = {"photometric": "rgb" if metadata.colour else "minisblack"}
+    if axes.endswith("c") and not metadata.colour:
         options["planarconfig"] = "contig"
     unit, symbol, _ = units.named(geometry.unit)
-    tick, time_symbol, _ = units.named_time(meaning.time_unit)
+    tick, time_symbol, _ = units.named_time(metadata.time_unit)
     sizes = [float(f"{size / unit:.12g}") for size in geometry.spacing[::-1]]
     sized = geometry.ndim == 3 or set(geometry.spacing) != {1}
     if style == "ome":
         # tifffile's own would differ from run to run, and name this machine.
-        metadata["UUID"] = str(uuid.uuid5(uuid.NAMESPACE_URL, f"{name} {lengths} {sizes}"))
+        stated["UUID"] = str(uuid.uuid5(uuid.NAMESPACE_URL, f"{name} {lengths} {sizes}"))
         for axis, size in zip("XYZ" * sized, sizes, strict=False):
-            metadata[f"PhysicalSize{axis}"] = size
-            metadata[f"PhysicalSize{axis}Unit"] = symbol.replace("u", "µ")
-        if meaning.times > 1:
-            metadata["TimeIncrement"] = meaning.time_step / tick
-            metadata["TimeIncrementUnit"] = time_symbol.replace("u", "µ")
-        if meaning.names and not meaning.colour:
-            metadata["Channel"] = {"Name": [html.escape(name) for name in meaning.names]}
+            stated[f"PhysicalSize{axis}"] = size
+            stated[f"PhysicalSize{axis}Unit"] = symbol.replace("u", "µ")
+        if metadata.times > 1:
+            stated["TimeIncrement"] = metadata.time_step / tick
+            stated["TimeIncrementUnit"] = time_symbol.replace("u", "µ")
+        if metadata.names and not metadata.colour:
+            stated["Channel"] = {"Name": [html.escape(name) for name in metadata.names]}
     else:
         if sized:
             options |= {"resolution": (1 / sizes[0], 1 / sizes[1]), "resolutionunit": 1}
-            metadata |= {"unit": symbol} | ({"spacing": sizes[2]} if sizes[2:] else {})
-        if meaning.times > 1:
-            metadata |= {"finterval": meaning.time_step / tick, "tunit": time_symbol}
-        if style and meaning.channels > 1 and not meaning.colour:
-            metadata["mode"] = "composite"
-            if meaning.names:
-                metadata["Labels"] = list(meaning.names) * (lengths["z"] * meaning.times)
-    if meaning.note() and not meaning.colour:
-        options["extratags"] = [(_NOTE_TAG, "s", 0, meaning.note(), True)]
+            stated |= {"unit": symbol} | ({"spacing": sizes[2]} if sizes[2:] else {})
+        if metadata.times > 1:
+            stated |= {"finterval": metadata.time_step / tick, "tunit": time_symbol}
+        if style and metadata.channels > 1 and not metadata.colour:
+            stated["mode"] = "composite"
+            if metadata.names:
+                stated["Labels"] = list(metadata.names) * (lengths["z"] * metadata.times)
+    if metadata.note() and not metadata.colour:
+        options["extratags"] = [(_NOTE_TAG, "s", 0, metadata.note(), True)]
     shape = [lengths[axis] for axis in axes]
     huge = prod(shape) * dtype.itemsize > 2**32 - 2**25
     place = tifffile.imwrite(
@@ -263,7 +263,7 @@ def lay_out(
         imagej=style == "imagej",
         bigtiff=huge and style != "imagej",
         truncate=huge and style == "imagej",
-        metadata=metadata,
+        metadata=stated,
         returnoffset=True,
         **options,
     )

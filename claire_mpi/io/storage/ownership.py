@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.meaning import KEY
+from claire_mpi.io.metadata import KEY
 from claire_mpi.io.sources import Source, files_of
 
 _HEAD_BYTES = 2**16

@@ -14,7 +14,7 @@ from claire_mpi.io.placement import place_like, place_pair
 from claire_mpi.io.reduction import reduced
 from claire_mpi.io.sources import Source
 from claire_mpi.kernels.library import Array
-from claire_mpi.maps.placing import state_spacing
+from claire_mpi.maps.inferred_geometry import state_spacing
 from claire_mpi.operators.filters import gaussian
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images import intensities

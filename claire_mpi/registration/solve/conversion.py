@@ -3,8 +3,8 @@
 import numpy as np
 
 from claire_mpi.kernels.library import Array
-from claire_mpi.maps.links import Flow, Matrix
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.transforms import Flow, Matrix
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.domain import Domain
 from claire_mpi.registration.method import Settings

@@ -7,8 +7,8 @@ from math import ceil, prod
 import numpy as np
 
 from claire_mpi.io.geometry import Geometry
-from claire_mpi.maps.links import Flow, Link, Matrix
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.transforms import Flow, Matrix, Transform
 from claire_mpi.maps.warping import Warps
 from claire_mpi.operators.filters import gaussian
 from claire_mpi.parallel.grid import Grid
@@ -38,8 +38,8 @@ def bounded(
         if kept or not transformation.flows or attempt == ATTEMPTS:
             break
         scale = 0.85 if attempt >= LOCAL_ATTEMPTS else 1.0
-        links = _relaxed(transformation.links, _trouble(warps, volume, bound), scale)
-        transformation = replace(transformation, links=tuple(links))
+        transforms = _relaxed(transformation.transforms, _trouble(warps, volume, bound), scale)
+        transformation = replace(transformation, transforms=tuple(transforms))
     return transformation, warps
 
 
@@ -61,22 +61,26 @@ def _trouble(warps: Warps, volume: float, bound: float) -> Volume:
     return Volume(grid, fixed.regridded(shape, step, (step - 1) / 2), marks)
 
 
-def _relaxed(links: Iterable[Link], trouble: Volume, scale: float) -> Iterator[Link]:
+def _relaxed(transforms: Iterable[Transform], trouble: Volume, scale: float) -> Iterator[Transform]:
     """With each velocity smoothed along the paths of the points where `trouble` is not zero."""
     back, threshold = np.eye(4), 1e-3
-    for link in links:
-        if isinstance(link, Matrix):
-            back = back @ link.inverse().matrix
-        elif isinstance(link, Flow):
-            grid, velocity, sign = link.grid, link.velocity, 1 if link.inverted else -1
-            marks = np.abs(trouble.sampled(grid, link.geometry, back)) > threshold
-            paths = Advection(Characteristics(grid, velocity, 2 * link.steps, sign, 1))
+    for transform in transforms:
+        if isinstance(transform, Matrix):
+            back = back @ transform.inverse().matrix
+        elif isinstance(transform, Flow):
+            grid, velocity, sign = (
+                transform.grid,
+                transform.velocity,
+                1 if transform.inverted else -1,
+            )
+            marks = np.abs(trouble.sampled(grid, transform.geometry, back)) > threshold
+            paths = Advection(Characteristics(grid, velocity, 2 * transform.steps, sign, 1))
             visited = grid.zeros()
             for padded in paths.solve(marks.astype(grid.dtype)):
                 visited += grid.interior(padded)
-            trouble = Volume(grid, link.geometry, np.ascontiguousarray(grid.interior(padded)))
+            trouble = Volume(grid, transform.geometry, np.ascontiguousarray(grid.interior(padded)))
             back, threshold = np.eye(4), 0.1
             share = gaussian(grid, (visited > 0.3).astype(grid.dtype), 0.8)
             change = gaussian(grid, velocity, 0.7) - velocity
-            link = replace(link, velocity=(velocity + share * change) * scale)
-        yield link
+            transform = replace(transform, velocity=(velocity + share * change) * scale)
+        yield transform

@@ -13,13 +13,13 @@ import numpy as np
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import LPS, Geometry, nearest_orthogonal
 from claire_mpi.io.images import Image
-from claire_mpi.io.meaning import RAS_DISPLACEMENT, SYMMETRIC_MATRIX, VECTOR
+from claire_mpi.io.metadata import RAS_DISPLACEMENT, SYMMETRIC_MATRIX, VECTOR
 from claire_mpi.io.voxels import Stated
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps.choices import COMPONENTS
 from claire_mpi.text import flag
 
-Turn = Callable[[Array, Array], Array]
+Reorientation = Callable[[Array, Array], Array]
 """(components (F, ...), the map's derivative (3, 3, ...) in RAS) -> the turned components."""
 
 _INTENTS = {SYMMETRIC_MATRIX: "tensors", VECTOR: "lps-vectors", RAS_DISPLACEMENT: "ras-vectors"}
@@ -35,16 +35,16 @@ _BATCH = 2**16
 
 def kind_of(image: Image, given: str | None) -> str:
     """What an image's frames are: as the user says, else as its header does."""
-    kind = _INTENTS.get(image.meaning.intent)
+    kind = _INTENTS.get(image.metadata.intent)
     # ITK calls any image of several channels a vector image.
     vectors = image.geometry.ndim <= image.frames <= 3 and image.dtype.kind == "f"
-    theirs = image.meaning.native.get("nrrd", "")
+    theirs = image.metadata.native.get("nrrd", "")
     if given or kind == "tensors" or (kind and vectors):
         return given or ("nrrd-vectors" if theirs and kind == "lps-vectors" else str(kind))
     if theirs in _NRRD and image.frames == len(_NRRD[theirs][1].split()):
         return str(theirs)
     what = {3: "vectors", 6: "tensors", 9: "tensors"}.get(image.frames)
-    may_be = image.dtype.kind != "u" and not image.meaning.names
+    may_be = image.dtype.kind != "u" and not image.metadata.names
     if "matrix" in theirs and image.frames > 1:
         image.note(f"its tensors, of the kind {theirs}, are moved but not turned")
     elif what and may_be and image.stated == Stated.PLACE and image.geometry.ndim == 3:
@@ -55,7 +55,7 @@ def kind_of(image: Image, given: str | None) -> str:
     return "scalars"
 
 
-def turning(kind: str, image: Image, output: Geometry) -> Turn | None:
+def reorientation(kind: str, image: Image, output: Geometry) -> Reorientation | None:
     """What turns the components of `image`, once they have been sampled on the grid `output`.
 
     The image's metadata are given the axes along which the components will then be measured.
@@ -76,14 +76,14 @@ def turning(kind: str, image: Image, output: Geometry) -> Turn | None:
     n = 2 if entries is plane else 3
     source, target = (_axes(frame, grid)[:, :n] for grid in (image.geometry, output))
     if frame == "nrrd":
-        source = np.array(image.meaning.native["components"])[:, :n]
+        source = np.array(image.metadata.native["components"])[:, :n]
     axes = {"components": _axes(frame, output).tolist()}
-    image.meaning = replace(image.meaning, native=image.meaning.native | axes)
+    image.metadata = replace(image.metadata, native=image.metadata.native | axes)
     places = tuple(np.transpose(entries))
 
-    def turn(components: Array, jacobian: Array) -> Array:
+    def reorient(components: Array, jacobian: Array) -> Array:
         flat, slopes = components[kept:].reshape(len(entries), -1), jacobian.reshape(3, 3, -1)
-        turned = np.zeros_like(flat)
+        reoriented = np.zeros_like(flat)
         wanted = np.flatnonzero(flat.any(axis=0))
         for first in range(0, len(wanted), _BATCH):
             part = wanted[first : first + _BATCH]
@@ -92,12 +92,12 @@ def turning(kind: str, image: Image, output: Geometry) -> Turn | None:
             derivative[np.abs(np.linalg.det(derivative)) < 1e-12] = np.eye(n)
             values = flat[:, part].T.astype(float)
             if len(places) == 1:
-                turned[:, part] = _vectors(derivative, values).T
+                reoriented[:, part] = _vectors(derivative, values).T
             else:
-                turned[:, part] = _tensors(derivative, values, *places).T
-        return np.concatenate([components[:kept], turned.reshape(components[kept:].shape)])
+                reoriented[:, part] = _tensors(derivative, values, *places).T
+        return np.concatenate([components[:kept], reoriented.reshape(components[kept:].shape)])
 
-    return turn
+    return reorient
 
 
 def _axes(frame: str, geometry: Geometry) -> Array:

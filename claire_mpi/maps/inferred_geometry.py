@@ -12,8 +12,8 @@ from claire_mpi.io.images import Image
 from claire_mpi.io.placement import place_like
 from claire_mpi.io.voxels import Stated
 from claire_mpi.maps.grids import as_itk_places, extent, is_resized, laid_over, with_spacing
-from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.parts import Part, Space
+from claire_mpi.maps.transforms import Matrix
 from claire_mpi.text import flag, sides
 
 
@@ -83,7 +83,7 @@ def onto(part: Part, image: Image) -> Part:
     names = "the last link's fixed image", None, f"{flag('--reference')} with voxel sizes"
     if not space.itk and (own := place(image, space, *names)):
         scaling = Matrix(image.geometry.affine @ np.linalg.inv(own.affine))
-        chain = replace(part.chain, links=(scaling,)).then(part.chain.links)
+        chain = replace(part.chain, transforms=(scaling,)).then(part.chain.transforms)
         return replace(part, chain=chain, fixed=Space(own))
     return part.onto(image.geometry)
 

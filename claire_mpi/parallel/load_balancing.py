@@ -16,7 +16,7 @@ from claire_mpi.timing import count_message, timed
 _TAG = 5
 
 
-class Relief:
+class LoadBalancer:
     """A team for each rank that awaits more than `limit` points: itself, and those with fewest.
 
     No rank may have more than `limit` points to send. There are then enough ranks for each to help

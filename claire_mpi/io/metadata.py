@@ -12,7 +12,7 @@ LABEL, NAMED_LABEL, SYMMETRIC_MATRIX, RAS_DISPLACEMENT, VECTOR = 1002, 1003, 100
 
 
 @dataclass(frozen=True)
-class Meaning:
+class Metadata:
     """`shape` has the axes beyond space as NIfTI does: time first, and channels after it.
 
     Time runs fastest through the frames. `time_step` is in seconds, which the file gave in units of
@@ -29,7 +29,7 @@ class Meaning:
     native: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, times: int = 1, channels: int = 1, **others: Any) -> "Meaning":
+    def of(cls, times: int = 1, channels: int = 1, **others: Any) -> "Metadata":
         shape = (times, channels) if channels > 1 else (times,) * (times > 1)
         return cls(shape, **others)
 
@@ -51,7 +51,7 @@ class Meaning:
     def channels(self) -> int:
         return prod(self.shape[1:])
 
-    def fitted(self, frames: int) -> "Meaning":
+    def fitted(self, frames: int) -> "Metadata":
         """For that many frames, which are a series unless something else is known."""
         if frames == self.frames:
             return self
@@ -64,7 +64,7 @@ class Meaning:
         values = {name: getattr(self, name) for name in _NOTED}
         return json.dumps({KEY: VERSION, **values, "nifti": self.native.get("nifti", {})})
 
-    def noted(self, note: Any, frames: int) -> "Meaning":
+    def noted(self, note: Any, frames: int) -> "Metadata":
         """With what a `note` says, unless it is not ours or another program has outdated it."""
         try:
             values = json.loads(note)

@@ -7,8 +7,8 @@ from chain_cases import box, field, linear_flow, mixed, motion, moved, nodes
 from numpy.testing import assert_allclose
 
 from claire_mpi.maps import stored
-from claire_mpi.maps.links import Matrix
 from claire_mpi.maps.transformation import Transformation
+from claire_mpi.maps.transforms import Matrix
 from claire_mpi.parallel.grid import Grid
 
 pytestmark = pytest.mark.mpi
@@ -16,8 +16,10 @@ pytestmark = pytest.mark.mpi
 
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_a_chain_is_its_links_in_turn_and_comes_back_from_a_file(comm, shared_tmp, ndim):
-    links, truth = mixed(comm, ndim)
-    stored.write_result(shared_tmp / "a.h5", Transformation(comm, "f4", links), {"summary": {}})
+    transforms, truth = mixed(comm, ndim)
+    stored.write_result(
+        shared_tmp / "a.h5", Transformation(comm, "f4", transforms), {"summary": {}}
+    )
     chain, _ = stored.read_result(shared_tmp / "a.h5", comm)
     geometry = box((7, 6, 5)[:ndim], 3)
     grid = Grid(comm, geometry.shape)
@@ -28,7 +30,7 @@ def test_a_chain_is_its_links_in_turn_and_comes_back_from_a_file(comm, shared_tm
     assert_allclose(chain.points(there, inverse=True), points, atol=3e-3)
     back = chain.mapped(grid, geometry, np.eye(4), inverse=True).reshape(3, -1)
     assert_allclose(back, chain.inverse().points(points), atol=3e-3)
-    assert_allclose(chain.affine, links[-1].matrix @ links[0].matrix)
+    assert_allclose(chain.affine, transforms[-1].matrix @ transforms[0].matrix)
     assert not chain.notices
 
 
@@ -38,7 +40,7 @@ def test_matrices_alone(comm):
     grid = Grid(comm, geometry.shape)
     found = chain.mapped(grid, geometry, np.eye(4)).reshape(3, -1)
     assert_allclose(found, moved(second @ first, nodes(grid, geometry)), atol=1e-5)
-    assert len(chain.links) == 1 and not chain.velocity_on(grid, geometry).any()
+    assert len(chain.transforms) == 1 and not chain.velocity_on(grid, geometry).any()
 
 
 def test_velocities_are_drawn_back_to_the_fixed_world(comm):
@@ -53,16 +55,19 @@ def test_velocities_are_drawn_back_to_the_fixed_world(comm):
 
 @pytest.mark.parametrize("strength", [4.0, -0.95])
 def test_a_field_that_stretches_or_squeezes_hard_is_inverted(comm, strength):
-    link = field(comm, box((40, 41), 1), lambda p: strength * 3 * np.tanh(p / 3))
-    chain, points = Transformation(comm, "f4", (link,)), nodes(link.grid, link.geometry) * 1.3
+    transform = field(comm, box((40, 41), 1), lambda p: strength * 3 * np.tanh(p / 3))
+    chain, points = (
+        Transformation(comm, "f4", (transform,)),
+        nodes(transform.grid, transform.geometry) * 1.3,
+    )
     assert_allclose(chain.points(chain.points(points, inverse=True)), points, atol=2e-3)
     assert not chain.notices
 
 
 def test_a_field_that_folds_says_so_when_inverted(comm):
-    link = field(comm, box((40, 41), 1), lambda p: -6 * np.sin(p / 2))
-    chain = Transformation(comm, "f4", (link,))
-    chain.displacement(link.grid, link.geometry, inverse=True)
+    transform = field(comm, box((40, 41), 1), lambda p: -6 * np.sin(p / 2))
+    chain = Transformation(comm, "f4", (transform,))
+    chain.displacement(transform.grid, transform.geometry, inverse=True)
     assert "folds" in chain.notices[0]
 
 

@@ -92,9 +92,9 @@ class Flow(Deformation):
         for index, (n, width) in zip(nodes, axes, strict=True):
             depth = np.minimum(index, n + 2 * width - 1 - index)
             velocity *= np.sin(pi / 2 * np.clip((depth - 1) / (width - 1), 0, 1)) ** 2
-        shift = np.eye(grid.ndim + 1)
-        shift[:-1, -1] = np.negative(widths)
-        geometry = placed(grid.shape, self.geometry.to_world @ shift)
+        translation = np.eye(grid.ndim + 1)
+        translation[:-1, -1] = np.negative(widths)
+        geometry = placed(grid.shape, self.geometry.to_world @ translation)
         return replace(self, grid=grid, geometry=geometry, velocity=velocity, periodic=False)
 
     def _moves(self, points: Array) -> Array:
@@ -183,4 +183,4 @@ class Field(Deformation):
         return np.clip(points, 0, last.astype(points.dtype))
 
 
-Link = Matrix | Flow | Field
+Transform = Matrix | Flow | Field
