@@ -15,7 +15,7 @@ import numpy as np
 from claire_mpi.io import units
 from claire_mpi.io.formats.pictures import placement
 from claire_mpi.io.geometry import LPS, Geometry
-from claire_mpi.io.stated import Metadata
+from claire_mpi.io.metadata import Metadata
 from claire_mpi.io.voxels import Header
 from claire_mpi.kernels.library import Array
 
