@@ -182,7 +182,7 @@ def held(
     dtype: DTypeLike | None = None,
     metadata: Metadata | None = None,
 ) -> Content:
-    """An image that the ranks hold. Without a `metadata`, 3 or 4 frames of a picture are colours."""
+    """An image that the ranks hold. Without `metadata`, 3 or 4 frames of a bitmap are colours."""
     stored, blocks = _blocks(layout, frames, geometry, dtype)
     kept, metadata = list(blocks), metadata or Metadata()
     if geometry.kind == "picture" and len(kept) in (3, 4) and not metadata.shape:
