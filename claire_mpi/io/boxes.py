@@ -36,7 +36,7 @@ def grown(box: Box, width: int, shape: Sequence[int]) -> Box:
 
 
 def within(inner: Box, outer: Box) -> Box:
-    """The index of `inner` in an array that holds `outer`."""
+    """Return the index of `inner` in an array that holds `outer`."""
     pairs = zip(inner, outer, strict=True)
     return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
 
@@ -55,12 +55,14 @@ def split(box: Box, most: int, grain: Sequence[int] | None = None) -> list[Box]:
 
 
 def in_step(comm: MPI.Comm, items: list[T], idle: T) -> list[T]:
-    """This rank's work, padded so that all ranks make as many collective calls. Collective."""
+    """Pad this rank's tasks, so that all ranks make equally many collective calls. Collective."""
     return items + [idle] * (comm.allreduce(len(items), max) - len(items))
 
 
 def dealt(comm: MPI.Comm, boxes: list[Box]) -> list[Box]:
-    """This rank's run of the boxes, padded with empty ones to the length of the longest run."""
+    """Return this rank's part of the boxes, padded with empty ones to the
+    length of the longest part.
+    """
     longest = -(-len(boxes) // comm.size)
     first, last = (-(-len(boxes) * rank // comm.size) for rank in (comm.rank, comm.rank + 1))
     return (boxes[first:last] + [whole([0] * len(boxes[0]))] * longest)[:longest]

@@ -15,13 +15,14 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.layout import Layout
 
 SLAB_VOXELS = 2**24
-"""What a rank holds at a time of a file's planes, unless one plane is larger."""
+"""The voxels that a rank holds at a time while it writes, unless one plane is larger."""
 
 
 @dataclass(frozen=True)
 class Content:
-    """`block(frame, box)` gives the values in a box. It is collective: each rank names its own box,
-    which may be empty. The values are rounded and clipped to `dtype`. `labels` are never averaged.
+    """An image whose values come from `block(frame, box)`, which is collective: each rank names its
+    own box, which may be empty. The values are rounded and clipped to `dtype`. `labels` are never
+    averaged.
     """
 
     comm: MPI.Comm
@@ -36,7 +37,7 @@ class Content:
 
 
 def slabs(comm: MPI.Comm, shape: Sequence[int], depth: int = 1) -> Iterator[tuple[Layout, Box]]:
-    """Runs of planes, in order: the layout of a run, and this rank's box of it.
+    """Yield the slabs in order, each as its layout and this rank's box of it.
 
     `depth` frames are held at once.
     """
@@ -50,7 +51,7 @@ def slabs(comm: MPI.Comm, shape: Sequence[int], depth: int = 1) -> Iterator[tupl
 
 
 def fetched(layout: Layout, block: Array, box: Box) -> Array:
-    """This rank's own choice of a box of a distributed array. Collective."""
+    """Return a box of a distributed array. Collective: each rank names its own."""
     comm, mine = layout.comm, layout.slices
 
     def part(wanted: Box) -> Array | None:

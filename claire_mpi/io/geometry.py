@@ -72,13 +72,15 @@ class Geometry:
 
     @property
     def itk_ndim(self) -> int:
-        """2 for a picture or a two-dimensional file in the x-y plane; 3 for all else."""
+        """The dimension that ITK sees: 2 for a 2D image in the x-y plane, and otherwise 3."""
         level = np.abs(self.affine[2, :2]).max() <= 1e-6 * np.abs(self.affine[:2, :2]).max()
         return 2 if len(self.file_shape) == 2 and level else 3
 
     @property
     def to_itk(self) -> Array:
-        """Takes a RAS point of the image to where ITK has the same voxel; mostly the identity."""
+        """The matrix from a RAS point of the image to where ITK has the same
+        voxel; mostly the identity.
+        """
         if self.itk_affine is None:
             return np.eye(4)
         return np.asarray(self.itk_affine @ np.linalg.inv(self.affine))
@@ -100,7 +102,10 @@ class Geometry:
     def regridded(
         self, shape: Sequence[int], steps: ArrayLike = 1.0, first: ArrayLike = 0.0
     ) -> "Geometry":
-        """A grid whose node n is at our index `first + steps * n`. Each axis needs two nodes."""
+        """Return a grid whose node n is at our index `first + steps * n`.
+
+        Each axis needs two nodes.
+        """
         file_shape, change, axes = np.array(self.file_shape), np.eye(4), self.file_axes
         file_shape[axes], change[axes, axes], change[axes, 3] = shape, steps, first
         itk = None if self.itk_affine is None else self.itk_affine @ change
@@ -109,12 +114,14 @@ class Geometry:
         )
 
     def resized(self, shape: Sequence[int]) -> "Geometry":
-        """The same field of view in another number of voxels."""
+        """Return the same field of view in another number of voxels."""
         steps = np.divide(self.shape, shape)
         return self.regridded(shape, steps, (steps - 1) / 2)
 
     def coarsened(self, spacing: float) -> "Geometry":
-        """Resized to voxels of about `spacing` mm, on the axes that this shrinks by 1.5 or more."""
+        """Return the grid resized to voxels of about `spacing` mm, on axes that
+        shrink by 1.5 or more.
+        """
         shape = [
             n if spacing < 1.5 * size else max(round(n * size / spacing), min(n, 4))
             for n, size in zip(self.shape, self.spacing, strict=True)
@@ -122,19 +129,21 @@ class Geometry:
         return self if tuple(shape) == self.shape else self.resized(shape)
 
     def holds(self, points: Array) -> Array:
-        """Whether each RAS point (3, n) lies within a voxel; in 2D, over one."""
+        """Return whether each RAS point (3, n) lies within a voxel; in 2D, over one."""
         indices = points.T @ self.to_index[:-1, :3].T + self.to_index[:-1, 3]
         return np.asarray(((indices >= -0.5) & (indices <= np.subtract(self.shape, 0.5))).all(1))
 
     def same_grid(self, other: "Geometry") -> bool:
-        """Whether both have the same voxels at the same places, to a hundredth of a voxel."""
+        """Return whether both have the same voxels at the same places, to a
+        hundredth of a voxel.
+        """
         return self.shape == other.shape and self._gap(other.to_world) < 1e-2
 
     def _places_as(self, affine: Array) -> bool:
         return self._gap(affine[:, [*self.file_axes, 3]]) < 1e-2
 
     def _gap(self, to_world: Array) -> float:
-        """A bound, in voxels, on how far another index-to-world map moves any voxel."""
+        """Return a bound, in voxels, on how far another index-to-world map moves any voxel."""
         moves = np.abs(to_world - self.to_world) @ [*self.shape, 1]
         return float(moves.max() / min(self.spacing))
 
@@ -145,7 +154,7 @@ class Geometry:
         return hash((self.file_shape, self.kind))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for JSON."""
+        """Return plain values for JSON."""
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
 
     @classmethod
@@ -154,7 +163,7 @@ class Geometry:
 
 
 def is_sheared(affine: Array) -> bool:
-    """Whether the voxel axes are further from right angles than ITK and a qform allow."""
+    """Return whether the voxel axes are further from right angles than ITK and a qform allow."""
     directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
     return bool(np.abs(directions @ directions.T - np.eye(3)).max() > 1e-4)
 
@@ -171,7 +180,7 @@ def nearest_orthogonal(linear: Array, determinant: float | None = None) -> Array
 
 
 def placed(shape: Sequence[int], to_world: Array) -> Geometry:
-    """The geometry of a grid, from its shape and matrix in the internal axis order."""
+    """Return the geometry of a grid, from its shape and matrix in the internal axis order."""
     columns = list(to_world.T[-2::-1])
     if len(shape) == 2:
         normal = np.cross(columns[0][:3], columns[1][:3])
@@ -180,11 +189,13 @@ def placed(shape: Sequence[int], to_world: Array) -> Geometry:
 
 
 def transformed(matrix: Array, points: Array) -> Array:
-    """A homogeneous matrix applied to points (ndim, n)."""
+    """Return a homogeneous matrix applied to points (ndim, n)."""
     return np.asarray(matrix[:-1, :-1] @ points + matrix[:-1, -1:])
 
 
 def corners(geometry: Geometry, ranges: Sequence[tuple[float, float]] | None = None) -> Array:
-    """The world points (3, 2^ndim) at the corners of a box of indices, by default the whole."""
+    """Return the world points (3, 2^ndim) at the corners of a box of indices,
+    by default the whole.
+    """
     ranges = ranges or [(0, n - 1) for n in geometry.shape]
     return transformed(geometry.to_world, np.array(list(product(*ranges)), float).T)

@@ -88,7 +88,7 @@ def hushed() -> Iterator[None]:
 
 
 def _chosen(header: Header, choices: dict[str, str]) -> Header:
-    """One channel or one time point, by its name or by its number from 0."""
+    """Select one channel or one time point, by its name or by its number from 0."""
     if "series" in choices:
         raise Unusable("holds no series to choose from; only DICOM and TIFF do")
     flat = header.flat
@@ -150,7 +150,10 @@ def _from_folder(path: str, choices: dict[str, str]) -> Header:
 
 
 def _from_file(path: str, dataset: str | None, choices: dict[str, str]) -> Header:
-    """The choice of a series is taken out of `choices` by the formats that have such."""
+    """Read the header of a file or folder.
+
+    A format that has series removes that key from `choices`.
+    """
     from claire_mpi.io.formats import nifti
 
     if "://" in path and not os.path.exists(path):

@@ -96,7 +96,9 @@ class Image:
             )
 
     def move(self, geometry: Geometry, where: str) -> None:
-        """Give another place to an image that states none. For an array that is no surprise."""
+        """Give another geometry to an image that states no position, with a
+        warning unless it is an array.
+        """
         self.geometry = geometry
         if geometry.kind != "array":
             self._guess = f"states no place in the world, and is taken to lie {where}"
@@ -110,7 +112,7 @@ class Image:
         channel: int | None = None,
         missing: float | None = None,
     ) -> Array:
-        """This rank's block of one frame, scaled and finite. Collective.
+        """Return this rank's block of one frame, scaled and finite. Collective.
 
         Colour becomes grey unless a `channel` is named. A lone NaN or infinity takes the mean of
         its neighbours; larger patches take `missing`, by default the lowest value in the image.
@@ -151,9 +153,9 @@ class Image:
 
     @timed("io")
     def read_labels(self, layout: Layout, frame: int = 0) -> Array:
-        """This rank's block of a label map, as exact integers. Collective.
+        """Return this rank's block of a label map, as exact integers. Collective.
 
-        Stored integers keep their type. A palette picture gives its indices, and NaN gives 0.
+        Stored integers keep their type. A palette image gives its indices, and NaN gives 0.
         """
         self._check(layout, frame)
         labels = self.read_label_box(layout.comm, layout.slices, frame)
@@ -163,7 +165,7 @@ class Image:
 
     @property
     def label_type(self) -> np.dtype[Any] | None:
-        """That of the ids, if they are stored as integers."""
+        """The type of the label ids if they are stored as integers, and otherwise None."""
         return None if self._scaled or self._native.kind == "f" else self._native
 
     @timed("io")
@@ -195,7 +197,10 @@ class Image:
     def survey(
         self, comm: MPI.Comm, frame: int = 0, channel: int | None = None, labels: bool = False
     ) -> Survey:
-        """One pass over a frame, in pieces. Collective. `least` is only found for `labels`."""
+        """Find the extremes of a frame in one pass.
+
+        Collective. `least` is only found for `labels`.
+        """
         if (frame, channel, labels) not in self._surveys:
             found, dtype = [], np.result_type(self.dtype, np.float32)
             for box in dealt(comm, self.pieces(whole(self.geometry.shape))):
@@ -216,7 +221,7 @@ class Image:
         return self._surveys[frame, channel, labels]
 
     def pieces(self, box: Box) -> list[Box]:
-        """A box in parts that are small, and cheap to read."""
+        """Split a box into parts that are small and cheap to read."""
         planes = (1, *self.geometry.shape[1:])
         return split(box, _STREAM_VOXELS, getattr(self._header.voxels, "grain", None) or planes)
 
@@ -227,7 +232,7 @@ class Image:
     def _values(
         self, comm: MPI.Comm, box: Box, dtype: DTypeLike, frame: int, channel: int | None
     ) -> Array:
-        """Scaled, but not yet mended."""
+        """Return the scaled values of a box, in which missing voxels are not yet filled in."""
         header, block = self._header, self._stored(comm, box, frame)
         blank = None if header.blank is None else block == header.blank
         if header.palette is not None:
@@ -245,7 +250,7 @@ class Image:
         return block
 
     def _stored(self, comm: MPI.Comm, box: Box, frame: int) -> Array:
-        """This rank's box as it is stored, with any colours along a last axis."""
+        """Return this rank's box as it is stored, with any colours along a last axis."""
         if not self._header.voxels.sequential or comm.size == 1:
             with collectively(comm):
                 block = self._fetch(frame, box)
@@ -273,7 +278,7 @@ class Image:
 
     @staticmethod
     def _deliveries(boxes: list[Box]) -> Iterator[tuple[int, Box, Box]]:
-        """Each box's number, its slabs, and their places in it."""
+        """Yield each box's number, its slabs, and their places in it."""
         for number, box in enumerate(boxes):
             for piece in split(box, _STREAM_VOXELS, (1, *[2**62] * (len(box) - 1))):
                 yield number, piece, within(piece, box)

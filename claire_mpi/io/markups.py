@@ -1,4 +1,4 @@
-"""Points as 3D Slicer and elastix keep them, turned into tables and back. No NumPy or MPI here."""
+"""Conversion between tables and the point files of 3D Slicer and elastix. No NumPy or MPI here."""
 
 import copy
 import json
@@ -17,7 +17,7 @@ _SCHEMA = (
 
 
 def stated_frame(text: str) -> str | None:
-    """ "ras" or "lps", if the head of a text file says so."""
+    """Return "ras" or "lps", if the head of a text file states its frame."""
     if re.match(r"\s*index\s*\n|#.*CoordinateSystem *= *(IJK|2)\b", text[:1000], re.DOTALL):
         raise Unusable("holds voxel indices, as its first lines say; give world coordinates")
     if stated := re.search(r"CoordinateSystem *= *(RAS|LPS|0|1)\b", text[:1000]):
@@ -30,7 +30,7 @@ def is_elastix(text: str) -> bool:
 
 
 def from_elastix(text: str) -> str:
-    """The rows of numbers of elastix's points, or of those that transformix has moved."""
+    """Return the rows of numbers of elastix's points, or of those that transformix has moved."""
     if moved := re.findall(r"OutputPoint = \[([^\]]*)\]", text):
         return "\n".join(moved)
     _, count, *rows = filter(str.strip, text.splitlines())
@@ -51,7 +51,7 @@ def fcsv_head(space: str, version: str) -> str:
 
 
 def from_json(text: str) -> tuple[Any, str, list[list[str]]]:
-    """The document, its frame, and rows of a label and three coordinates in millimetres."""
+    """Return the document, its frame, and rows of a label and three coordinates in millimetres."""
     try:
         document = json.loads(text)
         markups = document["markups"]
@@ -86,7 +86,9 @@ def _placed(document: Any) -> Iterator[tuple[dict[str, Any], float]]:
 
 
 def to_json(document: Any, space: str, labels: list[str], points: list[list[float]]) -> str:
-    """The document with these points, in its own unit; or without one, a new list of points."""
+    """Return the document with these points, in its own unit; or without one, a
+    new list of points.
+    """
     if document is None:
         marks = [{"id": str(n), "label": label} for n, label in enumerate(labels, 1)]
         markup = {"type": "Fiducial", "coordinateSystem": space.upper(), "controlPoints": marks}

@@ -1,4 +1,4 @@
-"""What an image's frames and values stand for: all that is kept beside geometry and type."""
+"""An image's metadata: all that is kept beside its geometry and type."""
 
 import json
 from dataclasses import dataclass, field, replace
@@ -6,14 +6,16 @@ from math import inf, prod
 from typing import Any
 
 KEY, VERSION = "claire_mpi", 1
-"""The name of our note in a format that has no place of its own for some of this."""
+"""The name and version of our note, for formats that have no fields of their own for the metadata.
+"""
 LABEL, NAMED_LABEL, SYMMETRIC_MATRIX, RAS_DISPLACEMENT, VECTOR = 1002, 1003, 1005, 1006, 1007
 """NIfTI's intents. ITK takes a vector to be LPS, and converts a displacement from RAS."""
 
 
 @dataclass(frozen=True)
 class Metadata:
-    """`shape` has the axes beyond space as NIfTI does: time first, and channels after it.
+    """What an image's frames stand for. `shape` has the axes beyond space as NIfTI does: time
+    first, and channels after it.
 
     Time runs fastest through the frames. `time_step` is in seconds, which the file gave in units of
     `time_unit`. `names` are the channels', and `colour` says that they are red, green and blue.
@@ -52,20 +54,24 @@ class Metadata:
         return prod(self.shape[1:])
 
     def fitted(self, frames: int) -> "Metadata":
-        """For that many frames, which are a series unless something else is known."""
+        """Return metadata for that many frames, which are a time series unless
+        the count already fits.
+        """
         if frames == self.frames:
             return self
         return replace(self, shape=(frames,) * (frames > 1), colour=False)
 
     def note(self) -> str:
-        """One line of ASCII, or nothing for a plain image."""
+        """Return the metadata as one line of ASCII, or "" for a plain image."""
         if self.frames == 1 and not (self.names or self.intent):
             return ""
         values = {name: getattr(self, name) for name in _NOTED}
         return json.dumps({KEY: VERSION, **values, "nifti": self.native.get("nifti", {})})
 
     def noted(self, note: Any, frames: int) -> "Metadata":
-        """With what a `note` says, unless it is not ours or another program has outdated it."""
+        """Return the metadata updated from a `note`, unless it is not ours or
+        no longer fits the frames.
+        """
         try:
             values = json.loads(note)
             found = {name: kind(values[name]) for name, kind in _NOTED.items()}

@@ -1,4 +1,4 @@
-"""Voxels that can only be unpacked a plane at a time, or only in order. No MPI here."""
+"""Compressed voxels, which can only be unpacked a plane at a time, or only in order."""
 
 import bz2
 import os
@@ -150,7 +150,8 @@ def stored_voxels(
     packing: str | None = None,
     start: int = 0,
 ) -> Voxels:
-    """Frames that follow one another from `offset` on, in a file or in what it holds from `start`.
+    """Return a reader of frames that follow one another from `offset` on, in a file or in its
+    compressed stream that begins at `start`.
 
     `packing` is "raw", "gzip", "zlib" or "bzip2". By default the file shows whether it is gzip.
     """

@@ -1,4 +1,4 @@
-"""Where an image lies whose file does not say, and whether two images lie together.
+"""Inferring the geometry of an image whose file states none, and checking that two images overlap.
 
 Files without a place in the world follow different habits: TIFF is LPS, and HDF5 RAS. So such an
 image takes the place of the one that it goes with. Nothing here communicates.
@@ -35,7 +35,9 @@ def place_like(image: Image, known: Geometry, owner: str) -> None:
 
 
 def place_pair(fixed: Image, moving: Image) -> None:
-    """Place the one of two images that states less by the other, as far as that makes sense."""
+    """Infer the geometry of the image that states less of it from that of the
+    other, where possible.
+    """
     loose, firm = (fixed, moving) if fixed.stated < moving.stated else (moving, fixed)
     own, known = loose.geometry, firm.geometry
     if loose.stated == Stated.PLACE or own.same_grid(known):

@@ -25,7 +25,7 @@ from claire_mpi.timing import timed
 
 CHUNKS = {2: (512, 512), 3: (64, 128, 128)}
 SMALLEST = 64
-"""Levels follow one another until no side is longer."""
+"""Coarser levels are added until no side is longer than this."""
 _BOX_VOXELS = 2**22
 
 
@@ -56,7 +56,9 @@ def write_pyramid(folder: Path, content: Content) -> None:
 
 
 class _Level:
-    """A new array whose voxels are `factors` times the content's. Making one is collective."""
+    """One level of the pyramid, whose voxels are `factors` times the image's.
+    Making one is collective.
+    """
 
     def __init__(self, path: Path, content: Content, factors: Array) -> None:
         geometry, metadata = content.geometry, content.metadata
@@ -77,7 +79,7 @@ class _Level:
                     )
 
     def own_boxes(self, most: int) -> Iterator[tuple[Box, int]]:
-        """This rank's boxes of whole chunks, with each frame. All ranks get as many."""
+        """Yield this rank's boxes of whole chunks, with each frame. All ranks get equally many."""
         most = min(most, prod(self._shape) // self._comm.size)
         boxes = dealt(self._comm, split(whole(self._shape), most, self._chunk))
         return product(boxes, range(self._meaning.frames))
@@ -89,7 +91,7 @@ class _Level:
 
     @timed("io")
     def read(self, frame: int, box: Box, steps: Array) -> Array:
-        """What lies under a box of a level that is coarser by `steps`."""
+        """Return the voxels that lie under a box of a level that is coarser by `steps`."""
         parts = zip(box, steps.tolist(), self._shape, strict=True)
         below = tuple(slice(part.start * step, min(part.stop * step, n)) for part, step, n in parts)
         with _storing():
@@ -106,7 +108,7 @@ class _Level:
 
 @contextmanager
 def _storing() -> Iterator[None]:
-    """tensorstore reports a full disk as a ValueError."""
+    """Raise OSError where tensorstore reports a full disk as a ValueError."""
     try:
         yield
     except ValueError as error:
@@ -116,7 +118,7 @@ def _storing() -> Iterator[None]:
 
 
 def _factors(geometry: Geometry) -> list[Array]:
-    """For each level and axis, the voxels in one of its own. Thick slices wait for their turn."""
+    """Return each level's downsampling factors. Axes with thick voxels are halved last."""
     shape, spacing = np.array(geometry.shape), np.array(geometry.spacing)
     levels = [np.ones(geometry.ndim, int)]
     while len(levels) < 2 or (shape / levels[-1]).max() > SMALLEST:
@@ -128,7 +130,7 @@ def _factors(geometry: Geometry) -> list[Array]:
 
 
 def _halved(values: Array, steps: Array, labels: bool) -> Array:
-    """The mean of each cell, or its most frequent label."""
+    """Return the mean of each cell, or its most frequent label."""
     values = np.pad(
         values, [(0, -n % step) for n, step in zip(values.shape, steps, strict=True)], "edge"
     )

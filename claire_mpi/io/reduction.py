@@ -18,7 +18,8 @@ _NEAR = 1.1
 
 
 def reduced(image: Image, spacing: float) -> Image:
-    """The image on `image.geometry.coarsened(spacing)`: each voxel is the mean over its extent.
+    """Return the image on `image.geometry.coarsened(spacing)`: each voxel is the mean over its
+    extent.
 
     It is made from the coarsest stored level that is fine enough. A voxel is missing if more than
     half of it is. Notices go to `image` as well. Nothing is read yet.
@@ -80,7 +81,9 @@ def _serves(level: Geometry, wanted: Geometry) -> bool:
 
 
 def _weights(step: float, first: float, count: int, size: int) -> Any:
-    """Sparse (size, count): the share of each of our voxels that each stored one covers."""
+    """Return a sparse (size, count) matrix: the fraction of each new voxel that
+    each stored one covers.
+    """
     from scipy.sparse import csr_matrix
 
     edges = np.clip(first + 0.5 + step * (np.arange(count + 1) - 0.5), 0, size)
@@ -96,7 +99,7 @@ def _span(indices: Array) -> slice:
 
 
 def _applied(matrices: list[Any], values: Array) -> Array:
-    """One matrix along each axis. Each turn brings the next axis to the front."""
+    """Apply one matrix along each axis. Each product brings the next axis to the front."""
     for matrix in matrices:
         flat = matrix @ values.reshape(len(values), -1)
         values = flat.T.reshape(*values.shape[1:], len(flat))

@@ -37,14 +37,14 @@ def is_path(source: Source) -> bool:
 
 
 def name_of(source: Source, name: str = "the image") -> str:
-    """What messages call a source: its path as it was typed if it has one, else `name`."""
+    """Return what messages call a source: its path as it was typed if it has one, else `name`."""
     if isinstance(source, Located):
         return source.typed
     return os.fspath(source) if is_path(source) else name
 
 
 def is_table(source: Source) -> bool:
-    """Whether the name is that of a file of points."""
+    """Return whether the name is that of a file of points."""
     name = os.path.basename(source).lower() if is_path(source) else ""
     return name.endswith(TABLE_SUFFIXES) and name not in ("zarr.json", "attributes.json")
 
@@ -65,7 +65,7 @@ def split_dataset(source: str | os.PathLike[str]) -> tuple[str, str | None]:
 
 
 def files_of(source: Source) -> list[str]:
-    """The files that a source is read from, which no output may replace."""
+    """Return the files that a source is read from, which no output may replace."""
     if not is_path(source):
         if stored := getattr(source, "_file", None):  # a result that was loaded
             return [os.fspath(stored)]
@@ -83,7 +83,7 @@ def files_of(source: Source) -> list[str]:
 
 
 def _detached_data(path: str) -> list[str]:
-    """The files in which an NRRD or MetaImage header keeps its voxels."""
+    """Return the files in which an NRRD or MetaImage header keeps its voxels."""
     if not (path.lower().endswith((".nhdr", ".nrrd", ".mhd", ".mha")) and os.path.isfile(path)):
         return []
     with suppress(OSError), open(path, "rb") as file:

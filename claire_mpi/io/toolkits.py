@@ -21,7 +21,9 @@ _NOTE = "claire_mpi kind"
 
 @dataclass(frozen=True)
 class Kind:
-    """`time` is the origin and spacing of a fourth axis. Without, further values are components."""
+    """The toolkit and layout of a caller's image. `time` is the origin and spacing of a fourth
+    axis; without it, further values are components.
+    """
 
     toolkit: str
     ndim: int
@@ -30,13 +32,15 @@ class Kind:
 
 
 def kind_of(image: Any) -> Kind | None:
-    """The kind that `adopted` found, if it made this image."""
+    """Return the kind that `adopted` found, if it made this image."""
     extra = getattr(image, "extra", None)
     return extra.get(_NOTE) if isinstance(extra, dict) else None
 
 
 def adopted(image: Any) -> Any:
-    """A copy, as a nibabel image, of an ANTs or SimpleITK image. Anything else is returned."""
+    """Return a copy of an ANTs or SimpleITK image as a nibabel image, and
+    anything else unchanged.
+    """
     kind: type = type(image)
     toolkit = _toolkit(kind)
     if toolkit == "ants":
@@ -51,7 +55,7 @@ def adopted(image: Any) -> Any:
 
 
 def restored(image: Any, kind: Kind, affines: Iterable[Array]) -> Any:
-    """A nibabel image as that kind.
+    """Convert a nibabel image back to the caller's kind of image.
 
     Its header has rounded its place, and ITK takes that for another: so the one of `affines` that
     it stands for is used.
@@ -88,13 +92,15 @@ def restored(image: Any, kind: Kind, affines: Iterable[Array]) -> Any:
 
 @cache
 def _toolkit(kind: type) -> str | None:
-    """By name, as importing either takes seconds."""
+    """Recognise a toolkit by the name of a class, as importing either takes seconds."""
     bases = {(base.__module__.split(".")[0], base.__name__) for base in kind.__mro__}
     return next((name for name, _ in bases & {("ants", "ANTsImage"), ("SimpleITK", "Image")}), None)
 
 
 def _as_nifti(toolkit: str, array: Array, origin: Any, spacing: Any, direction: Any) -> Any:
-    """`array` is indexed (i, j, k), then by time or by component."""
+    """Return a nibabel image of an `array` that is indexed (i, j, k), then by
+    time or by component.
+    """
     import nibabel
 
     axes, n = len(origin), min(len(origin), 3)

@@ -1,4 +1,4 @@
-"""Linear transforms as ITK, ANTs and elastix store them, and the way to those of other programs.
+"""Linear transforms as ITK, ANTs and elastix store them. Other programs' are handed on.
 
 They take a point of the fixed image to the moving image. The files are in LPS millimetres; all that
 is passed in and out here is RAS.
@@ -71,7 +71,7 @@ def write_transform(
 def read_transform(
     path: PathLike, fixed: Geometry | None = None, moving: Geometry | None = None
 ) -> Array:
-    """The 4 x 4 RAS matrix of a linear transform, or of a composite of such. Not collective.
+    """Return the 4 x 4 RAS matrix of a linear transform, or of a composite of such. Not collective.
 
     A 2D transform leaves z as it is. The geometries serve as in `write_transform`.
     """
@@ -100,7 +100,7 @@ def _composite(entries: list[Entry]) -> Array:
 
 
 def _from_elastix(path: str, depth: int = 0) -> Array:
-    """The LPS matrix of a TransformParameters file, after those that it names as its start."""
+    """Return the LPS matrix of a TransformParameters file, composed with its initial transforms."""
     text = re.sub(r"^\s*//.*", "", read_text(path), flags=re.M)
     fields: dict[str, Any] = {
         key: shlex.split(value.replace("\\", "/"))
@@ -170,7 +170,7 @@ def _numbers(entry: dict[str, str], key: str) -> Array:
 
 
 def _from_matlab(path: PathLike) -> list[Entry]:
-    """MATLAB version 4: for each transform, a column of parameters and one of fixed ones."""
+    """Read a MATLAB version 4 file, which has two columns of parameters for each transform."""
     with open(path, "rb") as file:
         stream = io.BytesIO(file.read(2**20))
     columns = []
@@ -190,7 +190,10 @@ def _from_matlab(path: PathLike) -> list[Entry]:
 
 
 def hdf5_entries(file: Any) -> list[Entry]:
-    """The transforms in ITK's open HDF5 file. Their parameters are datasets, and not yet read."""
+    """Return the transforms in ITK's open HDF5 file.
+
+    Their parameters are datasets, and not yet read.
+    """
     groups, found = file.get("TransformGroup", {}), []
     for group in (groups[key] for key in sorted(groups, key=int)):
         spelt = "Tranform" if "TranformParameters" in group else "Transform"  # as in old ITK
@@ -200,7 +203,10 @@ def hdf5_entries(file: Any) -> list[Entry]:
 
 
 def members(entries: list[Entry]) -> list[Entry]:
-    """The one transform of a file, or those of its composite. ITK applies the last one first."""
+    """Return the one transform of a file, or those of its composite.
+
+    ITK applies the last one first.
+    """
     if entries and entries[0][0].startswith("CompositeTransform"):
         entries = entries[1:]
     elif len(entries) > 1:
@@ -217,7 +223,7 @@ def invertible(matrix: Array) -> Array:
 
 
 def lps_matrix(name: str, p: Array, fixed: Array) -> Array:
-    """The LPS matrix of x -> A (x - centre) + centre + translation."""
+    """Return the LPS matrix of x -> A (x - centre) + centre + translation."""
     # No linear transform has over 15 parameters, and a dataset may have millions.
     match, p = _NAME.fullmatch(name), np.asarray(p[:16], float)
     kind, n = (match[1], int(match[2])) if match else (name, 3)
@@ -267,7 +273,10 @@ def lps_matrix(name: str, p: Array, fixed: Array) -> Array:
 
 
 def _stretched(rotation: Array, p: Array) -> Array:
-    """With the scales and skews of a versor transform. Two of ITK's add them to the rotation."""
+    """Apply the scales and skews of a versor transform.
+
+    Two of ITK's kinds add them to the rotation.
+    """
     if len(p) < 2:
         return np.asarray(rotation * np.prod(p))
     if len(p) == 6:

@@ -27,7 +27,7 @@ _COUNTS = ("pixel", "pix", "px", "voxel", "vox", "index")
 
 
 def millimetres(unit: object) -> float | None:
-    """The length of a unit, or None if it is not one of length."""
+    """Return the length of a unit, or None if it is not one of length."""
     word = _plain(unit)
     return _MILLIMETRES.get(word) or (_MILLIMETRES.get(word[:-1]) if _is_plural(word) else None)
 
@@ -42,7 +42,9 @@ def counts_voxels(unit: object) -> bool:
 
 
 def length(unit: object, notices: list[str]) -> float | None:
-    """As `millimetres`, for an image's header, with a notice if the word is unknown."""
+    """Return the same as `millimetres`, and add a notice for an image's header
+    if the word is unknown.
+    """
     size = millimetres(unit or "")
     if size is None and unit and _plain(unit) and not counts_voxels(unit):
         notice = f"its unit of length, {str(unit)[:30]!r}, is unknown and is taken as millimetres"
@@ -55,7 +57,7 @@ def _is_plural(word: str) -> bool:
 
 
 def _plain(unit: object) -> str:
-    """In lower-case ASCII, also after ImageJ's escapes or a wrong encoding."""
+    """Return a unit in lower-case ASCII, undoing ImageJ's escapes and wrong encodings."""
     text = re.sub(r"\\u([0-9a-fA-F]{4})", lambda m: chr(int(m[1], 16)), html.unescape(str(unit)))
     text = re.sub("Âµ|Î¼|\ufffd", "u", text)
     text = unicodedata.normalize("NFKD", text).lower().replace("μ", "u")
@@ -65,12 +67,14 @@ def _plain(unit: object) -> str:
 
 
 def named(unit: float) -> tuple[float, str, str]:
-    """A unit to write lengths in: its millimetres, its symbol and its name. By default the mm."""
+    """Return the size in mm, the symbol and the name of a unit to write lengths
+    in; by default the mm.
+    """
     size = unit if unit in _NAMES else 1.0
     return size, *_NAMES[size]
 
 
 def named_time(unit: float) -> tuple[float, str, str]:
-    """As `named`, in seconds."""
+    """Return the same as `named` for a unit of time, with its size in seconds."""
     size = unit if unit in _TIME_NAMES else 1.0
     return size, *_TIME_NAMES[size]

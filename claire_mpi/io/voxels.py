@@ -22,22 +22,24 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.text import sides
 
 MAX_VOXELS = 2**38
-"""Of one volume: 6500³."""
+"""The most voxels of one volume: about 6500³."""
 
 BEST_RATIOS = {"raw": 1, "gzip": 1032, "zlib": 1032, "bzip2": 10**7}
-"""By how much each packing shrinks data at most."""
+"""The largest compression ratio that each method can reach."""
 _SHORT_ROW = 2**15  # bytes; reading the whole of such a row is faster than seeking past it
 
 
 class Voxels(Protocol):
-    """One that is stored in chunks also has their shape, as `grain`."""
+    """A reader of boxes of voxels. If they are stored in chunks, it has their shape as `grain`."""
 
     @property
     def sequential(self) -> bool:
         """True if one rank should read for all, in order; false if each can read its own box."""
 
     def read(self, frame: int, box: Box) -> Array:
-        """The stored values in a box of the internal shape, with colours along a last axis."""
+        """Return the stored values in a box of the internal shape, with colours
+        along a last axis.
+        """
 
 
 class Stated(IntEnum):
@@ -156,7 +158,9 @@ def check_room(path: str, promised: int, ratio: int = 1) -> None:
 
 
 def fewest_stored(claimed: int) -> int:
-    """How many of its voxels a chunked file must store, lest a few bytes cost hours of reading."""
+    """Return how many of its voxels a chunked file must store, lest a few bytes
+    cost hours of reading.
+    """
     return claimed // 10_000 if claimed > 2**33 else 0
 
 
@@ -173,14 +177,16 @@ def is_gzip(path: str) -> bool:
 
 
 def open_stream(path: str) -> Any:
-    """A binary file, unpacked on the fly if it is gzip, whatever its name says."""
+    """Open a binary file, and decompress it while reading if it is gzip, whatever its name says."""
     from isal import igzip
 
     return igzip.open(path, "rb") if is_gzip(path) else open(path, "rb")
 
 
 def runs(shape: Sequence[int], box: Box) -> Iterator[tuple[int, tuple[int, ...]]]:
-    """The contiguous runs of a box in a C-ordered array: (first element, index in the box)."""
+    """Yield the contiguous runs of a box in a C-ordered array, as (first
+    element, index in the box).
+    """
     cut = [axis for axis, part in enumerate(box) if part.stop - part.start < shape[axis]]
     strides = [prod(shape[axis + 1 :]) for axis in range(len(shape))]
     corner = sum(part.start * stride for part, stride in zip(box, strides, strict=True))
@@ -230,7 +236,10 @@ class RawVoxels:
 
 @dataclass
 class Picked:
-    """Some of the frames of other voxels. With `samples`, those have that many in each voxel."""
+    """A selection of another reader's frames.
+
+    With `samples`, each of its voxels holds that many.
+    """
 
     voxels: Voxels
     frames: Sequence[int]
@@ -311,10 +320,10 @@ class Reopened:
 
 
 def c_axes(ndim: int) -> str:
-    """The axes of a dataset that is stored with frames first and the fastest axis last."""
+    """Return the axes of a dataset that is stored with frames first and the fastest axis last."""
     return ("t" * ndim + "kji")[-ndim:] if ndim else ""
 
 
 def f_axes(ndim: int) -> str:
-    """The axes of an array that is indexed (i, j, k) and then by frame."""
+    """Return the axes of an array that is indexed (i, j, k) and then by frame."""
     return c_axes(ndim)[::-1]

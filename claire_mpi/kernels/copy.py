@@ -28,7 +28,10 @@ class Copy:
         """For each layout of the two arrays: the kernel, and the tables that it points to."""
 
     def __call__(self, source: Array, target: Array) -> None:
-        """Leading axes go along. The target's rows must be contiguous."""
+        """Copy the nodes for each index of the leading axes.
+
+        The target's rows must be contiguous.
+        """
         if source.strides[-1] != source.itemsize and source.shape[-1] > 1:
             source = np.ascontiguousarray(source)
         if source.dtype != target.dtype:
@@ -60,7 +63,7 @@ def _require_within(lead: tuple[int, ...], indices: Sequence[Array], array: Arra
 
 
 def _rows(lead: tuple[int, ...], indices: Sequence[Array], array: Array) -> Array:
-    """The byte offset of each selected row."""
+    """Return the byte offset of each selected row."""
     axes = [*map(np.arange, lead), *indices[:-1]]
     steps = (index * stride for index, stride in zip(axes, array.strides, strict=False))
     return np.asarray(reduce(np.add.outer, steps, np.zeros(1, np.int64))).ravel()

@@ -1,4 +1,6 @@
-"""The time steps of optical flow. Arrays called padded, and the links, have one ghost layer."""
+"""The time steps of optical flow. Arrays called padded, and the diffusivities,
+have one ghost layer.
+"""
 
 from math import prod
 
@@ -18,9 +20,9 @@ VOTERS = 5  # on either side of a node, in `weighted_median`
 
 
 def gradient(padded: Array, slope: Array, offset: Array | None, diffusivities: Array) -> Array:
-    """g (g·u + c) − div(links ∇u), for the slope g and the offset c, which is 0 if None.
+    """g (g·u + c) − div(diffusivities ∇u), for the slope g and the offset c, which is 0 if None.
 
-    links[b] at a node weighs the difference between it and the next node along axis b.
+    diffusivities[b] at a node weighs the difference between it and the next node along axis b.
     """
     out = np.empty_like(slope)
     require(out[0].size, offset)
@@ -56,7 +58,7 @@ def wave_step(
 
 
 def weighted_median(padded: Array, axis: int, stride: int) -> Array:
-    """Of the vectors at every `stride`-th node along an axis, the nearest to the others in L¹.
+    """Return the weighted L¹ median of the vectors at every `stride`-th node along an axis.
 
     `padded` stacks the vector field, a guide g and a trust t, with VOTERS · stride ghost layers on
     that axis alone. At the node x, the vector at y has the weight t(y) / (1 + (g(y) − g(x))²).
@@ -81,7 +83,7 @@ def fluid_step(
     constant_density: bool,
     lagging: bool = False,
 ) -> Array:
-    """The stack of velocity v, ψ − x and density ρ, one step later.
+    """Return the stack of velocity v, ψ − x and density ρ, one step later.
 
     v ← keep · (v + viscosity Δv − dt (inertia + force / ρ)), with Δ in cells. The inertia is
     (Dv)v, or with constant density (Dv)v + (∇v)v + v div v. ψ is carried by the new velocity

@@ -16,7 +16,7 @@ GHOST = 3
 
 @cache
 def paths() -> tuple[str, ...]:
-    """The single-precision kernels that this processor runs, the fastest last."""
+    """Return the single-precision kernels that this processor runs, the fastest last."""
     return ("portable", "AVX2", "AVX-512")[: _library("widest_path", np.float32) + 1]
 
 
@@ -30,7 +30,7 @@ class Block:
     periodic: bool
 
     def foreign(self, points: Array) -> Array:
-        """Indices of those points (ndim, n) whose cell lies outside the block."""
+        """Return the indices of those points (ndim, n) whose cell lies outside the block."""
         if self.count == self.size:
             return np.empty(0, np.int64)
         found = np.empty(points.shape[1], np.int64)
@@ -41,7 +41,8 @@ class Block:
     def interpolate(
         self, padded: Array, points: Array, order: int, slopes: bool = False, path: str = ""
     ) -> Array:
-        """Values (fields, n) of padded (fields, ...) at points; meaningless at foreign ones.
+        """Return the values (fields, n) of padded (fields, ...) at points; meaningless at foreign
+        ones.
 
         With `slopes`, each field's row is followed by its interpolant's derivatives per voxel.
         `path` is one of `paths`, by default the fastest.

@@ -42,7 +42,10 @@ class Library:
             return int(kernel())
 
     def bind(self, function: str, dtype: DTypeLike, *arguments: Any) -> Callable[[], int]:
-        """The same call, untimed and ready for a tight loop. The caller keeps the arrays alive."""
+        """Return the same call, untimed and ready for a tight loop.
+
+        The caller keeps the arrays alive.
+        """
         real = np.dtype(dtype)
         kernel = self._kernels.get((function, real))
         if kernel is None:
@@ -74,12 +77,12 @@ def padded_size(shape: Sequence[int], ghost: int) -> int:
 
 
 def integers(values: Iterable[int]) -> Array:
-    """A short sequence as an INT array."""
+    """Return a short sequence as an INT array."""
     return np.array(list(values), np.int64)
 
 
 def as_3d(values: Iterable[int], fill: int = 1) -> Array:
-    """A 2D shape as that of a volume one plane thick, so that one loop nest serves both."""
+    """Return a 2D shape as that of a volume one plane thick, so that one loop nest serves both."""
     return integers([fill, fill, *values][-3:])
 
 

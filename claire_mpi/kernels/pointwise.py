@@ -49,7 +49,9 @@ def apply_tensor(tensor: Array, vectors: Array) -> Array:
 
 
 def heun_factor(here: Array, there: Array) -> Array:
-    """The growth over one RK2 step of q' = r q, from r Δt at both ends. Overwrites `there`."""
+    """Return the growth over one RK2 step of q' = r q, from r Δt at both ends.
+    Overwrites `there`.
+    """
     require(here.size, there)
     _library("heun_factor", here.dtype, here.size, here, there)
     return there
@@ -64,7 +66,7 @@ def update(y: Array, a: float = 1.0, x: Array | None = None, factor: Array | Non
 
 
 def outside(points: Array, shape: Sequence[int]) -> Array:
-    """Whether each point (ndim, ...) lies beyond the faces of a grid's outer voxels."""
+    """Return whether each point (ndim, ...) lies beyond the faces of a grid's outer voxels."""
     out = np.empty(points.shape[1:], bool)
     require(require_dimension(len(shape)) * out.size, points)
     _library("outside", points.dtype, len(shape), integers(shape), out.size, points, out)
@@ -72,7 +74,8 @@ def outside(points: Array, shape: Sequence[int]) -> Array:
 
 
 def count_bits(values: Array, prefix: int | None) -> Array:
-    """A histogram of float32 values by the upper half of their bits, ordered as the values are.
+    """Return a histogram of float32 values by the upper half of their bits, ordered as the values
+    are.
 
     With a `prefix`, it is that of the lower half among the values whose upper half it is.
     """
@@ -84,7 +87,7 @@ def count_bits(values: Array, prefix: int | None) -> Array:
 
 
 def find_beyond(values: Array, low: float, high: float) -> Array:
-    """The flat indices of the values outside [low, high]."""
+    """Return the flat indices of the values outside [low, high]."""
     places = np.empty(values.size, np.int64)
     found = _library(
         "find_beyond", values.dtype, values.size, values, float(low), float(high), places

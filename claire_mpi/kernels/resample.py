@@ -39,7 +39,8 @@ class Input(NamedTuple):
 
 
 class Plan:
-    """The last axis's window must hold a whole row in order, from its entry `margin` on.
+    """The tables for one band per axis. The last axis's window must hold a whole row in order, from
+    its entry `margin` on.
 
     `columns_first` tells whether that axis goes before the one next to it, or after.
     """
@@ -138,14 +139,14 @@ def _check(bands: Sequence[Band], columns: int, margin: int) -> None:
 
 
 def _trimmed(band: Band) -> Band:
-    """Without the taps at either end that no node uses."""
+    """Drop the taps at either end that no node uses."""
     used = np.flatnonzero(band.weights.any(axis=0))
     low, high = (used[0], used[-1] + 1) if used.size else (0, 1)
     return Band(band.first + low, band.weights[:, low:high].copy(), band.place)
 
 
 def _in_fours(band: Band, columns: int, margin: int) -> Band:
-    """With nodes in multiples of four, as the taps are. The identity gets no taps at all."""
+    """Pad the nodes to a multiple of four, as the taps are. The identity gets no taps at all."""
     first, weights, _ = _trimmed(band)
     in_place = np.array_equal(first, margin + np.arange(columns))
     if in_place and np.array_equal(weights, np.ones((columns, 1))):

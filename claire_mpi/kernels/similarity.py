@@ -10,7 +10,7 @@ _library = Library("similarity")
 def correlate(
     means: Array, weight: Array, trust: Array, scale: float, epsilon: tuple[float, float]
 ) -> tuple[Array, Array]:
-    """Each window's loss, and the coefficients (B_m, C_m, A, B_f, C_f) of its derivatives.
+    """Return each window's loss, and the coefficients (B_m, C_m, A, B_f, C_f) of its derivatives.
 
     `means` are those of w (m, f, m², f², m f), and become
     (mean m, mean f, var m + ε, var f + ε, cov).
@@ -23,7 +23,7 @@ def correlate(
 
 
 def joint_histogram(fixed: Array, moving: Array, weight: Array, bins: int) -> Array:
-    """Weighted counts [f, m] of intensities in [0, 1], smooth in both."""
+    """Return weighted counts [f, m] of intensities in [0, 1], smooth in both."""
     _require_bins(bins)
     require(fixed.size, moving, weight)
     counts, part = np.zeros((bins, bins)), np.empty((bins, bins), fixed.dtype)
@@ -33,7 +33,7 @@ def joint_histogram(fixed: Array, moving: Array, weight: Array, bins: int) -> Ar
 
 
 def histogram_derivative(fixed: Array, moving: Array, weight: Array, table: Array) -> Array:
-    """The derivative of Σ table · joint_histogram by each value of `moving`."""
+    """Return the derivative of Σ table · joint_histogram by each value of `moving`."""
     _require_bins(len(table))
     require(len(table) ** 2, table)
     require(moving.size, fixed, weight)

@@ -36,7 +36,7 @@ def flux(shape: Shape, weights: Array, velocity: Array, padded: Array, inside: b
 
 
 def gradient(shape: Shape, weights: Array, padded: Array, factor: Array) -> Array:
-    """The vectors factor · weights δu."""
+    """Return the vectors factor · weights δu."""
     out = np.empty((len(padded), len(shape), prod(shape)))
     require(len(out) * prod(shape), factor)
     _call("difference", shape, weights, padded, len(out), padded, np.ascontiguousarray(factor), out)
@@ -64,7 +64,7 @@ def _call(
 class Craig:
     """The vectors and passes of Craig's method for x + flux(x) = b, on a slab of a periodic grid.
 
-    Each pass leaves its share of a norm in `norms`, and fills the ghosts of what it wrote: along
+    Each pass leaves its part of a norm in `norms`, and fills the ghosts of what it wrote: along
     the first axis only if the slab is the `whole` grid. `begin` takes b to be `solution` plus
     `before`, diffused by the weights `averaging`.
     """
@@ -79,7 +79,10 @@ class Craig:
         self.begin = self._bind("begin", averaging, self.before, *self._vectors)
 
     def passes(self, weights: Array, velocity: Array, inside: bool) -> list[Pass]:
-        """The step along the direction, and the next direction. The caller keeps both arrays."""
+        """Return the step along the direction, and the next direction.
+
+        The caller keeps both arrays.
+        """
         require(self.solution.ndim, weights)
         if self.solution.size:
             require(self.solution.ndim * self.before.size, velocity)

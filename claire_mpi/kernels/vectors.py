@@ -11,7 +11,7 @@ _library = Library("vectors")
 
 
 def inner_products(rows: Sequence[Array], columns: Sequence[Array]) -> Array:
-    """The matrix of Σ rows[i] · columns[j], accumulated in double precision."""
+    """Return the matrix of Σ rows[i] · columns[j], accumulated in double precision."""
     single = all(vector.dtype == np.float32 for vector in (*rows, *columns))
     dtype = np.float32 if single else np.float64
     vectors, addresses = _readable([*rows, *columns], dtype)
@@ -31,7 +31,9 @@ def combine(weights: Sequence[float] | Array, vectors: Sequence[Array]) -> Array
 
 
 def _readable(vectors: Sequence[Array], dtype: DTypeLike) -> tuple[list[Array], Array]:
-    """The vectors as a kernel can read them, which the caller keeps alive, and their addresses."""
+    """Return the vectors as a kernel can read them, which the caller keeps
+    alive, and their addresses.
+    """
     if len(shapes := {vector.shape for vector in vectors}) > 1:
         raise ValueError(f"vectors of the shapes {sorted(shapes)} do not fit one another")
     readable = [np.ascontiguousarray(vector, dtype) for vector in vectors]

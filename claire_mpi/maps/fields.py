@@ -26,7 +26,9 @@ from claire_mpi.parallel.grid import Grid
 
 
 def read_field(image: Image, comm: MPI.Comm, dtype: DTypeLike) -> tuple[list[Transform], Geometry]:
-    """The links of x -> x + d(x), in the RAS form of ITK's world, and the field's grid."""
+    """Return the transforms of x -> x + d(x), in the RAS form of ITK's world,
+    and the field's grid.
+    """
     geometry = as_itk_places(image.geometry)
     if image.frames == 2 and geometry.file_shape[2:] == (1,):
         geometry = replace(geometry, file_shape=geometry.file_shape[:2])
@@ -52,7 +54,7 @@ def is_spm(image: Image) -> bool:
 
 
 def read_spm(image: Image, comm: MPI.Comm, dtype: DTypeLike) -> list[Transform]:
-    """Return the links of a deformation whose voxels hold the RAS points that they go to."""
+    """Return the transforms of a deformation whose voxels hold the RAS points that they go to."""
     if image.frames != 3:
         raise InputError(f"{image.name}: has {image.frames} volumes; SPM's deformations have 3")
     grid = Grid(comm, image.geometry.shape, dtype)
@@ -64,7 +66,9 @@ def read_spm(image: Image, comm: MPI.Comm, dtype: DTypeLike) -> list[Transform]:
 
 
 def _collapses(to_world: Array, geometry: Geometry) -> bool:
-    """Read as LPS displacements, RAS positions send all voxels close to the z axis."""
+    """Recognise RAS positions: read as LPS displacements, they send all voxels
+    close to the z axis.
+    """
     stretches = np.linalg.svd((to_world @ geometry.to_index)[:3, :3], compute_uv=False)
     return bool(stretches[1] < 0.5 and 1.5 < stretches[0] < 2.5)
 
@@ -72,9 +76,10 @@ def _collapses(to_world: Array, geometry: Geometry) -> bool:
 def read_composite(
     path: PathLike, comm: MPI.Comm, dtype: DTypeLike
 ) -> tuple[list[Transform], Geometry | None]:
-    """The links of ITK's HDF5 file of matrices and fields, and the grid of the first field.
+    """Return the transforms of ITK's HDF5 file of matrices and fields, and the grid of the first
+    field.
 
-    That grid is in the world in which the links start. Without a field there is none.
+    That grid is in the world in which the transforms start. Without a field there is none.
     """
     transforms: list[Transform] = []
     first = None
@@ -99,7 +104,9 @@ def read_composite(
 
 
 def _entries(path: PathLike) -> list[tuple[str, Array | Geometry]]:
-    """Each transform's dataset, with its RAS matrix or its field's grid, as a point passes them."""
+    """Return each transform's dataset with its RAS matrix or its field's grid,
+    in the order of use.
+    """
     found: list[tuple[str, Array | Geometry]] = []
     with open_file(path) as file:
         entries: list[Any] = members(hdf5_entries(file))
@@ -117,10 +124,10 @@ def _entries(path: PathLike) -> list[tuple[str, Array | Geometry]]:
 
 
 def _transforms(grid: Grid, geometry: Geometry, moves: Array, name: str) -> list[Transform]:
-    """RAS displacements as a field, and the matrix that fits them on the grid's faces.
+    """Split RAS displacements into the matrix that fits them on the grid's faces, and a field.
 
-    A turn or a long shift then goes on beyond the grid, and leaves only the local part for Newton's
-    method to invert.
+    A rotation or a long translation then goes on beyond the grid, and leaves only the local part
+    for Newton's method to invert.
     """
     matrix = _fitted(grid, geometry, moves)
     back = (geometry.to_index @ np.linalg.inv(matrix))[:-1]

@@ -1,4 +1,6 @@
-"""Where an image lies in one of a map's spaces, whatever its resolution. Nothing communicates."""
+"""Inferring an image's geometry in one of a map's spaces, at any resolution.
+Nothing communicates.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -65,7 +67,9 @@ def _place(image: Image, space: Space, owner: str, spacing: Any, option: str) ->
 
 
 def _may_be_enlarged(own: Geometry, known: Geometry) -> bool:
-    """Whether it looks like the original of a thumbnail, one of the two with made-up sizes."""
+    """Return whether the image may be the original of a thumbnail, one of them
+    with false voxel sizes.
+    """
     origins = np.linalg.norm(own.affine[:3, 3] - known.affine[:3, 3])
     alike = np.allclose(extent(own), extent(known), rtol=0.15, atol=0)
     larger = own.shape > known.shape and is_resized(own, known)
@@ -73,7 +77,7 @@ def _may_be_enlarged(own: Geometry, known: Geometry) -> bool:
 
 
 def onto(part: Part, image: Image) -> Part:
-    """The map with the grid of `image` at its fixed end."""
+    """Return the map with the grid of `image` at its fixed end."""
     if part.linear:
         return part.onto(image.geometry)
     space = part.completed().fixed
@@ -89,7 +93,7 @@ def onto(part: Part, image: Image) -> Part:
 
 
 def _without_image(image: Image, space: Space, owner: str) -> None:
-    """In a space of which no registered image is known."""
+    """Place an image in a space of which no registered image is known."""
     if space.itk:
         image.geometry = as_itk_places(image.geometry)
     assert space.grid is not None
@@ -103,7 +107,7 @@ def _without_image(image: Image, space: Space, owner: str) -> None:
 def _at_another_resolution(
     image: Image, space: Space, owner: str, stated: bool, option: str
 ) -> None:
-    """An image without a place begins at the corner of the registered one."""
+    """Place an image without a position so that it begins at the corner of the registered one."""
     own, known = image.geometry, space.grid
     assert known is not None
     if image.stated == Stated.PLACE:

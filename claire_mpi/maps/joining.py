@@ -1,4 +1,4 @@
-"""One map from several, and whether their spaces meet. Nothing here communicates.
+"""Composing maps, and checking that each starts where the last one ends. Nothing here communicates.
 
 Parts are listed in the order in which an image travels: each one's fixed space is the next one's
 moving space. Points of the last fixed space pass them backwards.
@@ -25,17 +25,19 @@ from claire_mpi.text import sides
 
 LEAST_OVERLAP = 0.3
 MOST_SEARCHED = 5
-"""Other orders are tried for so many parts at most: there are n! 2ⁿ."""
+"""Other orders are tried for at most this many parts, as there are n! 2ⁿ."""
 
 
 class Meeting(IntEnum):
-    """How sure it is that two spaces are one."""
+    """The strength of the evidence that two spaces are the same."""
 
     APART, OVERLAP, SAME_GRID, SAME_FILE = range(4)
 
 
 def joined(parts: Sequence[Part]) -> Part:
-    """The map of all the parts. Raises InputError if they do not meet, or meet better otherwise."""
+    """Compose the parts. Raises InputError if their spaces do not match, or
+    match better in another order.
+    """
     notices = [*(notice for part in parts for notice in part.notices), *_checked(parts)]
     whole = reduce(_then, (part if part.linear else part.completed() for part in parts))
     warnings = [warning for part in parts for warning in part.warnings]
@@ -43,7 +45,9 @@ def joined(parts: Sequence[Part]) -> Part:
 
 
 def between(part: Part, fixed: Space, moving: Space) -> Transformation:
-    """The chain of a part, from the world of one image to that of another, which it must fit."""
+    """Return the chain of a part, from the world of one image to that of
+    another, which it must fit.
+    """
     still = replace(part.chain, transforms=())
     first, last = Part("", still, moving, moving), Part("", still, fixed, fixed)
     if not part.linear:
@@ -73,7 +77,9 @@ def _then(first: Part, second: Part) -> Part:
 
 
 def _bridge(end: Space, start: Space) -> Array:
-    """From the world in which one part starts to that in which the one before it ends."""
+    """Return the matrix from the world where one part starts to that where the
+    one before it ends.
+    """
     if end.itk or start.itk:
         return np.asarray(np.linalg.inv(end.to_itk) @ start.to_itk)
     if end.grid is None or start.grid is None:
@@ -85,7 +91,7 @@ def _bridge(end: Space, start: Space) -> Array:
 
 
 def _across(grid: Geometry) -> Array:
-    """What a slice's `to_index` drops of a point."""
+    """Return the projection on the normal of a slice, which its `to_index` drops."""
     return np.asarray(np.eye(4) - grid.to_world @ grid.to_index)
 
 
@@ -97,7 +103,7 @@ def _same_voxels(end: Space, start: Space) -> bool:
 
 
 def _meeting(first: Part, *linear: Part, last: Part) -> Meeting:
-    """Of two parts with grids, and the linear ones between them."""
+    """Judge whether two parts with grids match, across the linear parts between them."""
     one, two = first.completed().fixed, last.completed().moving
     assert one.grid is not None and two.grid is not None
     if one.grid.ndim != two.grid.ndim:
@@ -118,7 +124,7 @@ def _meeting(first: Part, *linear: Part, last: Part) -> Meeting:
 
 
 def _checked(parts: Sequence[Part]) -> Iterator[str]:
-    """Refuse an order that is wrong, and tell of one that may be."""
+    """Refuse an order that is wrong, and yield a warning for one that may be."""
     both = [(part, part.inverse()) for part in parts]
 
     @cache

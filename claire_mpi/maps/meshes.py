@@ -27,7 +27,8 @@ _LIA = np.array([[-1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
 
 @dataclass
 class Mesh:
-    """`vertices` (3, n) in RAS mm. `write(path, vertices, grid)` stores it with others.
+    """A mesh with `vertices` (3, n) in RAS mm. `write(path, vertices, grid)` stores it with new
+    ones.
 
     `grid` is that of the image which they now go with. The name must end in one of `suffixes`.
     The `lossy` ones among them may not keep all that it holds.
@@ -49,7 +50,9 @@ class Mesh:
             self.notices.append("another format may lose its colours, textures and values")
 
     def save(self, output: str | os.PathLike[str], vertices: Array, grid: Geometry) -> None:
-        """Atomically. The libraries write by name, so they get a folder to do it in."""
+        """Write the mesh atomically. The libraries write by name, so they get a
+        temporary folder.
+        """
         from claire_mpi.io.storage.output import write_bytes, writing
 
         with writing(output), TemporaryDirectory() as folder:
@@ -73,7 +76,7 @@ def is_mesh(path: str | os.PathLike[str]) -> bool:
 
 
 def read_mesh(path: str | os.PathLike[str], space: str) -> Mesh:
-    """`space` is the frame of the formats that state none."""
+    """Read a mesh. `space` is the frame of the formats that state none."""
     path = Path(path)
     with reading(path), hushed():
         content, suffix = path.read_bytes(), path.suffix.lower()

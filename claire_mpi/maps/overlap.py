@@ -15,16 +15,19 @@ from claire_mpi.parallel.grid import Grid
 
 
 def overlap_rows(chain: Transformation, fixed: Image, moving: Image) -> list[dict[str, Any]]:
-    """The `agreement` of two label maps, once the map has carried the moving one. Collective."""
+    """Return the `agreement` of two label maps, once the map has carried the
+    moving one. Collective.
+    """
     grid = Grid(chain.comm, fixed.geometry.shape)
     moved = carried(chain, moving, fixed.geometry, labels=True).block(0, grid.slices)
     return agreement(grid, fixed.read_labels(grid), moved)
 
 
 def agreement(grid: Grid, fixed: Array, moved: Array) -> list[dict[str, Any]]:
-    """Dice and the false positive and negative rates, for each label but 0 and for their union.
+    """Return Dice and the false positive and negative rates, for each label but 0 and for their
+    union.
 
-    The false positive rate is a share of the moved label, the false negative one of the fixed.
+    The false positive rate is a fraction of the moved label, the false negative one of the fixed.
     Collective.
     """
 
@@ -54,7 +57,7 @@ def agreement(grid: Grid, fixed: Array, moved: Array) -> list[dict[str, Any]]:
 
 
 def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
-    """As JSON if the name says so, else as CSV, from the calling rank alone."""
+    """Write rows as JSON if the name says so, and otherwise as CSV, from the calling rank alone."""
     if path.suffix.lower() == ".json":
         write_json(path, rows)
         return

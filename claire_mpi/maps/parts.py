@@ -105,7 +105,7 @@ class Part:
         return replace(self, chain=chain, fixed=Space(grid))
 
     def notes(self, summary: dict[str, Any]) -> dict[str, Any]:
-        """What is stored beside the chain of a `completed` part."""
+        """Return what is stored beside the chain of a `completed` part."""
         ends = {"fixed": self.fixed, "moving": self.moving}
         return {side: end.grid.to_dict() for side, end in ends.items() if end.grid is not None} | {
             "files": {side: end.file for side, end in ends.items()},
@@ -121,9 +121,9 @@ class Part:
 def open_part(
     source: Any, comm: MPI.Comm, name: str = "the map", grids: tuple[Geometry, ...] = ()
 ) -> Part:
-    """A result or its folder, a field, a transform's file or a RAS matrix (3 x 3 in 2D).
+    """Return a result or its folder, a field, a transform's file or a RAS matrix (3 x 3 in 2D).
 
-    "inverse:PATH" and ("inverse", source) turn it round. `grids` are those of the fixed and the
+    "inverse:PATH" and ("inverse", source) invert it. `grids` are those of the fixed and the
     moving image, if they are known: some programs' matrices mean nothing without them.
     """
     if isinstance(source, tuple) and len(source) == 2 and isinstance(source[0], str):
@@ -159,7 +159,9 @@ def open_part(
 
 
 def result_file(source: Any, comm: MPI.Comm) -> Path | None:
-    """The registration.h5 that a path stands for, or None if it is a file of another kind."""
+    """Return the registration.h5 that a path stands for, or None if it is a
+    file of another kind.
+    """
 
     def find() -> Path | None:
         path = Path(source)

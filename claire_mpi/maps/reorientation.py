@@ -1,4 +1,4 @@
-"""Tensors and vectors that turn with the tissue. Nothing here communicates.
+"""Reorientation of tensors and vectors with the tissue. Nothing here communicates.
 
 A vector keeps its length. A tensor keeps its eigenvalues, its first axis follows the tissue, and
 its second stays in the plane of the first two: the preservation of principal direction of
@@ -20,7 +20,7 @@ from claire_mpi.maps.choices import COMPONENTS
 from claire_mpi.text import flag
 
 Reorientation = Callable[[Array, Array], Array]
-"""(components (F, ...), the map's derivative (3, 3, ...) in RAS) -> the turned components."""
+"""(components (F, ...), the map's derivative (3, 3, ...) in RAS) -> the reoriented components."""
 
 _INTENTS = {SYMMETRIC_MATRIX: "tensors", VECTOR: "lps-vectors", RAS_DISPLACEMENT: "ras-vectors"}
 _NRRD = {
@@ -29,12 +29,12 @@ _NRRD = {
     "3d-masked-symmetric-matrix": ("nrrd", "- xx xy xz yy yz zz"),
     "3d-matrix": ("nrrd", "xx xy xz yx yy yz zx zy zz"),
 }
-"""Kinds that come along the axes which their file states, and leave in LPS. - is not turned."""
+"""NRRD's kinds, which are read in their measurement frame and written in LPS. "-" is a scalar."""
 _BATCH = 2**16
 
 
 def kind_of(image: Image, given: str | None) -> str:
-    """What an image's frames are: as the user says, else as its header does."""
+    """Return the kind of an image's frames, as the user names it or else as its header does."""
     kind = _INTENTS.get(image.metadata.intent)
     # ITK calls any image of several channels a vector image.
     vectors = image.geometry.ndim <= image.frames <= 3 and image.dtype.kind == "f"
@@ -56,7 +56,7 @@ def kind_of(image: Image, given: str | None) -> str:
 
 
 def reorientation(kind: str, image: Image, output: Geometry) -> Reorientation | None:
-    """What turns the components of `image`, once they have been sampled on the grid `output`.
+    """Return the function that reorients `image`'s components, once they are sampled on `output`.
 
     The image's metadata are given the axes along which the components will then be measured.
     """
@@ -101,7 +101,7 @@ def reorientation(kind: str, image: Image, output: Geometry) -> Reorientation | 
 
 
 def _axes(frame: str, geometry: Geometry) -> Array:
-    """The RAS directions along which components are measured, as columns."""
+    """Return the RAS directions along which components are measured, as columns."""
     if frame in ("ras", "lps", "nrrd"):
         return np.array(np.eye(3) if frame == "ras" else LPS[:3, :3])
     axes = geometry.affine[:3, :3]

@@ -30,7 +30,7 @@ from claire_mpi.parallel.grid import Grid
 
 ORDERS = {"nearest": 0, "linear": 1, "cubic": 3}
 CROP_VOXELS = 2**24
-"""What a rank reads of the image at a time."""
+"""The most voxels of the image that a rank reads at a time."""
 _LATTICE = 9
 
 
@@ -47,7 +47,7 @@ def carried(
     modulate: bool = False,
     reorient: Callable[[Array, Array], Array] | None = None,
 ) -> Content:
-    """The image on the grid `geometry`, to be made as it is written, and of the kind that it was.
+    """Resample an image onto the grid `geometry`. Its values are computed while it is written.
 
     Unless an `interpolation` is named, an image is averaged over voxels that are larger than its
     own, and one whose header calls it a label map is taken as such. `reorient(components,
@@ -84,7 +84,7 @@ def carried(
 
 
 def _kept_type(image: Image, fill: float | None) -> np.dtype[Any] | None:
-    """The image's integers, if they can hold the fill."""
+    """Return the image's integer type, if that can hold the fill value."""
     if image.dtype.kind == "f":
         return None
     limits = np.iinfo(image.dtype)
@@ -125,7 +125,8 @@ class Sampler:
     def __call__(
         self, frame: int, tile: Tile, prepare: Callable[[Array], Array] | None = None
     ) -> Array:
-        """A frame in a tile; colours follow one another as channels do. `fill` also replaces NaN.
+        """Return a frame in a tile; colours follow one another as channels do. `fill` also replaces
+        NaN.
 
         With `prepare`, it is that function of the image which is sampled, and is 0 beyond it.
         """
@@ -143,7 +144,7 @@ class Sampler:
         return self._filled(tile, sampled, fill, self._dtype)
 
     def content(self, dtype: np.dtype[Any] | None = None, modulate: bool = False) -> Content:
-        """All frames and colours. `modulate` multiplies them by the determinant."""
+        """Return all frames and colours. `modulate` multiplies them by the determinant."""
         metadata = self.image.metadata
         if self.image.colour:
             shape = Metadata.of(metadata.times, 3 * metadata.channels).shape
@@ -155,7 +156,9 @@ class Sampler:
         return self.warps.content(values, metadata, dtype)
 
     def labels(self, frame: int, tile: Tile) -> Array:
-        """The label whose indicator is largest: always one of the ids, however large they are."""
+        """Return the label whose indicator is largest: always one of the ids,
+        however large they are.
+        """
         beyond = self._least_label(frame)
 
         def sampled(part: _Part) -> Array | None:
@@ -177,7 +180,7 @@ class Sampler:
         return self._filled(tile, sampled, beyond, self.image.label_type or np.dtype(np.int64))
 
     def indicator(self, label: int, tile: Tile) -> Array:
-        """The share of each node that has this label in the first frame."""
+        """Return the fraction of each node that has this label in the first frame."""
 
         def sampled(part: _Part) -> Array | None:
             labels = self.image.read_label_box(self._comm, part.crop)
@@ -194,7 +197,7 @@ class Sampler:
         return np.dtype(np.int32 if narrow else np.int64)
 
     def require_overlap(self) -> None:
-        """Refuse an image that the user names, and that the map does not reach."""
+        """Refuse an image that the map does not reach."""
         shape = self.image.geometry.shape
         if not pointwise.outside(self._lattice()[1], shape).all():
             return
@@ -225,7 +228,7 @@ class Sampler:
         return result
 
     def _parts(self, points: Array, where: Box) -> Iterator[_Part]:
-        """Halve the nodes until the box of the image that they lead into is small."""
+        """Split the nodes until each part reads a small box of the image."""
         own, shape = np.ascontiguousarray(points[:, *where]), self.image.geometry.shape
         if not own.size or (outside := pointwise.outside(own, shape)).all():
             return
@@ -256,7 +259,9 @@ class Sampler:
         )
 
     def _averaged(self, values: Array) -> Array:
-        """Interpolated linearly, these means are the image's exact ones over a box of any place."""
+        """Return box means, whose linear interpolation is the exact mean over a
+        box at any position.
+        """
         for axis in np.flatnonzero(self._widths > 1):
             from scipy import ndimage
 
@@ -272,7 +277,7 @@ class Sampler:
         return values
 
     def _lattice(self) -> tuple[Array, Array]:
-        """A few of the output's indices, and the image's that they lead to, on all ranks."""
+        """Return a few of the output's indices, and the image's that they lead to, on all ranks."""
         warps = self.warps
         nodes = np.array(
             list(product(*(np.linspace(0, n - 1, _LATTICE) for n in warps.geometry.shape)))
@@ -284,7 +289,9 @@ class Sampler:
         return nodes, np.ascontiguousarray(transformed(self.image.geometry.to_index, moved))
 
     def _coarsening(self) -> Array:
-        """How many voxels along each of the image's axes make one of the output, over all."""
+        """Return how many voxels along each of the image's axes make one of the
+        output, on average.
+        """
         nodes, points = self._lattice()
         slopes = np.linalg.lstsq(
             (nodes - nodes.mean(axis=1, keepdims=True)).T, points.T, rcond=None
@@ -297,7 +304,9 @@ class Sampler:
             yield tuple(slice(at, at + (self._comm.rank == 0)) for at in corner)
 
     def _background(self, frame: int, channel: int | None) -> float:
-        """What lies round an image: 0, unless its corners show an end of its range, as in CT."""
+        """Return the value beyond an image: 0, unless its corners show an end
+        of its range, as in CT.
+        """
         if self._fill is not None:
             return self._fill
         if (frame, channel) not in self._fills:
@@ -315,7 +324,7 @@ class Sampler:
         return float(self._fills[frame, channel])
 
     def _least_label(self, frame: int) -> Any:
-        """The id nearest to 0."""
+        """Return the id nearest to 0."""
         if frame not in self._fills:
             first = self.image.read_label_box(self._comm, next(self._corners()), frame)
             zero = self._comm.bcast(not first.any())

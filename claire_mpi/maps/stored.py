@@ -83,7 +83,7 @@ def _stepping(flow: Flow) -> dict[str, Any]:
 
 
 def _described(transform: Transform, name: str, datasets: dict[str, Any]) -> dict[str, Any]:
-    """A link as plain values. Its vectors join the `datasets`."""
+    """Return a transform as plain values. Its vectors join the `datasets`."""
     if isinstance(transform, Matrix):
         return {"kind": "matrix", "matrix": transform.matrix.tolist()}
     common = {
@@ -114,7 +114,7 @@ def _transform(path: Path, comm: MPI.Comm, dtype: str, kind: str, **entry: Any) 
 
 
 def read_identity(path: Path, comm: MPI.Comm) -> dict[str, Any] | None:
-    """What a result was made from, if its run could have been resumed."""
+    """Return what a result was made from, if its run could have been resumed."""
     return read_notes("registration", path, comm).get("identity")
 
 

@@ -1,4 +1,4 @@
-"""The complete map from the fixed image's world to the moving image's: a chain of links."""
+"""The complete map from the fixed image's world to the moving image's: a chain of transforms."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ Points = Callable[[Array, Array | None, Array], Array]
 
 @dataclass(frozen=True, eq=False)
 class Transformation:
-    """Its `transforms`, in the order in which a point of the fixed world passes them. All is
+    """A chain of `transforms`, in the order in which a point of the fixed world passes them. All is
     collective.
 
     A registration gives (Flow, Matrix), which is p -> A(y(p)). Values on grids are of `dtype`.
@@ -30,7 +30,7 @@ class Transformation:
     transforms: tuple[Transform, ...]
 
     def then(self, transforms: Iterable[Transform]) -> "Transformation":
-        """With further links, on the moving side. Matrices that meet become one."""
+        """Append transforms on the moving side. Adjacent matrices are multiplied."""
         joined = list(self.transforms)
         for transform in transforms:
             if joined and isinstance(transform, Matrix) and isinstance(joined[-1], Matrix):
@@ -71,7 +71,8 @@ class Transformation:
     def velocities_on(
         self, grid: Grid, geometry: Geometry, frame: Array | None = None
     ) -> Iterable[Array]:
-        """Each flow's v at the nodes of a grid in the fixed world, in RAS mm or as `frame` has it.
+        """Yield each flow's v at the nodes of a grid in the fixed world, in RAS mm or as `frame`
+        has it.
 
         They are drawn back through the matrices before them: their flows, one after another, and
         then `affine` make the map, unless it has fields.
@@ -88,21 +89,25 @@ class Transformation:
                 yield grid.affine(np.zeros((len(mix), grid.ndim + 1)), values, mix)
 
     def velocity_on(self, grid: Grid, geometry: Geometry, frame: Array | None = None) -> Array:
-        """The sum of those: the one stationary velocity that does the same, to first order."""
+        """Return the sum of `velocities_on`: one stationary velocity with the
+        same effect, to first order.
+        """
         nothing = grid.zeros(3 if frame is None else len(frame))
         return reduce(np.add, self.velocities_on(grid, geometry, frame), nothing)
 
     def mapped(self, grid: Grid, geometry: Geometry, frame: Array, inverse: bool = False) -> Array:
-        """Where the nodes of a grid go, in the coordinates that the matrix `frame` gives RAS."""
+        """Return where the nodes of a grid go, in the coordinates that the
+        matrix `frame` gives RAS.
+        """
         return self._passed(_nodes(grid), geometry.to_world, inverse, frame[:-1])
 
     def displacement(self, grid: Grid, geometry: Geometry, inverse: bool = False) -> Array:
-        """How far the nodes of a grid go: (3, ...) in RAS mm."""
+        """Return how far the nodes of a grid go: (3, ...) in RAS mm."""
         start = geometry.to_world
         return self._passed(_nodes(grid), start, inverse, np.eye(3, 4), start[:3])
 
     def points(self, points: Array, inverse: bool = False) -> Array:
-        """Where this rank's own RAS points (3, n) go."""
+        """Return where this rank's own RAS points (3, n) go."""
 
         def at(matrix: Array, field: Array | None, mix: Array) -> Array:
             linear = transformed(np.vstack([matrix, np.zeros(4)]), points)
@@ -113,7 +118,7 @@ class Transformation:
     def _passed(
         self, at: Points, start: Array, inverse: bool, frame: Array, less: Array | float = 0.0
     ) -> Array:
-        """frame · map(start · x) - less · x.
+        """Return frame · map(start · x) - less · x.
 
         A point is kept as linear · x + mix · moves, so that matrices cost nothing and single
         precision is spent on the small part alone.

@@ -1,6 +1,6 @@
-"""The links of a map: matrices, flows of stationary velocities, and displacement fields.
+"""The transforms of a map: matrices, flows of stationary velocities, and displacement fields.
 
-Each takes points of one RAS world to another, and can be turned round. All is collective.
+Each takes points of one RAS world to another, and can be inverted. All is collective.
 """
 
 from dataclasses import dataclass, field, replace
@@ -21,10 +21,11 @@ from claire_mpi.pde import maps
 from claire_mpi.pde.characteristics import Characteristics
 
 FADE = 0.1
-"""Beyond a padded domain the velocity fades to zero, over this share of the domain's size."""
+"""Beyond a padded domain the velocity fades to zero, over this fraction of the domain's size."""
 INVERSE_CORRECTIONS = 3
 NEWTON_STEPS, NEWTON_TOLERANCE, UNSOLVED = 40, 1e-3, 0.1
-"""The inverse of a field: trials, and the misses in voxels that end them and that are told of."""
+"""For inverting a field: the most steps, and the residuals in voxels that end them and that warn.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,9 @@ class Deformation:
         return replace(self, inverted=not self.inverted)
 
     def moves(self, points: Array, inverse: bool = False) -> Array:
-        """How far the link, or its inverse, takes this rank's points (ndim, ...), in our voxels."""
+        """Return how far the transform, or its inverse, takes this rank's
+        points (ndim, ...), in our voxels.
+        """
         return self._moves(points) if inverse == self.inverted else self._returns(points)
 
     def _moves(self, points: Array) -> Array:
@@ -72,7 +75,9 @@ class Flow(Deformation):
     periodic: bool = False
 
     def at(self, points: Array, values: Array) -> Array:
-        """A field on our grid, continued as the velocity is, at points in our voxels."""
+        """Interpolate a field of this grid at points in its voxels, continued
+        outside as the velocity is.
+        """
         if self.periodic:
             return Interpolator(self.grid, points)(values)
         # Points beyond the box stay where they are, or they would all crowd on its outer ranks.
@@ -151,7 +156,10 @@ class Field(Deformation):
         return moves.reshape(points.shape)
 
     def _newton(self, padded: Array, aims: Array) -> tuple[Array, Array]:
-        """Solve m + u(aims + m) = 0, halving each point's step until it gains. Also the misses."""
+        """Solve m + u(aims + m) = 0 by Newton's method with backtracking.
+
+        Also return the residuals.
+        """
         ndim, count = aims.shape
         moves, steps, misses = (
             np.zeros((ndim, count)),

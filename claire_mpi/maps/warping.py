@@ -22,7 +22,7 @@ from claire_mpi.parallel.grid import Grid
 
 TILE_VOXELS = 2**21
 KEPT_VOXELS = 2**25
-"""Of tiles that a rank keeps for the next pass, at 12 bytes each in single precision."""
+"""The voxels of tiles that a rank keeps for the next pass, at 12 bytes each in single precision."""
 
 
 class Warp:
@@ -42,11 +42,11 @@ class Warp:
         comm = MPI.COMM_SELF if own else transformation.comm
         self.grid = Grid(comm, geometry.shape, transformation.dtype)
         self.displacement = transformation.displacement(self.grid, geometry, inverse)
-        """(3, ...) in RAS mm."""
+        """The displacement (3, ...) in RAS mm."""
         self._mirrors = bool(np.linalg.det(transformation.affine) < 0)
 
     def determinant(self) -> Array:
-        """The local change of volume, by differences of the displacement as it is written.
+        """Return the local change of volume, by differences of the displacement as it is written.
 
         A mirror in the affine part is no fold, so its sign is left out.
         """
@@ -54,7 +54,7 @@ class Warp:
         return np.negative(values, out=values) if self._mirrors else values
 
     def jacobian(self) -> Array:
-        """The map's derivative (row, column, ...) in RAS."""
+        """Return the map's derivative (row, column, ...) in RAS."""
         tensor = differences.jacobian(self.grid, self._in_voxels(), "edge")
         to_world, to_index = self.geometry.to_world[:3, :-1], self.geometry.to_index[:-1, :3]
         across = (np.eye(3) - to_world @ to_index).reshape(3, 3, *[1] * self.grid.ndim)
@@ -74,7 +74,7 @@ class Tile:
     warp: Warp
     inner: Box
     plans: dict[object, Any] = field(default_factory=dict)
-    """What others have derived from it."""
+    """A cache for what samplers derive from the tile."""
 
     @property
     def displacement(self) -> Array:
@@ -87,7 +87,7 @@ class Tile:
         return self.warp.jacobian()[:, :, *self.inner]
 
     def indices(self, other: Geometry) -> Array:
-        """Where the nodes go, in the voxels of another grid."""
+        """Return where the nodes go, in the voxels of another grid."""
         nodes = (other.to_index @ self.warp.geometry.to_world)[:-1]
         points = self.warp.grid.affine(nodes, self.warp.displacement, other.to_index[:-1, :3])
         return points[:, *self.inner]
@@ -100,7 +100,7 @@ class Determinants(NamedTuple):
 
 
 class Warps:
-    """The same as a Warp, for a grid of any size. All is collective.
+    """A map at the nodes of a grid of any size, computed tile by tile. All is collective.
 
     Each rank names its own boxes, which may be empty. Up to `keep` voxels of tiles are kept.
     """
@@ -117,7 +117,9 @@ class Warps:
         self._keep, self._kept = keep, dict[str, Tile]()
 
     def tiles(self, box: Box | None = None) -> Iterator[Tile]:
-        """Those of a box, or of this rank's share of the grid; as many on every rank."""
+        """Yield the tiles of a box, or of this rank's part of the grid; equally
+        many on every rank.
+        """
         shape = self.geometry.shape
         for outer in [own for _, own in slabs(self.comm, shape)] if box is None else [box]:
             for part in in_step(self.comm, split(outer, TILE_VOXELS), whole([0] * len(shape))):
@@ -139,7 +141,7 @@ class Warps:
     def block(
         self, box: Box, values: Callable[[Tile], Array], *lead: int, dtype: Any = None
     ) -> Array:
-        """The `values` of all tiles of a box, put together. They have the leading axes `lead`."""
+        """Assemble the `values` of all tiles of a box. They have the leading axes `lead`."""
         block = np.empty(lead + shape_of(box), dtype or self.dtype)
         for tile in self.tiles(box):
             part = values(tile)
@@ -153,7 +155,7 @@ class Warps:
         metadata: Metadata | None = None,
         dtype: DTypeLike | None = None,
     ) -> Content:
-        """The image whose frames have these values in each tile."""
+        """Return the image whose frames have these values in each tile."""
         stored = self.dtype if dtype is None else np.dtype(dtype)
 
         def block(frame: int, box: Box) -> Array:
@@ -162,7 +164,9 @@ class Warps:
         return Content(self.comm, self.geometry, stored, block, metadata or Metadata())
 
     def write(self, path: PathLike, target: Geometry) -> None:
-        """As an ITK displacement field that points into an image of the geometry `target`."""
+        """Write the map as an ITK displacement field that points into an image
+        of the geometry `target`.
+        """
 
         def along(weights: Array, box: Box) -> Array:
             return self.block(box, lambda tile: itk.combined(weights, tile.displacement))

@@ -25,7 +25,7 @@ def determinant(grid: Grid, displacement: Array, boundary: Boundary = "periodic"
 
 
 def jacobian(grid: Grid, displacement: Array, boundary: Boundary = "periodic") -> Array:
-    """The tensor I + ∇u of `determinant`, as (component, axis, ...)."""
+    """Return the tensor I + ∇u of `determinant`, as (component, axis, ...)."""
     padded = _continued(grid, displacement, boundary)
     out = grid.zeros(grid.ndim, grid.ndim)
     for axis in range(grid.ndim if padded.size else 0):
@@ -35,7 +35,9 @@ def jacobian(grid: Grid, displacement: Array, boundary: Boundary = "periodic") -
 
 
 def _continued(grid: Grid, vectors: Array, boundary: Boundary) -> Array:
-    """One ghost layer. At an edge it continues linearly, which makes the difference one-sided."""
+    """Add one ghost layer. At an edge it continues linearly, which makes the
+    difference one-sided.
+    """
     padded = grid.pad(vectors, 1, boundary)
     for axis in range(grid.ndim if boundary == "edge" and padded.size else 0):
         layers = np.moveaxis(padded, 1 + axis, 0)

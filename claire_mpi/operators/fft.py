@@ -23,10 +23,10 @@ class Plan(Protocol):
     def forward(self, block: Array) -> Array: ...
 
     def workspace(self) -> Array:
-        """An array for the caller to fill with a spectrum."""
+        """Return an array for the caller to fill with a spectrum."""
 
     def backward(self, workspace: Array) -> Array:
-        """The real block, from a `workspace()`, which is overwritten."""
+        """Return the real block, from a `workspace()`, which is overwritten."""
 
     def close(self) -> None: ...
 
@@ -36,7 +36,7 @@ def plan(grid: Grid) -> Plan:
 
 
 def spectral_mesh(grid: Grid) -> tuple[int, ...]:
-    """Where the transposes leave the cuts: a slab's moves to the last axis."""
+    """Return the mesh after the FFT's transposes, which move a slab's cut to the last axis."""
     cuts = [ranks for ranks in grid.mesh if ranks > 1]
     return (*[1] * (grid.ndim - len(cuts)), *cuts)
 
@@ -137,4 +137,4 @@ class ScipyPlan:
         return self._fft.irfftn(workspace, lengths, self._first, "forward", overwrite_x=True)
 
     def close(self) -> None:
-        """It holds no communicator."""
+        """Do nothing, as this plan holds no communicator."""

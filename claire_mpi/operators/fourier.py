@@ -36,7 +36,7 @@ class Modes(Layout):
         return np.where(index > self.limits[axis], index - self.shape[axis], index)
 
     def index(self, axis: int, numbers: Array) -> Array:
-        """Where each wave number stands, or -1 if it is not among the modes."""
+        """Return where each wave number stands, or -1 if it is not among the modes."""
         return np.where(np.abs(numbers) > self.limits[axis], -1, numbers % self.shape[axis])
 
     def squares(self) -> Array:
@@ -44,7 +44,9 @@ class Modes(Layout):
         return np.asarray(sum(k**2 for k in self.waves))
 
     def taken_from(self, other: "Modes") -> Exchange:
-        """Spectral restriction or prolongation: shared modes are kept, new ones are zero."""
+        """Return the spectral restriction or prolongation: shared modes are
+        kept, new ones are zero.
+        """
 
         def source(axis: int, index: Array) -> Array:
             return other.index(axis, self.numbers(axis, index))
@@ -86,7 +88,7 @@ class Fourier:
 
     @timed("fft")
     def synthesize(self, coefficients: Array) -> Array:
-        """The real fields Σ_k c(k) exp(i k·x)."""
+        """Return the real fields Σ_k c(k) exp(i k·x)."""
         lead = coefficients.shape[: -self.grid.ndim]
         out = np.empty(lead + self.grid.local_shape, self.grid.dtype)
         for index in np.ndindex(lead):
@@ -113,7 +115,7 @@ class Fourier:
 
 @contextmanager
 def fourier(grid: Grid, shape: Sequence[int] | None = None) -> Iterator[Fourier]:
-    """A `Fourier` that frees its communicators on leaving."""
+    """Yield a `Fourier`, and free its communicators on leaving."""
     transform = Fourier(grid, shape)
     try:
         yield transform
@@ -122,7 +124,7 @@ def fourier(grid: Grid, shape: Sequence[int] | None = None) -> Iterator[Fourier]
 
 
 def resample(source: Grid, fields: Array, target: Grid) -> Array:
-    """Spectral restriction or prolongation of fields to another grid of the same box."""
+    """Restrict or prolong fields spectrally to another grid of the same box."""
     with fourier(source) as there, fourier(target) as here:
         return here.synthesize(
             here.modes.taken_from(there.modes)(there.analyze(fields)) / float(source.size)

@@ -14,7 +14,9 @@ from claire_mpi.timing import timed
 BATCH = 2**18
 """Points that a rank sends at a time. Each takes some 100 bytes while it is on its way."""
 CROWDED = 1.5
-"""A rank gets help once it awaits so many times the nodes of a block, and what any rank sends."""
+"""Load balancing begins where a rank would receive this many times the nodes of a block, and this
+many times the points that any rank sends.
+"""
 
 _Routes = list[tuple[Scatter, Array]]
 
@@ -85,12 +87,12 @@ class Interpolator:
         return routes
 
     def __call__(self, fields: Array) -> Array:
-        """Values (..., *points.shape[1:]) of one field or of several stacked."""
+        """Return the values (..., *points.shape[1:]) of one field or of several stacked."""
         return self.of_padded(self.grid.pad(fields, GHOST, self.boundary))
 
     @timed("interpolation")
     def of_padded(self, padded: Array, slopes: bool = False) -> Array:
-        """The same for fields that already have three ghost layers or more.
+        """Interpolate fields that already have three ghost layers or more.
 
         With `slopes`, each field gives 1 + ndim: the interpolant and its exact gradient per voxel.
         """

@@ -146,7 +146,7 @@ class _Window:
         return fold_index(self._span(nodes), self._size, self._boundary)
 
     def own(self, nodes: Array) -> Array:
-        """The source block of the same rank. Between unlike meshes, all is fetched instead."""
+        """Return the nodes of this rank's source block, or none if the two meshes differ."""
         if self._source.mesh != self._target.mesh:
             return nodes[:0]
         block = np.searchsorted(self._target.edges[self._index], nodes[0])
@@ -160,7 +160,7 @@ class _Window:
         return np.arange(self._size)
 
     def band(self) -> Band:
-        """The matrix of this rank's block."""
+        """Return the matrix of this rank's block."""
         part = self._target.slices[self._index]
         nodes = np.arange(part.start, part.stop)
         place = self.nodes(nodes)
@@ -188,7 +188,7 @@ def prolongation(coarse: Grid, fine: Grid) -> Resampler:
 
 
 def restriction(fine: Grid, coarse: Grid) -> Resampler:
-    """The adjoint of P in the L² inner products of the two grids."""
+    """Return the adjoint of P in the L² inner products of the two grids."""
 
     def kernel(step: float, distance: Array) -> Array:
         return _lagrange(distance / step) / step
@@ -198,7 +198,9 @@ def restriction(fine: Grid, coarse: Grid) -> Resampler:
 
 
 def blurring(step: float, offset: float, sigma: float) -> Axis:
-    """Sampling through a Gaussian of `sigma` source voxels, or by cubics if that is too narrow."""
+    """Return an axis that samples through a Gaussian of `sigma` voxels, or by
+    cubics if it is narrow.
+    """
     if sigma < 0.45:
         return Axis(step, offset, 2.0, _lagrange)
     return Axis(step, offset, 3 * sigma, lambda x: np.exp(-0.5 * (x / sigma) ** 2), True)

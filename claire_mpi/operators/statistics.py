@@ -9,7 +9,7 @@ from claire_mpi.parallel.layout import Layout
 
 
 def quantiles(layout: Layout, field: Array, fractions: tuple[float, ...]) -> list[float]:
-    """Exact quantiles of all ranks' values, in single precision, by a radix selection."""
+    """Return exact quantiles of all ranks' values, in single precision, by a radix selection."""
     values = np.ascontiguousarray(field, np.float32)
     upper = np.cumsum(layout.total(pointwise.count_bits(values, None)))
     found, counted = [], {}
@@ -27,7 +27,9 @@ def quantiles(layout: Layout, field: Array, fractions: tuple[float, ...]) -> lis
 
 
 def profiles(layout: Layout, field: Array, operation: MPI.Op = MPI.SUM) -> list[Array]:
-    """For each axis, the sum or the maximum of a non-negative field over all the other axes."""
+    """Return, for each axis, the sum or the maximum of a non-negative field
+    over all the other axes.
+    """
     reduce = np.add.reduce if operation == MPI.SUM else np.maximum.reduce
     found = []
     for axis, part in enumerate(layout.slices):
@@ -39,7 +41,7 @@ def profiles(layout: Layout, field: Array, operation: MPI.Op = MPI.SUM) -> list[
 
 
 def checksum(layout: Layout, field: Array) -> int:
-    """A number that changes with any value or its place, but not with the partition."""
+    """Return a number that changes with any value or its place, but not with the partition."""
     bits = field.view(f"u{field.itemsize}")
     nodes = (np.arange(part.start, part.stop, dtype=np.uint64) for part in layout.slices)
     *leading, last = (((index + 1) * np.uint64(0x9E3779B97F4A7C15) >> 20) | 1 for index in nodes)
@@ -50,7 +52,7 @@ def checksum(layout: Layout, field: Array) -> int:
 
 
 def distinct(layout: Layout, labels: Array) -> Array:
-    """The sorted values that occur on any rank."""
+    """Return the sorted values that occur on any rank."""
     flat = labels.reshape(-1)
     changes = flat[np.flatnonzero(flat[1:] != flat[:-1])]
     local = np.unique(np.concatenate([changes, flat[-1:]]))
@@ -58,6 +60,6 @@ def distinct(layout: Layout, labels: Array) -> Array:
 
 
 def rescaled(layout: Layout, field: Array) -> Array:
-    """With the least value at 0 and the largest at 1."""
+    """Rescale a field so that its least value is 0 and its largest 1."""
     low, high = layout.min(field), layout.max(field)
     return (field - low) / (high - low or 1.0)

@@ -40,7 +40,7 @@ def _box(half: float, unit: float, height: float, distance: Array) -> Array:
 
 
 def largest(grid: Grid, values: Array, radii: Array) -> Array:
-    """The maximum over a box round each node."""
+    """Return the maximum over a box round each node."""
     out = grid.pad(values, radii.tolist())
     for axis, n in enumerate(grid.local_shape if values.size else ()):
         starts = range(2 * radii[axis] + 1)

@@ -29,7 +29,7 @@ _WEAKEST = 0.05  # the share of it that is left across the sharpest edge
 
 @dataclass(frozen=True)
 class Model:
-    """The quadratic ½ Σ (slope·u + offset)² + ½ Σ links |u(x + e_b) − u(x)|².
+    """The quadratic ½ Σ (slope·u + offset)² + ½ Σ diffusivities |u(x + e_b) − u(x)|².
 
     It has the gradient of U (equation 3.34) at the flow where it was made.
     """
@@ -40,14 +40,14 @@ class Model:
     diffusivities: Array
 
     def gradient(self, flow: Array) -> Array:
-        """Collective, like `hessian_product`."""
+        """Return the gradient. Collective, like `hessian_product`."""
         return kernels.gradient(self.level.pad(flow), self.slope, self.offset, self.diffusivities)
 
     def hessian_product(self, direction: Array) -> Array:
         return kernels.gradient(self.level.pad(direction), self.slope, None, self.diffusivities)
 
     def stiffness(self) -> Array:
-        """A number s at each node such that diag(s) bounds the Hessian, by Gershgorin."""
+        """Return a number s at each node such that diag(s) bounds the Hessian, by Gershgorin."""
         total = _dot(self.slope, self.slope)
         for axis, diffusivities in enumerate(self.diffusivities):
             total += 2 * (

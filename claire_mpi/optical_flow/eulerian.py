@@ -93,7 +93,7 @@ class MassFlow:
         return stencil.determinant(level.grid.local_shape, padded)
 
     def _crossing_rate(self, padded: Array) -> float:
-        """The CFL condition's max(|v|, |Dv|), in cells per unit of time."""
+        """Return the CFL condition's max(|v|, |Dv|), in cells per unit of time."""
         level = self.level
         speed = np.abs(self.velocity / level.per_axis(level.spacing)).sum(axis=0)
         for axis, h in enumerate(level.spacing):

@@ -22,7 +22,10 @@ _WAVE_FIELDS, _FLUID_FIELDS = 19, 25
 
 
 def common_level(images: Sequence[Image], comm: MPI.Intracomm, settings: FlowSettings) -> Level:
-    """The grid that all the images share. Raises InputError if their headers rule out a flow."""
+    """Return the grid that all the images share.
+
+    Raises InputError if their headers rule out a flow.
+    """
     first = images[0]
     for image in images:
         place_pair(first, image)
@@ -37,7 +40,7 @@ def common_level(images: Sequence[Image], comm: MPI.Intracomm, settings: FlowSet
 
 
 def read_pair(first: Image, second: Image, grid: Grid, lighting: bool) -> Array:
-    """The stack of both images. They share one scale unless the lighting may change."""
+    """Return the stack of both images. They share one scale unless the lighting may change."""
     blocks = [image.read(grid, grid.dtype) for image in (first, second)]
     ranges = [value_range(first, grid, blocks[0]), value_range(second, grid, blocks[1])]
     if not lighting:
@@ -56,7 +59,7 @@ def read_pair(first: Image, second: Image, grid: Grid, lighting: bool) -> Array:
 
 
 def value_range(image: Image, grid: Grid, block: Array) -> tuple[float, float]:
-    """The range of an image, given this rank's block, without a few extreme outliers."""
+    """Return the range of an image, given this rank's block, without a few extreme outliers."""
     least, greatest = grid.min(block), grid.max(block)
     if least == greatest:
         raise InputError(f"{image.name}: has the value {least:g} everywhere, so it shows no motion")

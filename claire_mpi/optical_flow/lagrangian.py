@@ -33,7 +33,7 @@ class Wave:
         return flow, steps
 
     def _coefficients(self, model: Model, flow: Array) -> tuple[float, Array]:
-        """The factors of the last increment and of the gradient in equation 6.30."""
+        """Return the factors of the last increment and of the gradient in equation 6.30."""
         if self.literal:
             mass, bound = np.ones_like(model.offset), self.energy.bound(model)
             eigenvalue = self._domain_eigenvalue()
@@ -52,7 +52,7 @@ class Wave:
         return float(self.energy.alpha * pi**2 / volume ** (2 / self.grid.ndim))
 
     def _measured_eigenvalue(self, model: Model, mass: Array, flow: Array) -> float:
-        """The slowest mode with the data term, from the Rayleigh quotient of the motion.
+        """Return the slowest mode with the data term, from the Rayleigh quotient of the motion.
 
         The quotient is an upper bound, and too much friction costs more than too little.
         """

@@ -1,4 +1,6 @@
-"""The median filters that clear outliers from a flow, and put its jumps in their place."""
+"""The median filters that remove outliers from a flow, and align its jumps with
+the image's edges.
+"""
 
 import numpy as np
 
@@ -17,7 +19,7 @@ _JUMP = 0.5  # pixels; a smaller change would only bias a smooth flow
 
 
 def median_filter(level: Level, fields: Array) -> Array:
-    """The median of five neighbours, along each axis in turn. Collective."""
+    """Return the median of five neighbours, along each axis in turn. Collective."""
     for axis in range(level.grid.ndim):
         padded = level.pad(fields, 2)
         a, b, c, d, e = (level.shifted(padded, axis, by) for by in range(-2, 3))
@@ -29,7 +31,7 @@ def median_filter(level: Level, fields: Array) -> Array:
 
 
 def guided_median(energy: Energy, flow: Array) -> Array:
-    """Let neighbours that look alike in the first image, and have a match, outvote a node.
+    """Filter by a median whose weights favour unoccluded neighbours of like intensity.
 
     Descent cannot move a jump of the flow, nor find the motion of what is about to be hidden.
     The votes are those of Sun, Roth and Black's non-local term, along each axis in turn.

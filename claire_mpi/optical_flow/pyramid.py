@@ -36,11 +36,11 @@ class Level:
         return values.astype(self.grid.dtype).reshape(-1, *[1] * self.grid.ndim)
 
     def pad(self, field: Array, width: int = 1) -> Array:
-        """A copy with ghost layers. Collective."""
+        """Return a copy with ghost layers. Collective."""
         return self.grid.pad(field, width, self.boundary)
 
     def shifted(self, padded: Array, axis: int, by: int) -> Array:
-        """The view of a padded field at each node's neighbour `by` steps along an axis."""
+        """Return the view of a padded field at each node's neighbour `by` steps along an axis."""
         window = []
         for a, n in enumerate(self.grid.local_shape):
             start = (padded.shape[a - self.grid.ndim] - n) // 2 + by * (a == axis)
@@ -48,14 +48,14 @@ class Level:
         return padded[(..., *window)]
 
     def slopes(self, padded: Array) -> Array:
-        """The central differences of a padded field, stacked by axis."""
+        """Return the central differences of a padded field, stacked by axis."""
         axes = range(self.grid.ndim)
         pairs = [(self.shifted(padded, a, -1), self.shifted(padded, a, 1)) for a in axes]
         spacing = zip(pairs, self.spacing.tolist(), strict=True)
         return np.stack([(after - before) / (2 * h) for (before, after), h in spacing])
 
     def sampler(self, displacement: Array, order: int = 1) -> Interpolator:
-        """What turns a field f into f(x + displacement). Collective."""
+        """Return the function that takes a field f to f(x + displacement). Collective."""
         grid = self.grid
         points = grid.affine(
             np.eye(grid.ndim, grid.ndim + 1), displacement, np.diag(1 / self.spacing)
@@ -63,7 +63,9 @@ class Level:
         return Interpolator(grid, points, order, self.boundary)
 
     def coarser(self) -> "Level":
-        """The next level. Thick slices keep their number until the other axes have caught up."""
+        """Return the next level. Thick slices keep their number until the other
+        axes have caught up.
+        """
         sizes = zip(self.grid.shape, self.spacing, strict=True)
         shape = [(n + 1) // 2 if h < 1.5 else n for n, h in sizes]
         return Level(self.grid.resized(shape), self.boundary)
@@ -78,7 +80,7 @@ def pyramid(finest: Level, most: int | None) -> list[Level]:
 
 
 def restrict(images: Array, fine: Level, coarse: Level) -> Array:
-    """Images on the coarser level, smoothed against aliasing. Collective."""
+    """Return images on the coarser level, smoothed against aliasing. Collective."""
     axes = [
         blurring(step, offset, 0.54 * sqrt(step**2 - 1)) for step, offset in _steps(fine, coarse)
     ]
@@ -86,13 +88,18 @@ def restrict(images: Array, fine: Level, coarse: Level) -> Array:
 
 
 def prolong(flow: Array, coarse: Level, fine: Level) -> Array:
-    """A flow on the finer level, in its unit. Linear, as cubics overshoot at jumps. Collective."""
+    """Return a flow on the finer level, in its unit.
+
+    Linear, as cubics overshoot at jumps. Collective.
+    """
     axes = [Axis(step, offset, 1.0, _hat) for step, offset in _steps(coarse, fine)]
     return Resampler(coarse.grid, fine.grid, axes, fine.boundary)(flow) * (coarse.unit / fine.unit)
 
 
 def _steps(source: Level, target: Level) -> list[tuple[float, float]]:
-    """Per axis, (step, shift) such that target node i is source node step · i + shift."""
+    """Return (step, offset) for each axis, such that target node i is source
+    node step · i + offset.
+    """
     steps = np.divide(source.grid.shape, target.grid.shape).tolist()
     return [(step, (step - 1) / 2) for step in steps]
 

@@ -42,10 +42,10 @@ class Flow:
         self.summary = summary
 
     def array(self) -> Array:
-        """The whole flow in pixels, on every rank.
+        """Return the whole flow in pixels, on every rank.
 
         It is indexed as the first image, (i, j) or (i, j, k), and then by the component along
-        each of those axes. In a picture file, i runs to the right and j down.
+        each of those axes. In a bitmap, i runs to the right and j down.
         """
         geometry = self._geometry
         whole = np.zeros((*geometry.file_shape, len(geometry.file_shape)), self._pixels.dtype)
@@ -87,7 +87,10 @@ class Flow:
 
 
 def check_target(path: PathLike, layout: Layout, inputs: Sequence[Source]) -> str:
-    """The format that a name asks for. Raises InputError if it cannot be written. Collective."""
+    """Return the format that a name asks for.
+
+    Raises InputError if it cannot be written. Collective.
+    """
     kind = next((f for f in FORMATS if os.fspath(path).lower().endswith(f".{f}")), None)
     if kind is None:
         raise InputError(f"{path}: the name of a flow must end in one of .{', .'.join(FORMATS)}")

@@ -14,7 +14,7 @@ _FRAME = re.compile(
 
 
 def frames_in(folder: str) -> dict[str, Path]:
-    """The image files by their names without suffix, with frame2 before frame10."""
+    """Return the image files by their names without suffix, with frame2 before frame10."""
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: is not a folder of frames, and no second image is named")
     with reading(folder):

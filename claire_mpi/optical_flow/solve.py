@@ -1,4 +1,4 @@
-"""From coarse to fine: each level's solver runs until the flow is at rest."""
+"""The solve from coarse to fine, in which each level runs until the flow has converged."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -19,7 +19,9 @@ _VOTING_STEPS = 100  # Later votes would keep the flow from coming to rest.
 
 class Solver(Protocol):
     def advance(self, flow: Array, most: int) -> tuple[Array, int]:
-        """A new flow, and the number of steps, from 1 to `most`, that led to it. Collective."""
+        """Return a new flow, and the number of steps, from 1 to `most`, that
+        led to it. Collective.
+        """
 
 
 _SOLVERS: dict[str, Callable[[Energy, FlowSettings], Solver]] = {
@@ -43,7 +45,9 @@ class Iterate:
 
 
 def iterates(finest: Level, images: Array, settings: FlowSettings) -> Iterator[Iterate]:
-    """The flow after each round of steps, from the coarsest level to the finest. Collective."""
+    """Yield the flow after each round of steps, from the coarsest level to the
+    finest. Collective.
+    """
     levels, stack = pyramid(finest, settings.levels), [images]
     for fine, coarse in zip(levels, levels[1:], strict=False):
         stack.append(restrict(stack[-1], fine, coarse))
@@ -60,7 +64,7 @@ def iterates(finest: Level, images: Array, settings: FlowSettings) -> Iterator[I
 
 
 def relax(energy: Energy, flow: Array, settings: FlowSettings) -> Iterator[Iterate]:
-    """The flow after each round of steps on one level. Collective."""
+    """Yield the flow after each round of steps on one level. Collective."""
     make = _SOLVERS[settings.solver]
     solver = (LiteralMassFlow if settings.literal and make is MassFlow else make)(energy, settings)
     rule = StoppingRule(energy, flow, settings.tolerance)

@@ -1,4 +1,4 @@
-"""When the flow on a level is at rest."""
+"""The test of whether the flow on a level has converged."""
 
 from math import isfinite
 
@@ -11,11 +11,12 @@ from claire_mpi.optical_flow.lagrangian import ROUND
 
 
 class StoppingRule:
-    """Judges windows of the last fifth of the steps, which outgrow a slow wave's turning points.
+    """Judges the last fifth of the steps, a window that grows longer than a slow oscillation's
+    pauses.
 
     The way gone on this level must have stopped growing, or a slow and steady descent would
     pass. Then either the flow has moved by at most `tolerance` pixels on average, or, where
-    parts without a match never stop wandering, the energy has stayed within a share of
+    parts without a match never stop wandering, the energy has stayed within a fraction of
     `tolerance` over two windows.
     """
 
@@ -26,7 +27,7 @@ class StoppingRule:
         self._values: list[float] = []
 
     def is_met(self, flow: Array, steps: int) -> bool:
-        """Collective."""
+        """Return whether the flow has converged. Collective."""
         if steps < self._due:
             return False
         moved, way = self._distance(flow, self._mark), self._distance(flow, self._start)

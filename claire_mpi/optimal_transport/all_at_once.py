@@ -20,7 +20,7 @@ _NEAR = 0.03  # After a step of this relative size, Newton's matrix is taken to 
 def minimize(
     start: Iterate, settings: Settings, report: Callable[[Step], None] = lambda step: None
 ) -> tuple[Iterate, str]:
-    """As `newton.minimize`. It stops when the step is small beside the iterate. Collective.
+    """Minimise as `newton.minimize` does, until the step is small beside the iterate. Collective.
 
     The result has the state and adjoint of its velocity. It is `start` if that is the better.
     """
@@ -50,6 +50,9 @@ def minimize(
 
 
 def _squared(parts: Parts, problem: Problem) -> float:
-    """The squared Euclidean norm. Ours is τ times the paper's p, whose constraint is scaled."""
+    """Return the squared Euclidean norm.
+
+    Ours is τ times the paper's p, whose constraint is scaled.
+    """
     y, m, p = (problem.dot(part, part) for part in parts)
     return y + m + p / problem.equation.tau**2

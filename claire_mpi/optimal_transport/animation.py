@@ -51,7 +51,7 @@ class View:
         return np.asarray(Image.fromarray(plane).resize(self.size, Image.Resampling.BILINEAR))
 
     def motion(self, density: Array, velocity: Array) -> Array:
-        """The mass-weighted velocity (right, down), in panel pixels per unit time."""
+        """Return the mass-weighted velocity (right, down), in panel pixels per unit time."""
         mass = np.abs(density) / self.layout.max(np.abs(density))
         weight = self.panel(mass)
         # Where there is hardly any mass the velocity means little: let the arrows fade.
@@ -62,7 +62,7 @@ class View:
 
 
 def write_gif(path: Path, panels: Sequence[Array], motions: Sequence[Array], goal: Array) -> None:
-    """`panels` has one more entry than `motions`: the source."""
+    """Write the animation. `panels` has one more entry than `motions`: the source."""
     peak = max(panels[0].max(), goal.max())
     gap = _SIDE // _ARROWS
     fastest = max(np.percentile(np.hypot(*motion), 99.5) for motion in motions)

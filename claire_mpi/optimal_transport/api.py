@@ -1,4 +1,4 @@
-"""`claire_mpi.transport`."""
+"""The public function `claire_mpi.transport`."""
 
 from __future__ import annotations
 
@@ -93,7 +93,7 @@ def transport(
 
 
 def _judge(grid: Grid, states: Array, source: Array, target: Array) -> dict[str, Any]:
-    """The figures of the frames as they are written. Collective."""
+    """Return the figures of the frames as they are written. Collective."""
     size, before, after = (
         grid.sum(field**2) ** 0.5 for field in (source, source - target, states[-1] - target)
     )

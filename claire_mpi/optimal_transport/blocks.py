@@ -73,7 +73,7 @@ class Block:
         return Block(mat, self.direct)
 
     def times(self, other: Block) -> Block:
-        """The matrix product."""
+        """Return the matrix product."""
         return Block(self.mat.matMult(other.mat), self.direct)
 
     @property
@@ -92,7 +92,7 @@ class Block:
         return _through(self.mat.mult, vector)
 
     def prepare(self) -> PETSc.KSP:
-        """The solver. The first call sets it up, which factorises the matrix."""
+        """Return the solver. The first call sets it up, which factorises the matrix."""
         if self._solver is None:
             self._solver = ksp = _destroyed_with(self, PETSc.KSP().create(PETSc.COMM_SELF))
             ksp.setOptionsPrefix("transport_block_")
@@ -106,7 +106,7 @@ class Block:
         return self._solver
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        """The solution, or NaN where there is none, so that a trial step is refused."""
+        """Return the solution, or NaN where there is none, so that a trial step is refused."""
         ksp = self.prepare()
         if np.isfinite(rhs).all():
             solution = _through(ksp.solveTranspose if transposed else ksp.solve, rhs)
@@ -116,14 +116,17 @@ class Block:
 
 
 def _destroyed_with(owner: Block, thing: Any) -> Any:
-    """petsc4py would keep the object until a collective clean-up, which ours do not need."""
+    """Destroy a PETSc object with its owner. petsc4py would keep it until a collective clean-up."""
     weakref.finalize(owner, thing.destroy).atexit = False
     return thing
 
 
 @lru_cache(maxsize=8)
 def _workspace(size: int) -> list[tuple[NDArray[Any], PETSc.Vec]]:
-    """Two vectors with their storage. On small grids, making them costs more than a product."""
+    """Return two cached vectors with their storage.
+
+    On small grids they cost more than a product.
+    """
     arrays = np.zeros((2, size), dtype=PETSc.ScalarType)
     return [(array, PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF)) for array in arrays]
 

@@ -35,5 +35,5 @@ class Equation:
         return self.space.gradient(state, adjoint, self.tau)
 
     def step(self, velocity: Array) -> Step:
-        """The solver for L(m), given a velocity (ndim, nodes)."""
+        """Return the solver for L(m), given a velocity (ndim, nodes)."""
         return self.space.step(velocity, self.conservative, self.tau)

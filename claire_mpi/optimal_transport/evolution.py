@@ -27,7 +27,7 @@ class Evolution:
     velocity: Array
 
     def apply(self, field: Array, adjoint: bool = False) -> Array:
-        """A · field, or A* · field."""
+        """Return a · field, or A* · field."""
         result: Array = field + self.equation.flux(self.velocity, field, adjoint)
         earlier, later = slice(None, -1), slice(1, None)
         giving, taking = (later, earlier) if adjoint else (earlier, later)

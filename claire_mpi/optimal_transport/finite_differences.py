@@ -122,7 +122,7 @@ class _Helmholtz:
         self._symbol = 1 / (1 + sum(rate**2 for rate in np.ix_(*rates)))
 
     def __call__(self, fields: Array) -> Array:
-        """Collective."""
+        """Apply the inverse to each field. Collective."""
         grid = self._grid
         first, others = -grid.ndim, range(1 - grid.ndim, 0)
         if grid.place is None:

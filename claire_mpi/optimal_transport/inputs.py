@@ -22,7 +22,7 @@ _ROUNDING = 1e-6
 def open_sequence(
     comm: MPI.Comm, source: Source, frames: Sequence[Source], target: Source, progress: Progress
 ) -> list[Image]:
-    """The headers, in the order of time. Only frames may be series. Collective."""
+    """Return the headers, in the order of time. Only frames may be series. Collective."""
     first = open_image(source, comm, "the source")
     between = [open_image(frame, comm, f"frame {n}") for n, frame in enumerate(frames, 1)]
     last = open_image(target, comm, "the target")
@@ -54,7 +54,7 @@ def open_sequence(
 def read_densities(
     grid: Layout, images: Sequence[Image], same_mass: bool, progress: Progress
 ) -> list[Array]:
-    """This rank's block of every frame of every image. Collective.
+    """Return this rank's block of every frame of every image. Collective.
 
     With `same_mass` each is scaled to the mass of the first.
     """

@@ -20,7 +20,9 @@ from claire_mpi.optimal_transport.space import Step
 
 
 class Matrices(ABC):
-    """All come from two operators an axis, each minus the other's adjoint: a ∂u and ∂(a u)."""
+    """A space's matrices. All come from two operators on each axis, a ∂u and
+    ∂(a u), each minus the other's adjoint.
+    """
 
     # Whether the adjoint operators are the transposes, and so share their factors.
     symmetric: bool
@@ -33,14 +35,14 @@ class Matrices(ABC):
 
     @abstractmethod
     def product_derivative(self, axis: int, factor: Array) -> Block:
-        """The matrix of u ↦ ∂(factor · u) along `axis`."""
+        """Return the matrix of u ↦ ∂(factor · u) along `axis`."""
 
     @abstractmethod
     def weighted_product(self, left: Sequence[Block], right: Sequence[Block]) -> Block | Array:
-        """Σᵢ Jᵢ W⁻¹ Jᵢ*, or a cheap likeness of it. A vector stands for a diagonal matrix."""
+        """Return Σᵢ Jᵢ W⁻¹ Jᵢ*, or a cheap approximation. A vector stands for a diagonal matrix."""
 
     def coupling(self, state: Array, inside: bool, tau: float) -> Block | Array:
-        """J(y) W⁻¹ J(y)*, likewise."""
+        """Return J(y) W⁻¹ J(y)*, approximated as in `weighted_product`."""
         field, axes = tau * state, range(len(self.derivatives))
         if inside:
             adjoints = [self._outside(axis, -field) for axis in axes]
@@ -53,7 +55,7 @@ class Matrices(ABC):
     def step(
         self, velocity: Array, inside: bool, tau: float, shift: Block | Array | None = None
     ) -> Step:
-        """The solver for L(m) + shift, where the shift is self-adjoint."""
+        """Return the solver for L(m) + shift, where the shift is self-adjoint."""
 
         @cache
         def block(adjoint: bool) -> Block:
@@ -73,7 +75,7 @@ class Matrices(ABC):
 
 
 class GridMatrices(Matrices):
-    """Those of `FiniteDifferences`. `averaging` weighs the second differences in Dₜ."""
+    """The matrices of `FiniteDifferences`. `averaging` weighs the second differences in Dₜ."""
 
     symmetric = True
 
@@ -107,7 +109,7 @@ class GridMatrices(Matrices):
         return Block.of(sum(parts, sparse.identity(self._size)), self._direct)
 
     def _stencil(self, axis: int, before: float, centre: float, after: float) -> Any:
-        """The periodic three-point stencil along `axis`, as a SciPy matrix."""
+        """Return the periodic three-point stencil along `axis`, as a SciPy matrix."""
         nodes = np.arange(self._size).reshape(self._shape)
         taps = [(before, 1), (after, -1)] + ([(centre, 0)] if centre else [])
         values = np.repeat([weight for weight, _ in taps], self._size)

@@ -123,7 +123,9 @@ class Collocation(Matrices):
         return [(np.arange(n) + 0.5) * length / n for n, length in pairs]
 
     def _gaussians(self, axis: int, x: Array) -> Array:
-        """The basis functions' factor along `axis` and two derivatives, (3, len(x), size)."""
+        """Return the basis functions' factor along `axis` and two derivatives,
+        (3, len(x), size).
+        """
         c, period = self._c, self._lengths[axis]
         copies = math.ceil(6 / (math.sqrt(c) * period))  # exp(−6²) is below rounding.
         total = np.zeros((3, len(x), self.size))

@@ -31,7 +31,7 @@ class Step:
 def minimize(
     iterate: Iterate, settings: Settings, report: Callable[[Step], None] = lambda step: None
 ) -> tuple[Iterate, str]:
-    """The last iterate, and "tolerance", "max-iterations" or "no-decrease". Collective.
+    """Return the last iterate, and "tolerance", "max-iterations" or "no-decrease". Collective.
 
     Only the velocity takes the step; the state and adjoint are then solved for anew. So every
     iterate obeys the transport equation, and the objective alone judges a step. A step that had
@@ -68,7 +68,9 @@ def minimize(
 
 
 def solve_step(system: SaddlePoint, settings: Settings) -> tuple[Array, int]:
-    """The step in the velocity and its Krylov iterations, where (4a) and (4c) hold. Collective."""
+    """Return the step in the velocity and its Krylov iterations, where (4a) and
+    (4c) hold. Collective.
+    """
     if settings.krylov_method == "cg":
         return system.solve_reduced(-system.iterate.gradient, *settings.krylov_limits)
     (_, step, _), count = solve_whole(system, settings)
@@ -76,7 +78,7 @@ def solve_step(system: SaddlePoint, settings: Settings) -> tuple[Array, int]:
 
 
 def solve_whole(system: SaddlePoint, settings: Settings) -> tuple[Parts, int]:
-    """The step in y, m and p from any iterate, and its Krylov iterations. Collective."""
+    """Return the step in y, m and p from any iterate, and its Krylov iterations. Collective."""
     if settings.krylov_method != "cg":
         preconditioner = PRECONDITIONERS[settings.preconditioner](system)
         return system.solve(preconditioner, settings.krylov_method, *settings.krylov_limits)
@@ -87,7 +89,7 @@ def solve_whole(system: SaddlePoint, settings: Settings) -> tuple[Parts, int]:
 
 
 def _search(iterate: Iterate, direction: Array, slope: float, tries: int) -> tuple[Iterate, float]:
-    """Armijo's backtracking. Returns the iterate itself and 0 if no length will do."""
+    """Backtrack by Armijo's rule. Return the iterate itself and 0 if no length will do."""
     problem = iterate.problem
     for halvings in range(tries if slope < 0 and math.isfinite(slope) else 0):
         length = 0.5**halvings

@@ -23,12 +23,14 @@ NODES_PER_RANK = 4096  # With fewer, a pass over them takes less than its messag
 
 
 def slabs(shape: Sequence[int], ranks: int) -> tuple[int, ...]:
-    """The process mesh for a grid."""
+    """Return the process mesh for a grid."""
     return choose_mesh(shape, ranks, [min(max(math.prod(shape) // NODES_PER_RANK, 1), ranks)])
 
 
 def factors_pay(shape: Sequence[int]) -> bool:
-    """Whether LU beats GMRES for repeated solves: its fill grows with the grid's cross-section."""
+    """Return whether LU beats GMRES for repeated solves: its fill grows with
+    the grid's cross-section.
+    """
     return math.prod(shape) // max(shape) <= 200
 
 
@@ -68,7 +70,10 @@ class Plan:
         return settings.beta * math.prod(self.grids()[-1]) / math.prod(self.lengths)
 
     def grids(self) -> list[Shape]:
-        """The grids to solve on, coarsest first. Their cells are as near square as they can be."""
+        """Return the grids to solve on, coarsest first.
+
+        Their cells are as near square as they can be.
+        """
         counts = [self.resolution]
         while self.settings.continuation and counts[0] / 2 > 0.7 * _COARSEST:
             counts.insert(0, math.ceil(counts[0] / 2))
@@ -77,7 +82,9 @@ class Plan:
         return list(dict.fromkeys(grids))
 
     def memory(self, ranks: int) -> float:
-        """The bytes that the busiest rank needs, from the sizes of its arrays and matrices."""
+        """Return the bytes that the busiest rank needs, from the sizes of its
+        arrays and matrices.
+        """
         settings, ndim = self.settings, len(self.shape)
         pixels, steps = math.prod(self.shape), self.steps
         # Writing the results takes a second copy of them, and more for one step's solve.
@@ -105,7 +112,7 @@ class Plan:
 
     def _remedies(self, ranks: int, available: float) -> Iterator[str]:
         def largest(low: int, high: int, change: Callable[[int], Plan]) -> int:
-            """The largest value in [low, high] with which the changed plan fits, or 0."""
+            """Return the largest value in [low, high] with which the changed plan fits, or 0."""
             if low > high or change(low).memory(ranks) > available:
                 return 0
             while low < high:
@@ -127,7 +134,7 @@ class Plan:
 
     @property
     def _finest(self) -> int:
-        """The resolution at which the grid is that of the pictures."""
+        """The resolution at which the grid is that of the images."""
         return max(math.ceil(n / side) for n, side in zip(self.shape, self.lengths, strict=True))
 
     def _shrunk(self, longest: int) -> Plan:
@@ -136,5 +143,5 @@ class Plan:
 
 
 def _nodes_per_rank(shape: Shape, ranks: int) -> float:
-    """The nodes of the thickest slab, with its ghost planes."""
+    """Return the nodes of the thickest slab, with its ghost planes."""
     return (math.ceil(shape[0] / slabs(shape, ranks)[0]) + 2) * math.prod(shape[1:])

@@ -31,7 +31,9 @@ def p1(system: SaddlePoint) -> Operator:
 
 
 def p1_triangular(system: SaddlePoint) -> Operator:
-    """The block triangular form that ends section 4.1: rows (Ĥ, 0, 0), (G*, R, 0), (A, J, −Ŝ₁)."""
+    """Return the block triangular form that ends section 4.1: rows (Ĥ, 0, 0),
+    (G*, R, 0), (A, J, −Ŝ₁).
+    """
     iterate, (hessian, schur) = system.iterate, _matched(system)
 
     def apply(first: Array, second: Array, third: Array) -> Parts:
@@ -66,7 +68,7 @@ def _matched(system: SaddlePoint) -> tuple[Array, Callable[[Array], Array]]:
 def matched_schur(
     system: SaddlePoint, hessian: Array, match: Sequence[Block | Array | None]
 ) -> Callable[[Array], Array]:
-    """The inverse of Ŝ₁ = (A + M₁) Ĥ⁻¹ (A* + M₁) in (15), given Ĥ and the blocks of M₁."""
+    """Return the inverse of Ŝ₁ = (A + M₁) Ĥ⁻¹ (A* + M₁) in (15), given Ĥ and the blocks of M₁."""
     solve = _shifted(system, match)
     return lambda rhs: solve(hessian * solve(rhs), adjoint=True)
 
@@ -111,7 +113,7 @@ def permuted(system: SaddlePoint, schur: Callable[[Array], Array]) -> Operator:
 
 
 def couplings(system: SaddlePoint, factor: float = 1.0) -> list[Block | Array]:
-    """The blocks of `factor` · C, as well as the discretisation can give them."""
+    """Return the blocks of `factor` · C, as well as the discretisation can give them."""
     problem, equation = system.iterate.problem, system.iterate.problem.equation
     factor /= (1 + system.damping) * problem.beta * equation.tau
     scale, coupling = np.full(problem.space.size, factor), problem.space.matrices.coupling
@@ -120,7 +122,9 @@ def couplings(system: SaddlePoint, factor: float = 1.0) -> list[Block | Array]:
 
 
 def _shifted(system: SaddlePoint, shifts: Sequence[Block | Array | None]) -> Callable[..., Array]:
-    """The inverse of A, or of A* if `adjoint`, with a self-adjoint block diagonal matrix added."""
+    """Return the inverse of A, or of A* if `adjoint`, with a self-adjoint block
+    diagonal matrix added.
+    """
     equation = system.iterate.problem.equation
     step = equation.space.matrices.step
     pairs = zip(system.iterate.velocity, shifts, strict=True)

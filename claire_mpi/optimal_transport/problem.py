@@ -54,7 +54,7 @@ class Problem:
         return result
 
     def rest(self) -> Array:
-        """The zero velocity, (steps, ndim, nodes)."""
+        """Return the zero velocity, (steps, ndim, nodes)."""
         return np.zeros((self.steps, self.space.ndim, self.space.size))
 
     def regularize(self, velocity: Array) -> Array:
@@ -66,7 +66,7 @@ class Problem:
         return self.space.smooth(force) / (self.beta * self.equation.tau)
 
     def dot(self, first: Array, second: Array) -> float:
-        """The inner product of two fields over space and time."""
+        """Return the inner product of two fields over space and time."""
         return self.space.dot(first, second)
 
 
@@ -111,7 +111,7 @@ class Iterate:
         return problem.regularize(self.velocity) + problem.equation.force(self.state, self.adjoint)
 
     def conditions(self) -> Parts:
-        """The left sides of (4a), (4b) and (4c)."""
+        """Return the left sides of (4a), (4b) and (4c)."""
         first = self.problem.observed * self.residual + self.evolution.apply(self.adjoint, True)
         return first, self.gradient, self.evolution.apply(self.state) - self.problem.start
 

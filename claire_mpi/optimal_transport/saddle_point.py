@@ -39,7 +39,7 @@ class SaddlePoint:
     damping: float = 0.0
 
     def __call__(self, y: Array, m: Array, p: Array) -> Parts:
-        """The product with a vector."""
+        """Return the product with a vector."""
         evolution = self.iterate.evolution
         first = self._pull(y, m) + evolution.apply(p, adjoint=True)
         return first, self.middle_row(y, m, p), evolution.apply(y) + self.iterate.jacobian(m)
@@ -59,7 +59,7 @@ class SaddlePoint:
         return y, m, evolution.solve(first - self._pull(y, m), adjoint=True)
 
     def smooth(self, force: Array) -> Array:
-        """The inverse of the middle block."""
+        """Return the inverse of the middle block."""
         result = self.iterate.problem.smooth(force)
         result /= 1 + self.damping
         return result
@@ -91,7 +91,7 @@ class SaddlePoint:
     def solve(
         self, preconditioner: Operator, method: str, tolerance: float, max_iterations: int
     ) -> tuple[Parts, int]:
-        """The step and the iterations taken, from zero to a relative residual `tolerance`.
+        """Return the step and the iterations taken, from zero to a relative residual `tolerance`.
 
         GMRES and CGS are preconditioned from the right, and measure the true residual in the
         Euclidean norm. PETSc options with the prefix `transport_` apply.
@@ -130,5 +130,5 @@ def _parted(vector: Array) -> Parts:
 
 
 def _flat(operator: Operator, shape: tuple[int, ...]) -> Callable[[Array], Array]:
-    """The operator on this rank's part of a PETSc vector."""
+    """Return the operator on this rank's part of a PETSc vector."""
     return lambda vector: _joined(operator(*_parted(vector.reshape(shape)))).ravel()

@@ -9,7 +9,9 @@ from claire_mpi.options import option
 
 @dataclass(frozen=True)
 class Settings:
-    """Weights refer to densities scaled to a peak of 1, on a box whose longest side is 1."""
+    """The options. Weights refer to densities scaled to a peak of 1, on a box
+    whose longest side is 1.
+    """
 
     model: str = option(
         "continuity",
@@ -93,7 +95,10 @@ class Settings:
         return self.krylov_tolerance or default, self.max_krylov_iterations
 
     def is_solved(self, krylov_iterations: int) -> bool:
-        """CG may be cut off anywhere. The others then give a short step far from the minimum."""
+        """Return whether a Krylov solve counts.
+
+        CG may stop early; the others then give a useless step.
+        """
         return self.krylov_method == "cg" or krylov_iterations < self.max_krylov_iterations
 
     @property

@@ -26,12 +26,14 @@ _TAG = 2
 
 
 def slab_grid(comm: MPI.Comm, shape: Sequence[int], lengths: Sequence[float]) -> Grid:
-    """A grid on as many of the ranks as it can keep busy."""
+    """Return a grid on as many of the ranks as it can keep busy."""
     return Grid(comm, shape, np.float64, lengths, plan.slabs(shape, comm.size))
 
 
 def resample(source: Grid, fields: Array, target: Grid) -> Array:
-    """Cell-centred fields on another grid: by cubics, or blurred if it is coarser. Collective."""
+    """Resample cell-centred fields by cubics, or through a Gaussian onto a
+    coarser grid. Collective.
+    """
     if source.shape == target.shape:
         return Exchange(source, target)(fields)
     steps = np.divide(source.shape, target.shape).tolist()
@@ -57,7 +59,7 @@ class SlabSolver:
         )
 
     def step(self, velocity: Array, inside: bool, tau: float) -> Step:
-        """Collective, as are the calls of the result."""
+        """Return the solver of one time step. Collective, as are its calls."""
         grid, work = self._grid, self._work
         padded = grid.pad(velocity.reshape(grid.ndim, *grid.local_shape), 1)
         weights = np.outer([tau, -tau], 0.5 / grid.spacing)
@@ -79,7 +81,7 @@ class SlabSolver:
         return solve
 
     def _iterate(self, descend: Pass, redirect: Pass) -> bool:
-        """Whether the residual became small. The first step, a whole one, leads to x = b."""
+        """Iterate, and return whether the residual became small. The first step leads to x = b."""
         work, norms = self._work, self._work.norms
         work.wrap_before()
         self._exchange(work.before)

@@ -1,4 +1,4 @@
-"""From pictures to a velocity, through grids of growing size, and from the velocity to frames."""
+"""From images to a velocity, through grids of growing size, and from the velocity to frames."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Record:
 def find_velocity(
     plan: Plan, pixels: Grid, pictures: Sequence[Array], progress: Progress
 ) -> tuple[Iterator[Array], Record]:
-    """The velocity on `pixels`, a step at a time. Collective, as is taking the steps."""
+    """Return the velocity on `pixels`, a step at a time. Collective, as is taking the steps."""
     comm = pixels.comm
     # Shrunk while they are still spread, so that no rank needs a whole picture.
     grid = pixels if plan.settings.centres else pixels.resized(plan.grids()[-1])
@@ -63,7 +63,7 @@ def find_velocity(
 
 
 def spaces(plan: Plan, grid: Grid, source: Array) -> Iterator[Space]:
-    """The discretisations of a run, coarsest first, given the source on `grid`."""
+    """Yield the discretisations of a run, coarsest first, given the source on `grid`."""
     settings = plan.settings
     if settings.centres:
         from claire_mpi.optimal_transport.meshless import Collocation
@@ -76,7 +76,9 @@ def spaces(plan: Plan, grid: Grid, source: Array) -> Iterator[Space]:
 
 
 def discretize(plan: Plan, space: Space, grid: Grid, pictures: Sequence[Array]) -> Problem:
-    """The problem of passing through `pictures`, which are evenly spaced in time. Collective."""
+    """Return the problem of passing through `pictures`, which are evenly spaced
+    in time. Collective.
+    """
     settings = plan.settings
     values = np.array([space.sample(grid, picture) for picture in pictures])
     # Scaling after sampling keeps the weights' meaning where a coarse grid flattens the peaks.
@@ -117,7 +119,7 @@ def solve(
 
 
 def _start(problem: Problem, coarse: Iterate | None) -> Iterate:
-    """The coarser grid's velocity, or as much of it as this grid can follow."""
+    """Return the coarser grid's velocity, or as much of it as this grid can follow."""
     velocity = problem.rest()
     if coarse is None:
         return Iterate(problem, velocity)

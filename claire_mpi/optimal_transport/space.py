@@ -37,7 +37,7 @@ class Space(Protocol):
         """The same operators, assembled. That needs PETSc, and all nodes on one rank."""
 
     def dot(self, first: Array, second: Array) -> float:
-        """The mean of the product over the box, summed over the leading axes."""
+        """Return the mean of the product over the box, summed over the leading axes."""
 
     def flux(self, velocity: Array, fields: Array, inside: bool, factor: float) -> Array:
         """`factor` times ∇·(m u) if `inside`, else times m·∇u, for each time step."""
@@ -55,10 +55,10 @@ class Space(Protocol):
         """W⁻¹."""
 
     def step(self, velocity: Array, inside: bool, tau: float) -> Step:
-        """The solver for L = I + τ flux(m, ·) at one time."""
+        """Return the solver for L = I + τ flux(m, ·) at one time."""
 
     def sample(self, grid: Grid, picture: Array) -> Array:
-        """The values of a picture at the nodes."""
+        """Return the values of a image at the nodes."""
 
     def evaluate(self, values: Array, grid: Grid) -> Array:
-        """The pictures that a stack of nodal values stands for."""
+        """Return the images that a stack of nodal values stands for."""

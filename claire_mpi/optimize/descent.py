@@ -91,7 +91,9 @@ def _accelerated(run: Run, default_tau: int) -> bool:
 
 
 def _would_end(run: Run, predicted: Vector) -> bool:
-    """Whether this gradient meets the tolerance with a tenth to spare, and the present does not."""
+    """Return whether this gradient meets 0.9 times the tolerance, while the
+    present one misses it.
+    """
     if not run.settings.safeguard:
         return False
     goal = run.settings.tolerance * run.reference_norm * run.euclidean_ratio

@@ -34,7 +34,7 @@ def gogn(run: Run, iterations: float = math.inf) -> None:
 
 
 def gogn_hybrid(run: Run) -> None:
-    """GOGN for its quick start, then Gauss-Newton-Krylov for its better model."""
+    """Run GOGN for its quick start, then Gauss-Newton-Krylov for its better model."""
     gogn(run, run.settings.gogn_iterations)
     if run.stop_reason == LINE_SEARCH_FAILED:
         run.stop_reason = ""
@@ -45,7 +45,7 @@ def gogn_hybrid(run: Run) -> None:
 def direction(
     comm: MPI.Comm, x: Vector, values: Sequence[float], gradients: Sequence[Vector]
 ) -> Vector:
-    """The step -(I + JᵀJ)⁻¹(Jᵀρ + x), by Woodbury's identity Jᵀ(I + JJᵀ)⁻¹(Jx - ρ) - x.
+    """Return the step -(I + JᵀJ)⁻¹(Jᵀρ + x), by Woodbury's identity Jᵀ(I + JJᵀ)⁻¹(Jx - ρ) - x.
 
     A term that has reached zero is at its minimum and has no row in J. Collective.
     """

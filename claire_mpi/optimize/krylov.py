@@ -47,7 +47,7 @@ def chebyshev(
     bounds: tuple[float, float],
     prefix: str = "inner_",
 ) -> Vector:
-    """So many Chebyshev steps on A x = rhs from x = 0, for a spectrum within `bounds`.
+    """Take so many Chebyshev steps on A x = rhs from x = 0, for a spectrum within `bounds`.
 
     The result is linear in `rhs`, and needs no inner product.
     """
@@ -70,7 +70,7 @@ def spectrum(
     lower: float | None = None,
     prefix: str = "spectrum_",
 ) -> tuple[float, float]:
-    """Bounds for `chebyshev`, from so many Lanczos steps that start at a nonzero `probe`.
+    """Return bounds for `chebyshev`, from so many Lanczos steps that start at a nonzero `probe`.
 
     Lanczos approaches the spectrum from within, and Chebyshev diverges beyond the upper bound, so
     that one is raised by a tenth. A known `lower` bound replaces the estimate.

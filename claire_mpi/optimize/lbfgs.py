@@ -18,7 +18,7 @@ _LEAST_COSINE = 1e-8  # between a step and its change of gradient, for the pair 
 
 
 def lbfgs(run: Run) -> None:
-    """Backtrack from x - H g. If that fails, forget the past and try the gradient, once."""
+    """Backtrack from x - H g. If that fails, clear the history and try the gradient, once."""
     inverse = InverseHessian(run.comm, run.settings.history, first_step(run))
     direction = -inverse.scale * run.current.gradient
     retried = False
@@ -54,7 +54,7 @@ class InverseHessian:
         return len(self._steps)
 
     def direction(self, gradient: Vector, step: Vector, change: Vector) -> Vector:
-        """Learn from a pair, which is kept, and return -H g. Collective.
+        """Store a pair of a step and its change of gradient, and return -H g. Collective.
 
         Armijo's search does not ensure sᵀy > 0. Without it the pair is left out, and as the
         objective is then concave along the step, the scale is doubled.
@@ -79,7 +79,7 @@ class InverseHessian:
         )
 
     def _weights(self, sg: Vector, yg: Vector) -> tuple[Vector, Vector]:
-        """The two-loop recursion, on the coefficients of the pairs in place of the vectors."""
+        """Run the two-loop recursion on the coefficients of the pairs, in place of the vectors."""
         sy, yy = self._sy, self._yy + np.triu(self._yy, 1).T
         first, second = np.zeros((2, len(self)))
         for i in reversed(range(len(self))):

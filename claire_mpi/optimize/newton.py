@@ -26,7 +26,9 @@ def newton(run: Run) -> None:
 
 
 def forcing_term(settings: Settings, relative_norm: float) -> float:
-    """The relative residual η at which the Krylov solve stops, named by the rate it gives."""
+    """Return the relative residual η at which the Krylov solve stops, named by
+    the rate it gives.
+    """
     if settings.forcing == "linear":
         return settings.krylov_tolerance
     return min(0.5, relative_norm if settings.forcing == "quadratic" else math.sqrt(relative_norm))

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def library(comm: MPI.Comm) -> Any:
-    """petsc4py's `PETSc`, started on `comm` unless it is running already. Collective.
+    """Return petsc4py's `PETSc`, started on `comm` unless it is running already. Collective.
 
     A plain import would start it on the whole world, and wait for ranks that may never come. It
     would also replace the program's signal handlers.
@@ -57,7 +57,7 @@ def set_from_options(solver: Any) -> None:
 
 
 def _cause(error: Exception) -> str:
-    """The last line of PETSc's trace, without the rank in front."""
+    """Return the last line of PETSc's trace, without the rank in front."""
     return str(error).strip().splitlines()[-1].split("] ", 1)[-1]
 
 
@@ -148,7 +148,7 @@ class PetscSession:
 
 @contextmanager
 def petsc_session(comm: MPI.Comm, like: Vector) -> Iterator[PetscSession]:
-    """A `PetscSession` whose objects are destroyed on leaving. Collective.
+    """Yield a `PetscSession`, and destroy its objects on leaving. Collective.
 
     An exception in a callback comes out as itself. Leaving needs no communication, so one raised
     on a single rank reaches the caller too.

@@ -41,7 +41,7 @@ class Evaluation(Protocol):
         """The objective. Infinity refuses the point, and the step is shortened."""
 
     def gradient(self) -> Vector:
-        """This rank's part of the gradient. It is asked for at most once."""
+        """Return this rank's part of the gradient. It is asked for at most once."""
 
 
 class Problem(Protocol):

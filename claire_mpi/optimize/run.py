@@ -148,7 +148,9 @@ class Run:
         return ITERATION_LIMIT if done >= settings.max_iterations else ""
 
     def _stagnated(self) -> bool:
-        """One short step is common and means little, so the fall is averaged over three."""
+        """Return whether the objective has stopped falling, on average over the
+        last three steps.
+        """
         if not self.settings.objective_tolerance or len(self._values) < 4:
             return False
         fall = (self._values[-4] - self._values[-1]) / 3

@@ -15,7 +15,7 @@ SUFFICIENT_DECREASE = 1e-4
 
 
 def first_step(run: Run) -> float:
-    """A length for the first step along the negative gradient.
+    """Return a length for the first step along the negative gradient.
 
     Without a hint it is the one that a linear model says would halve the objective, and at most 1,
     which is the longest useful step if the Hessian is the identity plus a positive part.
@@ -32,19 +32,19 @@ def learn_step(run: Run, value: float, norm: float, point: Point, step: float) -
 
 
 def best_fraction(slope: float, change: float, least: float, most: float) -> float:
-    """The multiple of a step, within limits, at which the parabola along it is lowest."""
+    """Return the multiple of a step, within limits, at which the parabola along it is lowest."""
     curvature = change - slope
     return min(max(-slope / (2 * curvature), least), most) if curvature > 0 else most
 
 
 def shrinkage(slope: float, change: float, failures: int) -> float:
-    """The factor by which to shorten a step after so many have failed."""
+    """Return the factor by which to shorten a step after so many have failed."""
     most = 0.5 if failures < 3 else 0.2
     return best_fraction(slope, change, 1 / 32, most) if math.isfinite(change) else most / 2
 
 
 def backtrack(run: Run, direction: Vector, step: float) -> tuple[Point, float] | None:
-    """The first point x + step · direction that lowers the objective enough, and its step.
+    """Return the first point x + step · direction that lowers the objective enough, and its step.
 
     Trials cost no gradient. If none succeeds, the run is stopped. Collective.
     """

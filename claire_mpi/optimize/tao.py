@@ -19,7 +19,9 @@ _UNLIMITED = 2**30
 
 
 def nonlinear_cg(run: Run) -> None:
-    """Dai and Kou's conjugate gradients, which unlike the classical ones need no exact search."""
+    """Run Dai and Kou's conjugate gradients, which unlike the classical ones
+    need no exact search.
+    """
     options = {
         "tao_bncg_type": "dk",
         "tao_bncg_diag_scaling": False,
@@ -87,7 +89,9 @@ class Adapter:
         return np.multiply(y.array_r, self._scale, out=x, casting="same_kind")
 
     def _point(self, y: Any) -> Point | None:
-        """The evaluation at TAO's `y`, or None once the search has had its chances."""
+        """Return the evaluation at TAO's `y`, or None once the line search has
+        used up its trials.
+        """
         run = self.run
         if not self._started:
             return run.current
@@ -103,7 +107,7 @@ class Adapter:
         return self._trial
 
     def _objective(self, _: Any, y: Any) -> float:
-        """A trial of Armijo's search, which only ever halves the step.
+        """Evaluate a trial of Armijo's search, which only ever halves the step.
 
         The halvings that a parabola through the last failure rules out are refused unseen.
         """
@@ -122,7 +126,9 @@ class Adapter:
         return round(-math.log2(shrinkage(slope, failure.value - start.value, self._trials)))
 
     def _gradient(self, _: Any, y: Any, out: Any) -> None:
-        """Armijo's search asks for a gradient only where it has settled: the old point can go."""
+        """Write the gradient. Armijo's search asks for it only at its result,
+        so the old point is freed.
+        """
         self.run.current = self._point(y) or self.run.current
         self._write_gradient(self.run.current, out)
 

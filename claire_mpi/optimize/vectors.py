@@ -18,7 +18,7 @@ _BLOCK = 8192  # entries compared first: vectors that differ seldom need more
 
 
 def inner_products(comm: MPI.Comm, rows: Sequence[Vector], columns: Sequence[Vector]) -> Vector:
-    """The matrix of ⟨rows[i], columns[j]⟩, in one reduction. Collective."""
+    """Return the matrix of ⟨rows[i], columns[j]⟩, in one reduction. Collective."""
     return total(comm, kernels.inner_products(rows, columns))
 
 
@@ -28,11 +28,11 @@ def dot(comm: MPI.Comm, a: Vector, b: Vector) -> float:
 
 
 def same(comm: MPI.Comm, a: Vector, b: Vector) -> bool:
-    """Whether two vectors are equal in every entry. Collective."""
+    """Return whether two vectors are equal in every entry. Collective."""
     differs = not (np.array_equal(a[:_BLOCK], b[:_BLOCK]) and np.array_equal(a, b))
     return not total(comm, differs)
 
 
 def combine(base: Vector, weights: Sequence[float] | Vector, vectors: Sequence[Vector]) -> Vector:
-    """A new array holding base + Σ weights[i] vectors[i], in the precision of `base`."""
+    """Return a new array holding base + Σ weights[i] vectors[i], in the precision of `base`."""
     return kernels.combine([1.0, *weights], [base, *vectors])

@@ -47,7 +47,7 @@ class Window:
         self._x, self._gradient = x, gradient
 
     def weights(self) -> Vector:
-        """The c that minimises |g + Σ cᵢ Δgᵢ|. Collective.
+        """Return the c that minimises |g + Σ cᵢ Δgᵢ|. Collective.
 
         The columns are scaled to unit length, and directions in which they are dependent to
         within their rounding error are left out. The normal equations square the condition number:

@@ -1,4 +1,4 @@
-"""A script that dies on one rank takes the others with it, or they would wait until the time limit.
+"""Ending all ranks when a script fails on one, as the others would wait until the time limit.
 
 `python -m mpi4py` means to see to that, but PETSc's exit handlers run before its own, and wait for
 the other ranks. The handler that is registered last runs first, so ours is, as the script dies.
@@ -13,7 +13,7 @@ from typing import Any
 from mpi4py import MPI
 
 GRACE_SECONDS = 1.0
-"""For ranks that fail alike to tidy up, and for the launcher to pass on what they said."""
+"""The time for other failing ranks to tidy up, and for the launcher to pass on their messages."""
 
 
 def on_uncaught_failure() -> None:

@@ -16,7 +16,7 @@ _PRIVATE = MPI.Comm.Create_keyval(delete_fn=_release)
 
 
 def communicator(comm: MPI.Comm | None = None) -> MPI.Intracomm:
-    """A private duplicate of `comm` (default: all ranks), made once and freed with it.
+    """Return a private duplicate of `comm` (default: all ranks), made once and freed with it.
 
     Our point-to-point messages can then never meet the caller's. Collective.
     """

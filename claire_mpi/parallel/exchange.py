@@ -67,12 +67,15 @@ class Exchange:
         }
 
     def parcels(self) -> list[int]:
-        """How many nodes go to each of the other ranks that get any from this one."""
+        """Return how many nodes go to each of the other ranks that get any from this one."""
         return [prod(shape) for shape, _ in self._packs.values()]
 
     @timed("communication")
     def __call__(self, block: Array, fill: float = 0, out: Array | None = None) -> Array:
-        """This rank's target block. Leading axes, such as components, go along. Collective."""
+        """Return this rank's target block.
+
+        Leading axes, such as components, are kept. Collective.
+        """
         lead = block.shape[: block.ndim - self.ndim]
         out = np.empty(lead + self.shape, block.dtype) if out is None else out
         fits = block.shape == lead + self._source_shape and out.shape == lead + self.shape
@@ -102,12 +105,12 @@ class Exchange:
 
 
 def gather(layout: Layout, block: Array) -> Array:
-    """The whole of a small array on rank 0, and an empty block elsewhere. Collective."""
+    """Return the whole of a small array on rank 0, and an empty block elsewhere. Collective."""
     return Exchange(layout, _on_root(layout))(block)
 
 
 def scatter(layout: Layout, array: Array | None) -> Array:
-    """Each rank's block of a small array that rank 0 holds. Collective."""
+    """Return each rank's block of a small array that rank 0 holds. Collective."""
     described = None if array is None else (array.shape[: array.ndim - layout.ndim], array.dtype)
     lead, dtype = layout.comm.bcast(described)
     if array is None or layout.comm.rank:
@@ -116,7 +119,7 @@ def scatter(layout: Layout, array: Array | None) -> Array:
 
 
 def in_messages(buffer: Array) -> list[Array]:
-    """A contiguous array as byte views that MPI can count."""
+    """Split a contiguous array into byte views that are short enough for MPI's counts."""
     data = buffer.reshape(-1).view(np.uint8)
     return [data[at : at + _MESSAGE_BYTES] for at in range(0, data.size, _MESSAGE_BYTES)]
 
@@ -130,20 +133,20 @@ def _sizes(parcel: Sequence[_Overlap]) -> tuple[int, ...]:
 
 
 def _wanted(edges: Array, index_map: IndexMap | None, ghost: int) -> dict[int, Array]:
-    """The source nodes that each non-empty target block wants along one axis."""
+    """Return the source nodes that each non-empty target block wants along one axis."""
     blocks = np.flatnonzero(np.diff(edges)).tolist()
     nodes = {p: np.arange(edges[p] - ghost, edges[p + 1] + ghost) for p in blocks}
     return nodes if index_map is None else {p: index_map(block) for p, block in nodes.items()}
 
 
 def _given(place: int, edges: Array, wanted: dict[int, Array]) -> list[_Overlap]:
-    """What the source block at `place` gives along one axis."""
+    """Return what the source block at `place` gives along one axis."""
     overlaps = (_overlap(peer, edges[place : place + 2], nodes) for peer, nodes in wanted.items())
     return [overlap for overlap in overlaps if overlap.source.size]
 
 
 def _taken(place: int, edges: Array, wanted: dict[int, Array]) -> list[_Overlap]:
-    """What the target block at `place` takes along one axis."""
+    """Return what the target block at `place` takes along one axis."""
     nodes = wanted.get(place, edges[:0])
     peers = (
         np.unique(np.searchsorted(edges, nodes[(nodes >= 0) & (nodes < edges[-1])], "right")) - 1
@@ -163,7 +166,7 @@ def _parcels(
     wanted: list[dict[int, Array]],
     mesh: Sequence[int],
 ) -> dict[int, tuple[_Overlap, ...]]:
-    """One share per axis for each peer's rank: blocks are products, and so are their overlaps."""
+    """Return one overlap per axis for each peer: blocks are products, and so are their overlaps."""
     if place is None:
         return {}
     parcels = product(*map(overlaps, place, edges, wanted))

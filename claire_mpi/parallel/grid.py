@@ -44,14 +44,14 @@ class Grid(Layout):
         self._paddings: dict[tuple[object, ...], Exchange] = {}
 
     def resized(self, shape: Sequence[int]) -> "Grid":
-        """The same box with another number of nodes."""
+        """Return the same box with another number of nodes."""
         return Grid(self.comm, shape, self.dtype, self.lengths, self._wish)
 
     def zeros(self, *lead: int) -> Array:
         return np.zeros(lead + self.local_shape, self.dtype)
 
     def indices(self) -> Array:
-        """The global index of each local node, as reals of shape (ndim, *local_shape)."""
+        """Return the global index of each local node, as reals of shape (ndim, *local_shape)."""
         return self.affine(np.eye(self.ndim, self.ndim + 1))
 
     def affine(self, matrix: Array, field: Array | None = None, mix: Array | float = 1.0) -> Array:
@@ -73,7 +73,9 @@ class Grid(Layout):
     def pad(
         self, field: Array, width: int | Sequence[int], boundary: Boundary = "periodic"
     ) -> Array:
-        """A copy with `width` ghost layers round it, however thin the blocks are. Collective."""
+        """Return a copy with `width` ghost layers round it, however thin the
+        blocks are. Collective.
+        """
         key = (boundary, *np.ravel(width).tolist())
         if key not in self._paddings:
             maps = [partial(fold_index, size=n, boundary=boundary) for n in self.shape]
@@ -81,11 +83,11 @@ class Grid(Layout):
         return self._paddings[key](field)
 
     def interior(self, padded: Array) -> Array:
-        """The view of a padded field without its ghost layers."""
+        """Return the view of a padded field without its ghost layers."""
         sizes = zip(padded.shape[-self.ndim :], self.local_shape, strict=True)
         return padded[(..., *(slice((m - n) // 2, (m + n) // 2) for m, n in sizes))]
 
 
 def fold_index(index: Array, size: int | Array, boundary: Boundary) -> Array:
-    """The node that stands for an index beyond the grid."""
+    """Return the node that stands for an index beyond the grid."""
     return np.asarray(index % size if boundary == "periodic" else np.clip(index, 0, size - 1))

@@ -18,7 +18,10 @@ def fit(entries: int) -> bool:
 
 @cache
 def width() -> int:
-    """The bits of PETSc's indices, which the library itself tells: its headers may be missing."""
+    """Return the bits of PETSc's indices.
+
+    The library itself is asked, as its headers may be missing.
+    """
     import ctypes
 
     stack.need_petsc("this solver")

@@ -42,7 +42,7 @@ class Layout:
         return tuple(slice(int(edges[p]), int(edges[p + 1])) for edges, p in place)
 
     def owners(self, indices: Array) -> Array:
-        """The rank that holds each node of `indices` (ndim, n)."""
+        """Return the rank that holds each node of `indices` (ndim, n)."""
         ranks = np.zeros(indices.shape[1], np.int32)
         for edges, index, parts in zip(self.edges, indices, self.mesh, strict=True):
             if parts > 1:
@@ -51,7 +51,10 @@ class Layout:
         return ranks
 
     def sum(self, values: Any) -> float:
-        """The sum of all ranks' entries, in double precision. Collective, like min and max."""
+        """Return the sum of all ranks' entries, in double precision.
+
+        Collective, like min and max.
+        """
         return float(self.total(np.sum(values, dtype=np.float64)))
 
     def min(self, values: Array) -> float:
@@ -61,11 +64,14 @@ class Layout:
         return float(self.total(values.max() if values.size else -np.inf, MPI.MAX))
 
     def total(self, values: Any, operation: MPI.Op = MPI.SUM) -> Array:
-        """A small array combined entry by entry over the ranks. Collective."""
+        """Combine a small array entry by entry over the ranks. Collective."""
         return total(self.comm, values, operation)
 
 
 def _edges(n: int, parts: int) -> Array:
-    """Where the blocks of one axis begin and end. The longer come first, as in mpi4py-fft."""
+    """Return where the blocks of one axis begin and end.
+
+    The longer come first, as in mpi4py-fft.
+    """
     index = np.arange(parts + 1)
     return np.asarray(index * (n // parts) + np.minimum(index, n % parts))

@@ -1,4 +1,4 @@
-"""Ranks that take points off a crowded one, with a copy of its block.
+"""Load balancing for interpolation: idle ranks take over points, with a copy of the owner's block.
 
 Points crowd where a map sends much of one grid into little of another: beyond the edge of an image,
 or into a small field of view. The rank that holds that place would need the memory of them all.
@@ -17,7 +17,7 @@ _TAG = 5
 
 
 class LoadBalancer:
-    """A team for each rank that awaits more than `limit` points: itself, and those with fewest.
+    """Gives each rank that would receive more than `limit` points a team of the least loaded ranks.
 
     No rank may have more than `limit` points to send. There are then enough ranks for each to help
     one at most, and each member of a team gets `limit` points at most.
@@ -37,7 +37,7 @@ class LoadBalancer:
 
     @timed("communication")
     def helpers(self, owners: Array) -> Array:
-        """The rank that serves each point in its owner's stead, or -1. Collective."""
+        """Return the rank that interpolates each point in place of its owner, or -1. Collective."""
         mine, found = self._census.mine, np.full(len(owners), -1, np.int32)
         through = np.empty_like(mine)
         self.comm.Scan(mine, through)  # type: ignore[attr-defined]
@@ -50,7 +50,8 @@ class LoadBalancer:
 
     @timed("communication")
     def borrow(self, own: Array, shape: tuple[int, ...]) -> Array:
-        """Lend our block to our team, and return that of `helped`, of this `shape`. Collective.
+        """Send this rank's block to its team, and return that of `helped`, of this `shape`.
+        Collective.
 
         It is handed on along a binary tree, so that no rank sends it more than twice.
         """

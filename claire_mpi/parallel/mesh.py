@@ -9,7 +9,7 @@ SLAB_PLANES = 8
 def choose_mesh(
     shape: Sequence[int], ranks: int, wish: Sequence[int] | None = None
 ) -> tuple[int, ...]:
-    """Slabs on few ranks and pencils beyond. The last axis stays whole; surplus ranks idle.
+    """Choose slabs on few ranks and pencils on many. The last axis stays whole; surplus ranks idle.
 
     A `wish` for the leading axes is followed as far as the grid allows.
     """
@@ -30,7 +30,10 @@ def choose_mesh(
 
 
 def _limits(shape: Sequence[int]) -> list[int]:
-    """Blocks are two planes thick at least, and the FFT spreads the later axes in their place."""
+    """Return the most ranks for each axis.
+
+    Blocks need two planes, also after the FFT's transposes.
+    """
     # mpi4py-fft cannot cut a grid whose last axis is as long as its spectrum: it keeps it real.
     spectrum = [*shape[:-1], shape[-1] // 2 + 1 if shape[-1] > 2 else 1]
     return [max(1, min(n // 2, *spectrum[axis + 1 :])) for axis, n in enumerate(shape[:-1])]

@@ -12,7 +12,7 @@ from claire_mpi.timing import timed
 
 @timed("communication")
 def total(comm: MPI.Comm, values: Any, operation: MPI.Op = MPI.SUM) -> Array:
-    """A number or a small array, combined entry by entry in double precision. Collective."""
+    """Combine a number or a small array over the ranks, in double precision. Collective."""
     result = np.array(values, np.float64, order="C")
     allreduce(comm, result.reshape(-1), operation)
     return result

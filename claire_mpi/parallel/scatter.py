@@ -13,7 +13,10 @@ _COUNT_TAG, _DATA_TAG = 2, 3
 
 
 class Census:
-    """How many points all ranks have for each. One reduction, and so collective."""
+    """The number of points that each rank will send and receive.
+
+    It takes one collective reduction.
+    """
 
     def __init__(self, comm: MPI.Comm, owners: Array) -> None:
         self.mine = np.bincount(owners, minlength=comm.size)

@@ -19,7 +19,7 @@ _pending: dict[int, float] = {}
 
 
 def defer(number: int, frame: FrameType | None = None) -> None:
-    """A signal handler that keeps the signal for the next `StopRequest.requested`.
+    """Handle a signal by keeping it for the next `StopRequest.requested`.
 
     A second Ctrl-C does not wait. One within a second of the first is taken for its echo:
     tools like `timeout` signal both a process and its group.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 def started_by_hand() -> bool:
-    """Whether the shell of `srun --pty`, or a batch script submitted from it, started us.
+    """Return whether the shell of `srun --pty`, or a batch script submitted from it, started us.
 
     Both hold the variables of a step's first task, but what they start is no rank of that step.
     The tasks of an `srun` within them are ranks, and have the same variables, `SLURM_PTY_PORT`

@@ -66,7 +66,7 @@ def assigned_rank() -> tuple[int, int] | None:
 
 @cache
 def installed(name: str) -> bool:
-    """Whether an optional part of the stack is there. It is not loaded."""
+    """Return whether an optional part of the stack is there. It is not loaded."""
     return find_spec(name) is not None
 
 

@@ -13,7 +13,7 @@ _turn = threading.RLock()
 
 @contextmanager
 def in_turn(comm: MPI.Comm | None) -> Iterator[None]:
-    """One call at a time: PETSc, HDF5 and collective calls are not safe in threads."""
+    """Let one thread in at a time, as PETSc, HDF5 and collective calls are not safe in threads."""
     alone = getattr(comm, "size", MPI.COMM_WORLD.size) == 1
     # Threads would get their turns in another order on each rank, and mix their images.
     if not _turn.acquire(blocking=alone):

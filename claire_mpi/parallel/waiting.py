@@ -28,7 +28,9 @@ def wait(requests: list[MPI.Request]) -> None:
 
 
 def allreduce(comm: MPI.Comm, values: Array, operation: MPI.Op) -> None:
-    """In place. Ranks that spin make the blocking call, for which clusters tune their MPI."""
+    """Reduce in place. Ranks that spin make the blocking call, for which
+    clusters tune their MPI.
+    """
     if NAPPING:
         wait([comm.Iallreduce(MPI.IN_PLACE, values, operation)])
     else:

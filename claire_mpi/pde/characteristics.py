@@ -39,7 +39,10 @@ class Characteristics:
         )
 
     def reversed(self) -> "Characteristics":
-        """Those of -v, made once. They refer back weakly, so that both are freed at once."""
+        """Return the characteristics of -v, made once.
+
+        They refer back weakly, so both are freed at once.
+        """
         other = self._reverse()
         if other is None:
             other = Characteristics(self.grid, self.velocity, self.steps, -self.sign, self.order)

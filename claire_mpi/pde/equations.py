@@ -29,7 +29,7 @@ class Equation:
         return None
 
     def perturbation(self, state: Array, direction: Array) -> Array:
-        """The source of the incremental equation, for a change ṽ of the velocity."""
+        """Return the source of the incremental equation, for a change ṽ of the velocity."""
         raise NotImplementedError
 
     def add_force(self, force: Array, weight: float, state: Array, adjoint: Array) -> None:
@@ -37,7 +37,7 @@ class Equation:
         raise NotImplementedError
 
     def adjoint(self) -> "Equation":
-        """The equation of the adjoint variable, with time running backwards."""
+        """Return the equation of the adjoint variable, with time running backwards."""
         raise NotImplementedError
 
     def solve(self, initial: Array, sources: Iterable[Array] | None = None) -> Iterator[Array]:
@@ -56,7 +56,7 @@ class Equation:
             yield padded
 
     def final(self, initial: Array, sources: Iterable[Array] | None = None) -> Array:
-        """The state at t = 1 alone, without ghost layers."""
+        """Return the state at t = 1 alone, without ghost layers."""
         forcing = repeat(None) if sources is None else iter(sources)
         state = self._add(initial if sources is None else initial.copy(), next(forcing))
         for left in reversed(range(self.characteristics.steps)):

@@ -41,7 +41,7 @@ _CONTEXT = {
 
 
 def opened(path: str, driver: str, metadata: dict[str, Any] | None = None) -> Any:
-    """tensorstore's array. With `metadata`, a new one."""
+    """Open an array with tensorstore, or create one if `metadata` are given."""
     tensorstore = library("tensorstore", "Zarr or N5")
     store = {"driver": "file", "path": os.path.join(path, "")}
     spec: dict[str, Any] = {"driver": driver, "kvstore": store, "context": _CONTEXT}
@@ -80,7 +80,7 @@ def _plain(metadata: Any) -> Any:
 
 
 def cause(error: Exception) -> str:
-    """tensorstore's message without its account of where it arose."""
+    """Return tensorstore's message without its list of source locations."""
     return shortened(re.split(r" \[(?:source locations|tensorstore_spec)", str(error))[0])
 
 
@@ -138,7 +138,7 @@ class Stored:
         return stored
 
     def voxels(self, axes: str) -> SlicedVoxels:
-        """With `axes` as SlicedVoxels has them."""
+        """Return a reader of the array, whose `axes` are named as in SlicedVoxels."""
         spatial = [axes.index(a) for a in "kji" if a in axes and self.shape[axes.index(a)] > 1]
         grain = tuple(self.chunk[at] for at in spatial)
         return SlicedVoxels(_Chunks(self.path, self.driver), axes, self.shape, grain=grain)
@@ -148,13 +148,16 @@ class Stored:
         return self._files(1) > 0
 
     def _files(self, most: int) -> int:
-        """The number of files of voxels, counted up to `most`."""
+        """Return the number of files of voxels, counted up to `most`."""
         names = (name for _, _, names in os.walk(self.path, followlinks=True) for name in names)
         chunks = (name for name in names if name[0].isdigit() or name.startswith("c."))
         return sum(1 for _ in islice(chunks, most))
 
     def check(self, voxels: SlicedVoxels) -> list[str]:
-        """Notices. Chunks that hold the fill value alone need not be stored."""
+        """Refuse a hollow array, and return notices.
+
+        Chunks of the fill value alone need not be stored.
+        """
         check_shape(voxels.file_shape, voxels.frames)
         if voxels.frames > _MOST_FRAMES:
             raise Unusable(f"claims {voxels.frames:,} times and channels; the limit is 2^20")
@@ -167,14 +170,16 @@ class Stored:
 
 
 def named_axes(names: Any, ndim: int) -> str | None:
-    """SlicedVoxels' letters for names such as x or channel, if each axis has one of its own."""
+    """Return SlicedVoxels' letters for names such as x or channel, if each axis
+    has one of its own.
+    """
     letters = [_LETTERS.get(str(name).lower(), "?") for name in names or []]
     sound = len(letters) == len({*letters} - {"?"}) == ndim and {"i", "j"} <= {*letters}
     return "".join(letters) if sound else None
 
 
 def read_json(folder: str, name: str) -> dict[str, Any]:
-    """Nothing if the file is not there."""
+    """Return the attributes in a JSON file, or an empty dict if there is no such file."""
     try:
         with open(os.path.join(folder, name), "rb") as file:
             content = json.loads(file.read(2**26))
@@ -188,7 +193,7 @@ def read_json(folder: str, name: str) -> dict[str, Any]:
 
 
 def only_image(folder: str, is_image: Any, kind: str) -> str:
-    """The one image below a group; or the refusal that lists them."""
+    """Return the path of the only image below a group. Several are refused, with a list."""
 
     def images(path: str, depth: int) -> Iterator[str]:
         for entry in sorted(os.scandir(path), key=lambda entry: entry.name)[:400]:

@@ -38,7 +38,9 @@ def _dataset(path: str, name: str) -> Iterator[Any]:
 
 
 def read_header(path: str, name: str | None) -> Header:
-    """The header of the dataset `name`, which may be left out if the file holds one image."""
+    """Return the header of the dataset `name`, which may be left out if the
+    file holds one image.
+    """
     import h5py
 
     with _dataset(path, "/") as root:
@@ -82,7 +84,7 @@ def _from_bigdataviewer(path: str, dataset: Any) -> dict[str, Any]:
 def describe(
     voxels: SlicedVoxels, dtype: np.dtype[Any], attributes: Mapping[str, Any], netcdf: bool
 ) -> Header:
-    """What the attributes of an HDF5 dataset or a netCDF variable say about its voxels."""
+    """Return the header that the attributes of an HDF5 dataset or a netCDF variable describe."""
     affine, stated = np.eye(4), Stated.NOTHING
     if "affine" in attributes:
         affine, stated = np.reshape(attributes["affine"], (4, 4)), Stated.PLACE
@@ -91,7 +93,7 @@ def describe(
         affine, stated = np.diag([*sizes[:3], 1, 1][:3] + [1]), Stated.SIZES
 
     def number(name: str, default: Any) -> Any:
-        """Outside netCDF these names may mean anything."""
+        """Return an attribute of netCDF's. In other files its name may mean anything."""
         return np.ravel(attributes[name])[0].item() if netcdf and name in attributes else default
 
     return Header(

@@ -20,9 +20,9 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.text import counted
 
 SAME_PLACE = 0.02
-"""Slices within this share of a pixel are at one position: each volume rounds its own."""
+"""Slices within this fraction of a pixel are at one position, as each volume rounds its own."""
 EVEN = 0.05
-"""Slices may miss their even places by this share of their distance, as positions are rounded."""
+"""Evenly spaced slices may be off by this fraction of their distance, as positions are rounded."""
 MOST_UNEVEN = 6.0
 """Slices are resampled unless their widest gap is over this many times their narrowest."""
 _FIRST_LOOK = 2000  # files, among which a folder must show one of DICOM
@@ -47,7 +47,9 @@ def is_dicom_file(path: str) -> bool:
 
 
 def read_header(path: str, choice: str | None) -> Header:
-    """The series in a folder and below it, or the one that a file belongs to."""
+    """Read the header of the series in a folder and below it, or of the one
+    that a file belongs to.
+    """
     if os.path.basename(path).upper() == "DICOMDIR":
         path = os.path.dirname(path)
     is_folder, notices = os.path.isdir(path), []
@@ -84,7 +86,7 @@ def _slices(path: str) -> list[Slice]:
 
 
 def _stacks(slices: list[Slice]) -> dict[str, list[Slice]]:
-    """Parallel slices of one series and size, by the name under which they can be chosen."""
+    """Group parallel slices of one series and size, under the name by which they can be chosen."""
     groups: dict[tuple[Any, ...], list[list[Slice]]] = {}
     seen = set()
     for part in slices:
@@ -190,7 +192,9 @@ def _volume(stack: list[Slice], notices: list[str]) -> Header:
 
 
 def _frame(directions: tuple[float, ...]) -> Array:
-    """Along a row, down a column, and the normal: exactly at right angles."""
+    """Return the directions along a row and down a column, and the normal,
+    exactly at right angles.
+    """
     stated = np.reshape(directions, (2, 3)).T
     axes = nearest_orthogonal(stated)
     if np.linalg.norm(axes - stated, 2) > 0.02:
@@ -199,7 +203,7 @@ def _frame(directions: tuple[float, ...]) -> Array:
 
 
 def _by_position(stack: list[Slice], normal: Array, pixel: float) -> list[list[Slice]]:
-    """For each position along the normal, its slices."""
+    """Group the slices by their position along the normal."""
     heights = np.array([part.position for part in stack]) @ normal
     order = np.argsort(heights, kind="stable")
     apart = np.diff(heights[order]) > SAME_PLACE * pixel
@@ -219,7 +223,9 @@ def _by_position(stack: list[Slice], normal: Array, pixel: float) -> list[list[S
 def _step(
     positions: Array, normal: Array, pixel: float, notices: list[str]
 ) -> tuple[Array, Array | None]:
-    """From one slice of the volume to the next; and if those are new, where each lies."""
+    """Return the vector between slices and, if they must be resampled, each new
+    slice's old index.
+    """
     offsets, span = positions - positions[0], positions[-1] - positions[0]
     heights = offsets @ normal
     if np.abs(offsets - np.outer(heights / heights[-1], span)).max() > pixel / 2:
@@ -240,7 +246,7 @@ def _step(
 
 
 def _value_type(stack: list[Slice], mixed: bool) -> np.dtype[Any]:
-    """Integers if rescaling leaves them such, as Hounsfield units are."""
+    """Return an integer type if rescaling keeps the values whole, as for Hounsfield units."""
     stored = np.result_type(*{part.dtype for part in stack})
     intercepts = {part.intercept for part in stack}
     if mixed or any(part.slope != 1 for part in stack) or any(x % 1 for x in intercepts):

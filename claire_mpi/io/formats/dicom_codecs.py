@@ -18,7 +18,7 @@ def is_available(syntax: str) -> bool:
 
 
 def decoder_for(syntax: str) -> Any:
-    """pydicom's decoder, which tries its own plugins first. Raises NotImplementedError."""
+    """Return pydicom's decoder, which tries its own plugins first. Raises NotImplementedError."""
     decoder = get_decoder(syntax)
     if syntax in DECODER_DEPENDENCIES:
         with suppress(ValueError):  # It is there already.

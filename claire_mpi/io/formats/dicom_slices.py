@@ -19,7 +19,8 @@ _BEST_RATIO = 2**16
 
 @dataclass(frozen=True)
 class Slice:
-    """`position` and the two `directions`, along a row and down a column, are in LPS mm.
+    """One 2D frame. `position` and the two `directions`, along a row and down a column, are in LPS
+    mm.
 
     `shape` and `spacing` are of rows and columns. `corner` is a tile's place in a mosaic. `guessed`
     says that the position rests on the slices' thickness. `instance` is the number and the UID of
@@ -58,12 +59,15 @@ class Slice:
 
 
 def is_dicom(start: bytes) -> bool:
-    """By its first 132 bytes. Old files have no preamble, and begin with group 2 or 8."""
+    """Recognise DICOM by its first 132 bytes.
+
+    Old files have no preamble, and begin with group 2 or 8.
+    """
     return start[128:132] == b"DICM" or (start[:2] in (b"\2\0", b"\x08\0") and start[3:4] == b"\0")
 
 
 def slices_in(path: str) -> list[Slice]:
-    """None for a report, a directory or whatever else has no pixels."""
+    """Return a file's slices. A report, a directory or another file without pixels has none."""
     pydicom = library("pydicom", "DICOM")
     with open(path, "rb") as file:
         data = pydicom.dcmread(file, stop_before_pixels=True, force=True)
@@ -148,7 +152,9 @@ def _offset(tags: Tags, frame: int, count: int) -> tuple[float, bool]:
 
 
 def _grid_tiles(grid: Slice, data: Any) -> list[Slice]:
-    """United Imaging lays the slices of a volume side by side, and lists their positions."""
+    """Split United Imaging's grid, which has a volume's slices side by side and
+    lists their positions.
+    """
     tags = Tags(data, 0)
     listed = tags.value((0x0065, 0x51, "Image Private Header"))
     directions = tags.numbers("ImageOrientationPatient", length=6)
@@ -172,7 +178,7 @@ def _grid_tiles(grid: Slice, data: Any) -> list[Slice]:
 
 
 def _mosaic_tiles(mosaic: Slice, data: Any) -> list[Slice]:
-    """Siemens lays the slices of a volume side by side in one picture."""
+    """Split Siemens' mosaic, which has a volume's slices side by side in one 2D image."""
     from nibabel.nicom.dicomwrappers import wrapper_from_data
 
     wrapper = wrapper_from_data(data)
@@ -197,7 +203,7 @@ class Pixels:
     _last: tuple[str, Any, int] = ("", None, 0)
 
     def __call__(self, part: Slice) -> Array:
-        """As stored, or as RGB."""
+        """Return a slice's pixels as they are stored, or as RGB."""
         try:
             pixels = self._frame(part)
         except (Unusable, OSError, MemoryError):

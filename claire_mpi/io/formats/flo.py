@@ -21,7 +21,9 @@ def write_flo(path: PathLike, vectors: Array) -> None:
 
 
 def read_flo(path: PathLike) -> Array:
-    """Vectors (rows, columns, 2), with NaN where the file marks them unknown. Not collective."""
+    """Return vectors (rows, columns, 2), with NaN where the file marks them
+    unknown. Not collective.
+    """
     with reading(path):
         content = Path(path).read_bytes()
         if len(content) < _HEADER.size or not content.startswith(_TAG):

@@ -16,7 +16,7 @@ _FLIRT = re.compile(r"(?:(?:\S+  ){4}\n){4}\s*")  # two spaces after every numbe
 def from_text(
     text: str, suffix: str, fixed: Geometry | None, moving: Geometry | None
 ) -> Array | None:
-    """None if the text is of none of these kinds."""
+    """Return the matrix in a text, or None if the text is of none of these formats."""
     body = re.sub(r"[#%].*", "", text)
     words = body.split()
     if re.search(r"^\s*nxforms\s*=", body, re.M):
@@ -56,7 +56,9 @@ def from_text(
 
 
 def _holds_parameters(text: str, body: str) -> bool:
-    """3dAllineate's twelve end in three scales and three shears, and 3dvolreg has six a row."""
+    """Recognise parameters: 3dAllineate's end in three scales and three shears;
+    3dvolreg has six a row.
+    """
     rows = [line.split() for line in body.splitlines() if line.strip()]
     if re.search("x-shift|3dAllineate parameters", text) or len(rows[0]) == 6:
         return True
@@ -90,7 +92,7 @@ def _from_frames(
     fixed: Geometry | None,
     moving: Geometry | None,
 ) -> Array:
-    """`matrix` leads from the fixed image's `frame` to the moving one's."""
+    """Return in RAS a `matrix` that leads from the fixed image's `frame` to the moving one's."""
     one, two = (
         LPS if grid is None else frame(grid) @ np.linalg.inv(grid.affine)
         for grid in (fixed, moving)
@@ -103,7 +105,9 @@ def _sides(geometry: Geometry) -> tuple[Array, Array]:
 
 
 def _fsl_frame(geometry: Geometry) -> Array:
-    """Millimetres along the voxel axes, with the first reversed unless the file is radiological."""
+    """Return FSL's frame: mm along the voxel axes, the first reversed unless
+    the file is radiological.
+    """
     shape, spacing = _sides(geometry)
     frame = np.diag([*spacing, 1])
     if np.linalg.det(geometry.affine) > 0 and geometry.space:
@@ -119,14 +123,14 @@ def _surface_frame(geometry: Geometry) -> Array:
 
 
 def _cardinal_frame(geometry: Geometry) -> Array:
-    """AFNI works in LPS, with an oblique image turned onto the nearest axes."""
+    """Return AFNI's frame: LPS, with an oblique image rotated onto the nearest axes."""
     axes, frame = geometry.affine[:3, :3], geometry.affine.copy()
     frame[:3, :3] = np.trunc(axes / np.abs(axes).max(axis=0)) * _sides(geometry)[1]
     return np.asarray(LPS @ frame)
 
 
 def _from_mni(body: str) -> Array:
-    """It leads from its source, the moving image."""
+    """Read an MNI transform, which leads from the moving image to the fixed one."""
     if re.findall(r"Transform_Type\s*=\s*(\w+)", body) != ["Linear"]:
         raise Unusable("is an MNI transform that is not one linear matrix")
     matrix = _matrix(body.partition("Linear_Transform")[2].strip(" =\n").partition(";")[0].split())
@@ -134,7 +138,10 @@ def _from_mni(body: str) -> Array:
 
 
 def _from_lta(body: str, fixed: Geometry | None, moving: Geometry | None) -> Array:
-    """It leads from its source to its destination. The grids that it states tell which is which."""
+    """Read an LTA, which leads from its source to its destination.
+
+    Its grids tell which image is which.
+    """
     kind, count = (re.search(rf"^\s*{key}\s*=\s*(\S+)", body, re.M) for key in ("type", "nxforms"))
     rows = re.search(r"^\s*1\s+4\s+4\s+((?:\S+\s+){16})", body + "\n", re.M)
     if not (kind and count and rows):

@@ -78,7 +78,7 @@ def write_displacement(
 
 
 def combined(weights: Array, components: Iterable[Array]) -> Array:
-    """The weighted sum, which mostly has one term."""
+    """Return the weighted sum of the components, which mostly has one term."""
     blocks = list(components)
     terms = [w * block for w, block in zip(weights.tolist(), blocks, strict=False) if w]
     return sum(terms[1:], terms[0]) if terms else np.zeros_like(blocks[0])

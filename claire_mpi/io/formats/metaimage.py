@@ -83,7 +83,7 @@ def read_header(path: str) -> Header:
 
 
 def make_header(geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata) -> bytes:
-    """For raw voxels with the channels fastest and time slowest."""
+    """Return the header for raw voxels with the channels fastest and time slowest."""
     n = 4 if metadata.times > 1 else geometry.itk_ndim
     unit, symbol, _ = units.named(unit_for_itk(geometry))
     lps, axes = (LPS @ geometry.affine)[:3] / unit, np.diag([0, 0, 0, metadata.time_step])

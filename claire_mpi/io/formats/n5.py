@@ -19,11 +19,11 @@ MARK = "attributes.json"
 _LEVEL = re.compile(r"s\d+")
 
 Place = tuple[Array, Array, list[Any], Stated]
-"""By axis: the voxel size, the first voxel's place, and their unit. Then how much was stated."""
+"""Each axis's voxel size, origin and unit, and how much of the geometry was stated."""
 
 
 def is_n5(folder: str) -> bool:
-    """Groups within a store need have no attributes."""
+    """Recognise an N5 store, or a group within one, which need have no attributes."""
     marked = any(os.path.isfile(os.path.join(folder, at, MARK)) for at in ("", "s0"))
     return marked or any(part.lower().endswith(".n5") for part in folder.split(os.sep))
 
@@ -33,7 +33,9 @@ def _is_dataset(folder: str) -> bool:
 
 
 def read_header(path: str) -> Header:
-    """A dataset, or a group of the levels s0, s1, ..., or a store that holds just one such."""
+    """Read the header of a dataset, a group of the levels s0, s1, ..., or a
+    store with one of these.
+    """
 
     def is_image(folder: str) -> bool:
         return _is_dataset(folder) or _is_dataset(os.path.join(folder, "s0"))
@@ -81,7 +83,9 @@ def _dataset(path: str) -> Header:
 
 
 def _from_imagej(own: dict[str, Any], ndim: int) -> tuple[str, Place] | None:
-    """Fiji's export of a hyperstack, whose axes are x, y, channel, z and time."""
+    """Read the attributes of Fiji's export of a hyperstack, whose axes are x,
+    y, channel, z and time.
+    """
     if "pixelWidth" not in own:
         return None
     counts = {"h": "numChannels", "k": "numSlices", "t": "numFrames"}
@@ -94,7 +98,10 @@ def _from_imagej(own: dict[str, Any], ndim: int) -> tuple[str, Place] | None:
 
 
 def _from_ome(chain: list[dict[str, Any]], name: str, ndim: int) -> tuple[str, Place] | None:
-    """OME-Zarr's attributes on the group. Programs list axes from either end; N5 has x first."""
+    """Read OME-Zarr's attributes on the group.
+
+    Programs list axes from either end; N5 has x first.
+    """
     scales = chain[1].get("multiscales", [{}])[0] if chain[1:] else {}
     level: dict[str, Any] = next(
         (one for one in scales.get("datasets", []) if one["path"] == name), {}
@@ -110,17 +117,23 @@ def _from_ome(chain: list[dict[str, Any]], name: str, ndim: int) -> tuple[str, P
 
 
 def _stated(sizes: Array, first: Array) -> Stated:
-    """Up to half a voxel, an offset only tells how a level was averaged."""
+    """Return how much is stated. An offset of up to half a voxel only tells how
+    a level was averaged.
+    """
     return Stated.PLACE if np.any((first > sizes / 2) | (first < 0)) else Stated.ORIGIN
 
 
 def _axes(own: dict[str, Any], ndim: int) -> str:
-    """Beside COSEM's transform, names are in the reverse order, as all of its lists are."""
+    """Return the axes' letters. COSEM's transform lists their names in reverse,
+    so it is not used.
+    """
     return ("transform" not in own and named_axes(own.get("axes"), ndim)) or f_axes(ndim)
 
 
 def _placed(chain: list[dict[str, Any]], name: str, ndim: int) -> Place:
-    """`chain` has the attributes of the dataset `name`, and then those of the groups above it."""
+    """Read the geometry from `chain`: the attributes of the dataset `name`,
+    then those of its groups.
+    """
 
     def inherited(*keys: str) -> Any:
         return next((found[key] for found in chain for key in keys if key in found), None)

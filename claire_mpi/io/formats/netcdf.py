@@ -41,12 +41,12 @@ def read_header(path: str) -> Header:
 
 
 def stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """The narrowest of netCDF's types that holds `dtype`; all are big-endian and signed."""
+    """Return the narrowest of netCDF's types that holds `dtype`; all are big-endian and signed."""
     return np.dtype(">" + next((name for name in _TYPES if np.can_cast(dtype, name)), "f8"))
 
 
 def make_header(geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata) -> bytes:
-    """The bytes before the voxels in a 64-bit-offset (CDF-2) file."""
+    """Return the bytes before the voxels in a 64-bit-offset (CDF-2) file."""
     frames, note = metadata.frames, metadata.note()
     lengths = dict(zip("xyz", (*geometry.file_shape, 1)[2::-1], strict=True))
     lengths = {"t": frames} | lengths if frames > 1 else lengths

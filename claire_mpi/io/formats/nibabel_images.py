@@ -36,7 +36,7 @@ def _proxy(path: str) -> Any:
 
 
 def describe(image: Any, path: str | None = None) -> Header:
-    """An image that the user made or loaded, or the one that nibabel found at `path`."""
+    """Return the header of a user's nibabel image, or of the one that nibabel found at `path`."""
     import nibabel
 
     from claire_mpi.io.formats import nifti
@@ -82,7 +82,7 @@ def describe(image: Any, path: str | None = None) -> Header:
 
 
 def mgh_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """The nearest of FreeSurfer's types. Wider integers must fit into 32 bits."""
+    """Return the nearest of FreeSurfer's types. Wider integers must fit into 32 bits."""
     from nibabel.freesurfer.mghformat import data_type_codes
 
     theirs = [np.dtype(name) for name in data_type_codes.value_set("dtype")]
@@ -92,7 +92,7 @@ def mgh_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def mgh_ends(geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata) -> tuple[bytes, bytes]:
-    """What an MGH file has before and after its voxels."""
+    """Return the bytes that an MGH file has before and after its voxels."""
     import nibabel
 
     shape = (*geometry.file_shape, 1)[:3] + (metadata.frames,) * (metadata.frames > 1)

@@ -31,7 +31,9 @@ _PAIR = re.compile(r"\.(hdr|img)(\.gz)?$", re.IGNORECASE)
 
 
 def partner(path: str, suffix: str) -> str:
-    """The .hdr or .img file of the pair that `path` belongs to; `path` itself if it is no pair."""
+    """Return the .hdr or .img file of the pair that `path` belongs to; `path`
+    itself if it is no pair.
+    """
     match = _PAIR.search(path)
     if match is None or match[1].lower() == suffix:
         return path
@@ -44,7 +46,9 @@ def partner(path: str, suffix: str) -> str:
 
 
 def parse(start: bytes) -> Any:
-    """nibabel's view of the NIfTI header at the start of a file, or None if there is none."""
+    """Return nibabel's view of the NIfTI header at the start of a file, or None
+    if there is none.
+    """
     for kind, size, at in ((nibabel.Nifti1Header, 348, 344), (nibabel.Nifti2Header, 540, 4)):
         if len(start) >= size and start[at : at + 3] in (kind.single_magic, kind.pair_magic):
             order = "<" if int.from_bytes(start[:4], "little") == size else ">"
@@ -53,7 +57,7 @@ def parse(start: bytes) -> Any:
 
 
 def read_header(path: str) -> Header | None:
-    """The header of a NIfTI-1 or -2 file or pair; None for any other format."""
+    """Return the header of a NIfTI-1 or -2 file or pair; None for any other format."""
     with open_stream(partner(path, "hdr")) as stream:
         start = stream.read(540)
         fields = parse(start)
@@ -83,7 +87,10 @@ def read_header(path: str) -> Header | None:
 
 
 def _first_comment(fields: Any, start: bytes, stream: Any) -> bytes:
-    """The text of the first extension. `start` has been read already of what follows the header."""
+    """Return the text of the first extension.
+
+    `start` has been read already of what follows the header.
+    """
     start += stream.read(max(0, 12 - len(start)))
     if len(start) < 12 or not start[0]:
         return b""
@@ -94,7 +101,7 @@ def _first_comment(fields: Any, start: bytes, stream: Any) -> bytes:
 
 
 def describe(fields: Any, shape: Sequence[int], dtype: np.dtype[Any], voxels: Voxels) -> Header:
-    """All that NIfTI fields say about the voxels, but for their scaling."""
+    """Return the header that the NIfTI fields describe, apart from the scaling of the values."""
     geometry, notices = _geometry(fields, tuple(shape[:3]))
     unit = _SECONDS.get(int(fields["xyzt_units"]) & 56, 1.0)
     details = {name: float(fields[name]) for name in _INTENT}
@@ -121,7 +128,9 @@ def describe(fields: Any, shape: Sequence[int], dtype: np.dtype[Any], voxels: Vo
 
 
 def usable(affine: Array, file_shape: Sequence[int]) -> Array | None:
-    """An invertible affine, with a missing normal of a slice filled in; None if there is none."""
+    """Return an invertible affine, with a missing normal of a slice filled in;
+    None if there is none.
+    """
     affine = np.array(affine, np.float64)
     if affine.shape != (4, 4) or not np.all(np.abs(affine) < 1e15):
         return None
@@ -136,7 +145,9 @@ def usable(affine: Array, file_shape: Sequence[int]) -> Array | None:
 
 
 def _geometry(fields: Any, shape: tuple[int, ...]) -> tuple[Geometry, list[str]]:
-    """The sform, else the qform, else the voxel sizes alone, as the standard has it."""
+    """Take the geometry from the sform, else the qform, else the voxel sizes,
+    as the standard has it.
+    """
     unit = _MILLIMETRES.get(int(fields["xyzt_units"]) & 7, 1.0)
     to_mm = np.diag([unit, unit, unit, 1])
     sizes = [abs(h) if 1e-15 < abs(h) < 1e15 else 1.0 for h in fields["pixdim"][1:4].tolist()]
@@ -171,13 +182,16 @@ def _qform(fields: Any, sizes: list[float]) -> Array:
 
 
 def stored_type(dtype: np.dtype[Any], metadata: Metadata) -> np.dtype[Any]:
-    """Colours of eight bits share a voxel."""
+    """Return the type of a stored voxel. Three colours of eight bits make one RGB voxel."""
     packed = metadata.colour and metadata.channels == 3 and dtype == np.uint8
     return np.dtype([(name, "u1") for name in "RGB"]) if packed else dtype
 
 
 def make_header(geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata) -> Any:
-    """A header for voxels on `geometry`. It is NIfTI-2 only if an axis is too long for NIfTI-1."""
+    """Return a header for voxels on `geometry`.
+
+    It is NIfTI-2 only if an axis is too long for NIfTI-1.
+    """
     extra = metadata.shape[:1] * (metadata.times > 1) if dtype.names else metadata.shape
     shape = (*geometry.file_shape, 1)[:3] + extra if extra else geometry.file_shape
     fields = nibabel.Nifti2Header() if max(shape) >= 2**15 else nibabel.Nifti1Header()
@@ -209,7 +223,9 @@ def make_header(geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata) ->
 
 
 def _follows_itk(geometry: Geometry) -> bool:
-    """Not at the price of stated voxel sizes: the qform's are in pixdim, which many go by."""
+    """Return whether the qform may state ITK's geometry. It must keep the voxel sizes, which many
+    programs take from pixdim.
+    """
     if geometry.itk_affine is None:
         return False
     theirs = Geometry(geometry.file_shape, geometry.itk_affine).spacing
@@ -218,7 +234,7 @@ def _follows_itk(geometry: Geometry) -> bool:
 
 
 def to_bytes(fields: Any) -> bytes:
-    """All that comes before the voxels."""
+    """Return all the bytes that come before the voxels."""
     buffer = io.BytesIO()
     fields.write_to(buffer)
     return buffer.getvalue()

@@ -142,14 +142,16 @@ def _to_ras(fields: dict[str, Any]) -> Array:
 
 
 def _measured_along(fields: dict[str, Any]) -> list[list[float]]:
-    """The RAS directions of the components of a vector or a tensor, as columns."""
+    """Return the RAS directions of the components of a vector or a tensor, as columns."""
     frame = np.array(fields.get("measurementframe", []), float)
     sound = frame.shape == (3, 3) and np.allclose(frame @ frame.T, np.eye(3), atol=1e-2)
     return list((_to_ras(fields)[:3, :3] @ (frame.T if sound else np.eye(3))).tolist())
 
 
 def unit_for_itk(geometry: Geometry) -> float:
-    """ITK takes every length for millimetres, so another unit only serves to overlay one."""
+    """Return the unit to write in. ITK takes every length for mm, so another unit is used only to
+    overlay a file that has it.
+    """
     unit = units.named(geometry.unit)[0]
     in_unit = np.diag([1 / unit] * 3 + [1]) @ geometry.affine
     return (
@@ -158,7 +160,9 @@ def unit_for_itk(geometry: Geometry) -> float:
 
 
 def make_header(geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata) -> bytes:
-    """For raw voxels with the channels fastest and time slowest, as 3D Slicer and ITK read them."""
+    """Return the header for raw voxels with the channels fastest and time
+    slowest, as 3D Slicer and ITK read them.
+    """
     n = geometry.itk_ndim
     unit, symbol, _ = units.named(unit_for_itk(geometry))
     columns = [f"({','.join(map(repr, c[:n].tolist()))})" for c in (LPS @ geometry.affine).T / unit]

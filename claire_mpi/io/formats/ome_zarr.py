@@ -30,14 +30,16 @@ def _attributes(folder: str) -> dict[str, Any]:
 
 
 def _driver(folder: str) -> str | None:
-    """None unless the folder is an array."""
+    """Return the name of tensorstore's driver for an array, or None if the folder is no array."""
     if read_json(folder, "zarr.json").get("node_type") == "array":
         return "zarr3"
     return "zarr" if os.path.isfile(os.path.join(folder, ".zarray")) else None
 
 
 def read_header(path: str) -> Header:
-    """An image, one of its levels, a bare array, or a group that holds just one of these."""
+    """Read the header of an image, one of its levels, a bare array, or a group
+    with one of these.
+    """
     if not _driver(path) and "multiscales" not in _attributes(path):
         kind = "an OME-Zarr plate" if "plate" in _attributes(path) else "a Zarr group"
         try:
@@ -129,7 +131,7 @@ def _image(path: str, first: int = 0) -> Header:
 def _level(
     path: str, level: Any, scales: Any, letters: str, lengths: dict[str, float | None], frame: Array
 ) -> tuple[Stored, Geometry, SlicedVoxels, Array]:
-    """One of the `scales`' datasets, with its scale on each axis.
+    """Open one of the `scales`' datasets, and return it with its scale on each axis.
 
     `lengths` are the axes' units, and `frame` takes the axes to RAS.
     """
@@ -157,7 +159,7 @@ def _level(
 
 
 def _letters(axes: list[dict[str, Any]]) -> str:
-    """SlicedVoxels' letters. Axes in space go by their names, or else are z, y, x."""
+    """Return SlicedVoxels' letters. Axes in space go by their names, or else are z, y, x."""
     names = [str(axis["name"]).lower() for axis in axes]
     kinds = [
         axis.get("type") or ("space" if name in ("x", "y", "z") else AXIS_KINDS.get(name))
@@ -174,7 +176,7 @@ def _letters(axes: list[dict[str, Any]]) -> str:
 
 
 def scale_and_translation(owners: list[dict[str, Any]], ndim: int) -> tuple[Array, Array]:
-    """The scale and the shift that all transformations, in turn, give the indices."""
+    """Return the scale and the translation that result from all the coordinate transformations."""
     scale, translation = np.ones(ndim), np.zeros(ndim)
     for step in (s for owner in owners for s in owner.get("coordinateTransformations") or []):
         if (kind := step["type"]) == "identity":
@@ -193,7 +195,7 @@ def scale_and_translation(owners: list[dict[str, Any]], ndim: int) -> tuple[Arra
 
 
 def _centre_levels(header: Header) -> None:
-    """Many programs average voxels for a level, and do not state the half voxel that this shifts.
+    """Correct the origins of averaged levels, whose offset of half a voxel many programs leave out.
 
     So a level that is said to start where the image does is compared with a patch of the image.
     """
@@ -220,7 +222,9 @@ def _centre_levels(header: Header) -> None:
 
 
 def _with_note(header: Header, note: Any, full: Geometry) -> Header:
-    """A store that we wrote knows its orientation, unless its `full` grid has been edited since."""
+    """Restore the orientation that we noted in a store, unless its `full` grid
+    has been edited since.
+    """
     if not isinstance(note, dict) or note.get("version") != VERSION:
         return header
     header.metadata = header.metadata.noted(note.get("meaning"), header.frames)

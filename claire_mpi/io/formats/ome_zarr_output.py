@@ -17,7 +17,9 @@ _COLOURS = ("FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00")
 
 
 def axes_for(geometry: Geometry, metadata: Metadata) -> str:
-    """Those of the input, also where they have length one."""
+    """Return the names of the axes to write, which include those of length one
+    that the input had.
+    """
     had = metadata.native.get("zarr", {}).get("axes", "")
     wanted = metadata.times > 1 or "t" in had, metadata.channels > 1 or "h" in had
     deep = geometry.itk_ndim == 3 and prod(geometry.file_shape[2:]) > 1 or "k" in had
@@ -50,7 +52,9 @@ def group_files(
     ranges: Array,
     labels: bool,
 ) -> dict[str, str]:
-    """The text of each file. A level's `factors` are by axis; `ranges` has each channel's ends."""
+    """Return the text of each file. A level's `factors` are by axis; `ranges`
+    has each channel's ends.
+    """
     names = axes_for(geometry, metadata)
     unit, _, unit_name = units.named(geometry.unit)
     tick, _, tick_name = units.named_time(metadata.time_unit)

@@ -47,7 +47,9 @@ def check_size(width: int, height: int) -> None:
 
 
 def read_header(path: str) -> Header:
-    """The header of a picture. One pixel is one millimetre, x to the right and y down, in LPS."""
+    """Read the header of a bitmap. One pixel is one millimetre, x to the right
+    and y down, in LPS.
+    """
     with opened(path) as picture:
         check_size(*picture.size)
         if picture.format != "WEBP":  # A pixel takes a bit at least, before it is packed.
@@ -78,7 +80,7 @@ def read_header(path: str) -> Header:
 
 
 def placement(spacing: list[float]) -> Array:
-    """The affine of pixels of these sizes, with x to the right and y down in LPS."""
+    """Return the affine of pixels of these sizes, with x to the right and y down in LPS."""
     return np.asarray(LPS @ np.diag([*spacing, 1, 1][:4]))
 
 
@@ -88,7 +90,7 @@ def set_palette(header: Header, colours: Array) -> None:
 
 
 def _pixels(path: str) -> Array:
-    """Palette indices, grey values or RGB. What is transparent fades to black."""
+    """Return palette indices, grey values or RGB. Transparent pixels fade to black."""
     with opened(path) as picture:
         if picture.mode not in (*_GREY, "P", "RGB", "RGBA"):
             picture = picture.convert("RGB")
@@ -106,7 +108,7 @@ def on_black(pixels: Array) -> Array:
 
 
 def encode(channels: Array, suffix: str) -> bytes:
-    """The file for grey, grey and alpha, RGB or RGBA `channels` (n, rows, columns)."""
+    """Return the file for grey, grey and alpha, RGB or RGBA `channels` (n, rows, columns)."""
     from PIL import Image
 
     jpeg = suffix in (".jpg", ".jpeg")

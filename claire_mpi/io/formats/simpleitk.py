@@ -23,7 +23,7 @@ from claire_mpi.io.voxels import (
 
 @contextmanager
 def _library() -> Iterator[Any]:
-    """SimpleITK, without what its readers print to standard error themselves."""
+    """Yield SimpleITK, and silence what its readers print to standard error themselves."""
     itk = library("SimpleITK", "an image whose voxels are text or lie in several files")
     with open(os.dup(2), "wb") as terminal, open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), 2)
@@ -43,7 +43,7 @@ def _array(path: str) -> Any:
 
 
 def read_header(path: str) -> Header:
-    """The components of a vector image count as frames."""
+    """Read a header. The components of a vector image count as frames."""
     with _library() as itk:
         reader = itk.ImageFileReader()
         reader.SetFileName(path)

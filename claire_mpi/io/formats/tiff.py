@@ -1,4 +1,4 @@
-"""TIFF pictures, stacks and folders of slices, through tifffile. No MPI here."""
+"""Single TIFF images, stacks and folders of slices, through tifffile. No MPI here."""
 
 import os
 import re
@@ -62,7 +62,7 @@ class _Series:
         return index
 
     def __call__(self, frame: int, k: int) -> Array:
-        """One plane. Any of its axes may run through the pages, or within one."""
+        """Return one plane. Any of its axes may run through the pages, or within one."""
         page, index = self._pages[0].keyframe, self.index(frame, k)
         lead = next(n for n in range(len(self.shape)) if prod(self.shape[n:]) == page.size)
         numbers = np.asarray(_numbered(self.shape[:lead])[tuple(index[:lead])])
@@ -111,7 +111,7 @@ def _open(path: str, alone: bool = False) -> Any:
 
 
 def _needs_pillow(page: Any) -> bool:
-    """For Lab, and for YCbCr that no JPEG decoder has turned into RGB."""
+    """Return whether a page is Lab, or YCbCr that no JPEG decoder has converted to RGB."""
     return bool(
         page.photometric in (8, 9, 10)
         or page.photometric == _YCBCR
@@ -120,7 +120,7 @@ def _needs_pillow(page: Any) -> bool:
 
 
 def _shown(pixels: Array, page: Any) -> Array:
-    """Grey values or RGB. What is transparent fades to black."""
+    """Return grey values or RGB. Transparent pixels fade to black."""
     if page.photometric == _INVERTED and pixels.dtype.kind in "ub":
         pixels = ~pixels
     if pixels.ndim == 2:
@@ -134,7 +134,10 @@ def _shown(pixels: Array, page: Any) -> Array:
 
 
 def read_header(path: str, choice: str | None = None, alone: bool = False) -> Header:
-    """The image `choice` of a file. If `alone`, other files of its dataset do not count."""
+    """Read the header of a file's image `choice`.
+
+    If `alone`, other files of its dataset do not count.
+    """
     with _open(path, alone) as file:
         _check(file, path, alone)
         found, page = file.series, file.pages.first
@@ -190,7 +193,7 @@ def _chosen(found: list[Any], choice: str | None) -> int:
 
 
 def _letters(axes: str, shape: tuple[int, ...], page: Any, flat: bool) -> str:
-    """Our axes for tifffile's. An unlabelled one is depth, or else time."""
+    """Translate tifffile's axes into ours. An unlabelled one is depth, or else time."""
     coloured = page.photometric not in (_INVERTED, _GREY, _PALETTE) and page.samplesperpixel > 2
     faded = page.samplesperpixel == 2 and set(page.extrasamples) & set(_ALPHAS)
     many = page.samplesperpixel > 4 and page.photometric != _CMYK
@@ -254,7 +257,7 @@ def _voxels(series: _Series, theirs: Any) -> Voxels:
 
 
 def _check(file: Any, path: str, alone: bool) -> None:
-    """Refuse what cannot be true, before tifffile lays out all that the file claims."""
+    """Refuse impossible sizes, before tifffile allocates all that the file claims."""
     import tifffile
 
     page, count = file.pages.first, len(file.pages)
@@ -325,7 +328,9 @@ def _kind(header: Header) -> tuple[Any, ...]:
 
 
 def read_slices(folder: str, names: list[str]) -> Header:
-    """A volume of one file for each slice, in the order of the number that varies in the names."""
+    """Read a volume of one file for each slice, in the order of the number that
+    varies in the names.
+    """
     if len(names) == 1:
         return read_header(os.path.join(folder, names[0]))
     parts = {name: re.split(r"(\d+)", name) for name in names}

@@ -21,7 +21,7 @@ from claire_mpi.kernels.library import Array
 
 _NOTE_TAG = 65309  # from the range that TIFF leaves to private use
 _USUAL_DPI = (1, 72, 75, 90, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200)
-"""Programs write these for screens and printers, whatever the picture shows."""
+"""Programs write these resolutions for screens and printers, whatever the image shows."""
 _UNCALIBRATED = 20
 _CURVES: dict[float, Callable[..., Array]] = {
     **dict.fromkeys(range(4), lambda x, *terms: np.polyval(terms[::-1], x)),
@@ -34,7 +34,8 @@ _CURVES: dict[float, Callable[..., Array]] = {
 
 @dataclass
 class Described:
-    """`sizes` are x, y and z in mm, None if not stated. `sure` says that channels are meant.
+    """A file's metadata. `sizes` are x, y and z in mm, or None. `sure` says that a channel axis
+    really holds channels.
 
     `calibration` is ImageJ's number of a function, and its coefficients.
     """
@@ -182,7 +183,7 @@ def _from_imagej(
 
 
 def claimed_pages(file: Any) -> int:
-    """How many pages the description speaks of, at least."""
+    """Return how many pages the description speaks of, at least."""
     page = file.pages.first
     if file.is_imagej:
         counts = dict(re.findall(r"^(images|channels|slices|frames)=(\d+)", page.description, re.M))
@@ -194,7 +195,7 @@ def claimed_pages(file: Any) -> int:
 def order_for(
     geometry: Geometry, dtype: np.dtype[Any], metadata: Metadata, name: str
 ) -> tuple[str, str]:
-    """The style of file that holds all this, and the order of its axes."""
+    """Return the style of file that holds all this, and the order of its axes."""
     style, order = metadata.native.get("tiff", ("", ""))
     sized = geometry.ndim == 3 or set(geometry.spacing) != {1}
     fits = dtype.char in ("B" if metadata.colour else "BHhf")
