@@ -17,6 +17,12 @@ static inline long long padded_size(const Block *block, int axis)
     return size;
 }
 
+/* Periodic cells are counted from the block's start, which may lie before the grid's. */
+static inline long long wrap_origin(const Block *block, int axis)
+{
+    return block->periodic ? block->start[axis] : 0;
+}
+
 /* Dimension and order become constants, so that the loops over the stencil unroll. */
 #define CASE(NDIM, ORDER, function, ...)                                                          \
     if (block->ndim == NDIM && order == ORDER)                                                    \
@@ -77,11 +83,12 @@ INLINE void NAME(find_cells)(const Block *block, int axis, int n, const REAL *re
                              int32_t *restrict cell, REAL *restrict fraction)
 {
     const REAL size = block->size[axis], inverse = 1 / size, start = block->start[axis];
+    const REAL half = (REAL)0.5 - wrap_origin(block, axis);
     const REAL low = block->periodic ? -1e6 : 0, high = block->periodic ? 1e6 : size - 1;
     SIMD for (int p = 0; p < n; p++) {
         const REAL above = MAX(x[p], low), inside = MIN(above, high), whole = floor(inside);
         fraction[p] = inside - whole;
-        cell[p] = (int32_t)(whole - size * floor((whole + (REAL)0.5) * inverse) - start);
+        cell[p] = (int32_t)(whole - size * floor((whole + half) * inverse) - start);
     }
 }
 
@@ -95,7 +102,7 @@ KERNEL INT NAME(find_foreign)(const Block *block, INT total, const REAL *points,
         REAL fraction[BATCH];
         for (int axis = 3 - block->ndim, c = 0; axis < 3; axis++, c++) {
             const uint32_t count = block->count[axis];
-            if (count == block->size[axis]) continue;
+            if (count == block->size[axis] && block->start[axis] == 0) continue;
             NAME(find_cells)(block, axis, n, points + c * total + first, cell, fraction);
             for (int p = 0; p < n; p++) any |= outside[p] |= (uint32_t)cell[p] >= count;
         }

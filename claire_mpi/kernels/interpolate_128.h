@@ -43,10 +43,10 @@ INLINE Four four_floor(Four x)
 INLINE Ints four_cells(const Block *block, int axis, int order, int slopes, Four x, Quartet *s)
 {
     Four *w = s->w[axis], *dw = s->dw[axis];
-    const float size = block->size[axis];
+    const float size = block->size[axis], half = 0.5f - wrap_origin(block, axis);
     x = four_clamp(x, block->periodic ? -1e6f : 0, block->periodic ? 1e6f : size - 1);
     const Four whole = four_floor(x), t = x - whole;
-    const Four wrapped = whole - size * four_floor((whole + 0.5f) * (1 / size));
+    const Four wrapped = whole - size * four_floor((whole + half) * (1 / size));
     if (order == 3) {
         const Four inner = t * (t - 1) * (1.f / 6), outer = (t + 1) * (t - 2) * 0.5f;
         w[0] = inner * (2 - t), w[1] = outer * (t - 1), w[2] = -outer * t, w[3] = inner * (t + 1);

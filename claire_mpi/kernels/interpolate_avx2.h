@@ -19,11 +19,11 @@ AVX2 INLINE __m256i pair_cells(const Block *block, int axis, int order, int slop
                                Stencils *s)
 {
     __m256 *w = s->w[axis], *dw = s->dw[axis];
-    const float size = block->size[axis];
+    const float size = block->size[axis], half = 0.5f - wrap_origin(block, axis);
     x = _mm256_max_ps(x, EIGHT(block->periodic ? -1e6f : 0));
     x = _mm256_min_ps(x, EIGHT(block->periodic ? 1e6f : size - 1));
     const __m256 whole = _mm256_floor_ps(x), t = x - whole;
-    const __m256 wrapped = whole - size * _mm256_floor_ps((whole + 0.5f) * (1 / size));
+    const __m256 wrapped = whole - size * _mm256_floor_ps((whole + half) * (1 / size));
     if (order == 3) {
         const __m256 inner = t * (t - 1) * (1.f / 6), outer = (t + 1) * (t - 2) * 0.5f;
         w[0] = inner * (2 - t), w[1] = outer * (t - 1), w[2] = -outer * t, w[3] = inner * (t + 1);

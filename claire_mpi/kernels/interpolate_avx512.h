@@ -13,11 +13,11 @@
  * lane shift its stencil by a node. */
 AVX512 INLINE __m512i wide_cells(const Block *block, int axis, int order, __m512 x, __m512 w[8])
 {
-    const float size = block->size[axis];
+    const float size = block->size[axis], half = 0.5f - wrap_origin(block, axis);
     x = _mm512_max_ps(x, WIDE(block->periodic ? -1e6f : 0));
     x = _mm512_min_ps(x, WIDE(block->periodic ? 1e6f : size - 1));
     const __m512 whole = _mm512_floor_ps(x), t = x - whole;
-    const __m512 wrapped = whole - size * _mm512_floor_ps((whole + 0.5f) * (1 / size));
+    const __m512 wrapped = whole - size * _mm512_floor_ps((whole + half) * (1 / size));
     UNROLL for (int i = 0; i < 8; i++) w[i] = WIDE(0);
     if (order == 3) {
         const __m512 inner = t * (t - 1) * (1.f / 6), outer = (t + 1) * (t - 2) * 0.5f;

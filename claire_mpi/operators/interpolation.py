@@ -4,7 +4,7 @@ from math import ceil, prod
 
 import numpy as np
 
-from claire_mpi.kernels.interpolate import GHOST, Block
+from claire_mpi.kernels.interpolate import GHOST, Block, reach
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Boundary, Grid, fold_index
 from claire_mpi.parallel.load_balancing import LoadBalancer
@@ -24,10 +24,11 @@ _Routes = list[tuple[Scatter, Array]]
 class Interpolator:
     """Lagrange interpolation (order 3, 1, or 0 for the nearest node) at fixed points.
 
-    `points` (ndim, ...) are in the grid's global index units, and are kept, not copied. Those
-    whose cell belongs to another rank go there once, unless they are `unwanted`: the values of
-    such points are arbitrary. Wherever the points lie, what a rank receives is bounded: see
-    `CROWDED`. Construction and calls are collective.
+    `points` (ndim, ...) are in the grid's global index units, and are kept, not copied. Fields
+    will have at least `ghost` ghost layers, from which the points near a rank's block are served.
+    The others go to their owners once, unless they are `unwanted`: the values of such points are
+    arbitrary. Wherever the points lie, what a rank receives is bounded: see `CROWDED`. Construction
+    and calls are collective.
     """
 
     @timed("interpolation")
@@ -38,11 +39,13 @@ class Interpolator:
         order: int = 3,
         boundary: Boundary = "periodic",
         unwanted: Array | None = None,
+        ghost: int = GHOST,
     ) -> None:
         self.grid, self.order, self.boundary = grid, order, boundary
         self.points = np.ascontiguousarray(points, grid.dtype)
         self._flat = self.points.reshape(grid.ndim, prod(points.shape[1:]))
-        self._block = self._block_of(grid.comm.rank)
+        self._ghost = ghost
+        self._block = self._block_of(grid.comm.rank, ghost - reach(order))
         foreign = self._block.foreign(self._flat)
         if unwanted is not None:
             foreign = foreign[~unwanted.reshape(-1)[foreign]]
@@ -60,10 +63,10 @@ class Interpolator:
         else:
             self._routes = self._route(foreign, owners, census)
 
-    def _block_of(self, rank: int | None) -> Block:
+    def _block_of(self, rank: int | None, margin: int = 0) -> Block:
         slices = self.grid.slices_of(self.grid.comm.size if rank is None else rank)
         start, count = zip(*((part.start, part.stop - part.start) for part in slices), strict=True)
-        return Block(self.grid.shape, start, count, self.boundary == "periodic")
+        return Block(self.grid.shape, start, count, self.boundary == "periodic", margin)
 
     def _owners(self, foreign: Array) -> Array:
         grid = self.grid
@@ -88,11 +91,11 @@ class Interpolator:
 
     def __call__(self, fields: Array) -> Array:
         """Return the values (..., *points.shape[1:]) of one field or of several stacked."""
-        return self.of_padded(self.grid.pad(fields, GHOST, self.boundary))
+        return self.of_padded(self.grid.pad(fields, self._ghost, self.boundary))
 
     @timed("interpolation")
     def of_padded(self, padded: Array, slopes: bool = False) -> Array:
-        """Interpolate fields that already have three ghost layers or more.
+        """Interpolate fields that already have the promised ghost layers, or more.
 
         With `slopes`, each field gives 1 + ndim: the interpolant and its exact gradient per voxel.
         """

@@ -78,9 +78,11 @@ class Resampler:
     def of_products(self, products: Sequence[Sequence[Array]], scale: Scale = 1.0) -> Array:
         """scale · R (a b c) for each list of one to three fields, stacked. No product is stored."""
         fields = {id(field): field for product in products for field in product}
-        inputs = [part for field in fields.values() for part in self._inputs(field)]
-        if len(inputs) != len(fields) or not all(map(len, products)):
+        if not all(map(len, products)) or any(f.ndim != self._source.ndim for f in fields.values()):
             raise ValueError("a product needs factors, each of which is one field")
+        own = [self._checked(field) for field in fields.values()]
+        fetched = [fetch.stacked(own) if fetch and own else None for fetch in self._fetches]
+        inputs = [_input(field, fetched, index) for index, field in enumerate(own)]
         terms = [[list(fields).index(id(field)) for field in product] for product in products]
         return self._run((len(terms),), inputs, terms, scale)
 
@@ -98,6 +100,12 @@ class Resampler:
         return self._run((len(factors),), self._inputs(fields), None, scale, factors=factors)
 
     def _inputs(self, fields: Array) -> list[Input]:
+        fields = self._checked(fields)
+        fetched = [None if fetch is None else fetch(fields) for fetch in self._fetches]
+        indices = itertools.product(*map(range, fields.shape[: -self._source.ndim]))
+        return [_input(fields[index], fetched, index) for index in indices]
+
+    def _checked(self, fields: Array) -> Array:
         source = self._source
         lead = fields.shape[: -source.ndim]
         if fields.dtype != self._target.dtype:
@@ -105,12 +113,8 @@ class Resampler:
         if fields.shape != lead + source.local_shape and (fields.size or prod(source.local_shape)):
             raise ValueError(f"a block of {fields.shape} does not fit {source.local_shape}")
         if fields.strides[-1] != fields.itemsize or not fields.flags.aligned:
-            fields = fields.copy()
-        fetched = [None if fetch is None else fetch(fields) for fetch in self._fetches]
-        return [
-            Input(fields[index], [None if part is None else part[index] for part in fetched])
-            for index in itertools.product(*map(range, lead))
-        ]
+            return fields.copy()
+        return fields
 
     def _run(
         self,
@@ -129,6 +133,10 @@ class Resampler:
             scales = np.full(len(terms), np.ravel(scale), target.dtype)
             self._plan(out, inputs, terms, scales, start, factors)
         return out
+
+
+def _input(own: Array, fetched: list[Array | None], index: int | tuple[int, ...]) -> Input:
+    return Input(own, [None if part is None else part[index] for part in fetched])
 
 
 class _Window:

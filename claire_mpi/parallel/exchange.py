@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from itertools import product
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,7 +70,6 @@ class Exchange:
         """Return how many nodes go to each of the other ranks that get any from this one."""
         return [prod(shape) for shape, _ in self._packs.values()]
 
-    @timed("communication")
     def __call__(self, block: Array, fill: float = 0, out: Array | None = None) -> Array:
         """Return this rank's target block.
 
@@ -81,12 +80,28 @@ class Exchange:
         fits = block.shape == lead + self._source_shape and out.shape == lead + self.shape
         if not fits and (block.size or prod(self._source_shape) or prod(self.shape)):
             raise ValueError(f"a block of {block.shape} does not fit {self._source_shape}")
+        self._move({...: block}, out, fill)
+        return out
+
+    def stacked(self, blocks: Sequence[Array]) -> Array:
+        """Return the target blocks of several fields, which share their messages. Collective."""
+        out = np.empty((len(blocks), *self.shape), blocks[0].dtype)
+        if prod(self._source_shape) and any(b.shape != self._source_shape for b in blocks):
+            raise ValueError(f"a block does not fit {self._source_shape}")
+        self._move(dict(enumerate(blocks)), out, 0)
+        return out
+
+    @timed("communication")
+    def _move(self, blocks: dict[Any, Array], out: Array, fill: float) -> None:
+        """Fill out[key] from each of the `blocks`."""
+        lead = out.shape[: out.ndim - self.ndim]
         inbox, outbox = (
-            {rank: np.empty(lead + shape, block.dtype) for rank, (shape, _) in parcels.items()}
+            {rank: np.empty(lead + shape, out.dtype) for rank, (shape, _) in parcels.items()}
             for parcels in (self._unpacks, self._packs)
         )
         for rank, (_, pack) in self._packs.items():
-            pack(block, outbox[rank])
+            for key, block in blocks.items():
+                pack(block, outbox[rank][key])
         requests = [
             post(piece, rank, _TAG)
             for post, buffers in ((self.comm.Irecv, inbox), (self.comm.Isend, outbox))
@@ -97,11 +112,11 @@ class Exchange:
         if self._has_gaps:
             out[...] = fill
         if self._keep:
-            self._keep(block, out)
+            for key, block in blocks.items():
+                self._keep(block, out[key])
         wait(requests)
         for rank, (_, unpack) in self._unpacks.items():
             unpack(inbox[rank], out)
-        return out
 
 
 def gather(layout: Layout, block: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -25,10 +25,11 @@ class Characteristics:
         self.grid, self.velocity, self.steps = grid, velocity, steps
         self.sign, self.order = sign, order
         self.dt = 1 / steps
-        euler = Interpolator(grid, grid.displaced(velocity, -sign * self.dt), order)
+        at = partial(Interpolator, grid, order=order, ghost=stencil.GHOST)
+        euler = at(grid.displaced(velocity, -sign * self.dt))
         slopes = pointwise.update(euler(velocity), 1.0, velocity)
         del euler
-        self.interpolate = Interpolator(grid, grid.displaced(slopes, -sign * self.dt / 2), order)
+        self.interpolate = at(grid.displaced(slopes, -sign * self.dt / 2))
         """Fields at the departure points, with the scatter plan made once."""
         self._reverse: Callable[[], Characteristics | None] = lambda: None
 

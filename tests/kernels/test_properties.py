@@ -72,10 +72,14 @@ def test_interpolation_in_a_part_of_a_grid(case):
     points = nodes + rng.normal(0, rng.choice([0, 0.3, 2, 50]), nodes.shape)
     points = np.ascontiguousarray(points, case.dtype)
 
-    block = interpolate.Block(tuple(size), tuple(start), case.shape, periodic)
+    margin = rng.integers(ghost - interpolate.reach(order) + 1)
+    beyond = margin * (case.shape < size) * (np.arange(ndim) < ndim - 1)
+    block = interpolate.Block(tuple(size), tuple(start), case.shape, periodic, margin)
     cells = np.floor(points).T
-    cells = (cells % size if periodic else cells.clip(0, size - 1)) - start
-    own = ((cells >= 0) & (cells < case.shape)).all(axis=1)
+    cells = (
+        (cells - start + beyond) % size if periodic else cells.clip(0, size - 1) - start + beyond
+    )
+    own = ((cells >= 0) & (cells < case.shape + 2 * beyond)).all(axis=1)
     assert_array_equal(block.foreign(points), np.flatnonzero(~own))
     boundary = "periodic" if periodic else "edge"
     axes = (None, *range(ndim)) if order and rng.integers(2) else (None,)

@@ -1,5 +1,7 @@
 """Operators against closed forms, NumPy and SciPy, with their orders of convergence."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import references
@@ -10,6 +12,7 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
+from claire_mpi import timing
 from claire_mpi.operators import differences, filters, resampling
 from claire_mpi.operators.fourier import fourier, resample
 from claire_mpi.operators.interpolation import Interpolator
@@ -240,3 +243,22 @@ def test_windows_and_their_adjoint_for_any_shape_and_spacing(comm, axes):
     left = centers.dot(windows.mean(fine), coarse) * centers.cell_volume
     right = grid.dot(fine, windows.spread(coarse)) * grid.cell_volume
     assert left == pytest.approx(right, abs=1e-12 * grid.volume)
+
+
+def test_near_points_and_the_factors_of_products_need_no_messages_of_their_own(comm):
+    def sent(purpose, function):
+        before = timing.traffic[f"{purpose} messages"]
+        return function(), timing.traffic[f"{purpose} messages"] - before
+
+    whole, moves = noise(3, 12, 10, 9), 1.9 * np.tanh(noise(3, 12, 10, 9, seed=1))
+    for grid in grids(comm, whole.shape[1:]):
+        points, fields = grid.displaced(block(grid, moves)), block(grid, whole)
+        plan, count = sent("points", partial(Interpolator, grid, points, ghost=4))
+        expected = references.interpolate(whole[0], points.reshape(3, -1), 3, "periodic")
+        assert_allclose(plan(fields[0]).ravel(), expected, atol=1e-12)
+        assert count == 0
+        mean, (a, b, c) = Windows(grid, 2).mean, fields
+        found, count = sent("ghost", partial(mean.of_products, [(a, b), (c,)]))
+        expected, single = sent("ghost", partial(mean, np.array([a * b, c])))
+        assert_allclose(found, expected, atol=1e-12)
+        assert count == single

@@ -29,9 +29,8 @@ def test_ranks_are_started_and_their_result_comes_back(blobs, quick, found, plai
     assert result.summary["verdict"] in capsys.readouterr().out
 
 
-def test_a_refusal_on_other_ranks_is_raised_here(blobs, plain, tmp_path):
-    (tmp_path / "summary.json").write_text("{}")
-    (tmp_path / "registration.h5").write_text("")
+def test_a_refusal_on_other_ranks_is_raised_here(blobs, found, plain, tmp_path):
+    found.save(tmp_path, report=False)
     with pytest.raises(claire_mpi.InputError, match=f"^{tmp_path}: .*overwrite=True$"):
         claire_mpi.register(*blobs, tmp_path, ranks=2)
 
