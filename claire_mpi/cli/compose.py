@@ -17,7 +17,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "links",
         nargs="+",
         metavar="LINK",
-        help="a result's folder, an ITK field or a linear transform; inverse:LINK turns it round",
+        help="a result's folder, an ITK field or a linear transform; inverse:LINK turns it round."
+        " The first may be a series' folder",
     )
     add("-o", "--output", metavar="DIR", required=True, help="the folder for the joined map")
     add("--reference", metavar="IMAGE", help="end on this image's grid (default: the last link's)")

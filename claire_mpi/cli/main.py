@@ -25,7 +25,7 @@ COMMANDS = {
     "apply": "move an image, a label map, points or a mesh with a result",
     "export": "write a result's warp, Jacobian determinant, velocity or affine part",
     "compose": "join results, ITK fields and linear transforms into one map",
-    "series": "correct the motion of a 4D scan or a time-lapse",
+    "series": "correct the motion of a 4D scan or a time-lapse, or stack sections",
     "batch": "register each pair of a table",
     "atlas": "build an unbiased template from many images",
     "segment": "label an image from several atlases",

@@ -13,12 +13,16 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("series", metavar="SERIES", help="a 4D scan or a time-lapse")
+    add("series", metavar="SERIES", help="a 4D scan, a time-lapse or a stack of sections")
     add(
         "--reference",
-        default="0",
-        metavar="N|IMAGE",
-        help="the frame, counted from 0, or the image that stays (default: 0)",
+        metavar="N|mean|IMAGE",
+        help="the frame, counted from 0, the frames' own mean, or an image that stays (default: 0)",
+    )
+    add(
+        "--sections",
+        action="store_true",
+        help="the frames are serial sections: align neighbours, deformably, into one volume",
     )
     add_group_flags(parser, transform="rigid")
 
@@ -26,4 +30,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
     from claire_mpi.workflows.series import series
 
-    series(args.series, reference=args.reference, comm=comm, **group_keywords(args))
+    series(
+        args.series,
+        reference=args.reference,
+        sections=args.sections,
+        comm=comm,
+        **group_keywords(args),
+    )

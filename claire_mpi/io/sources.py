@@ -14,6 +14,8 @@ A path may end in choices, as in "cells.zarr:channel=DAPI,time=3" or "scans:seri
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".fcsv", ".pts", ".json")
 RESULT, INVERSE = "registration.h5", "inverse:"
 """The file that a result's folder stands for, and the prefix that names a map's inverse."""
+MOTION = "motion.csv"
+"""The file that marks the folder of a series."""
 _DATA_FILE = re.compile(r"^(?:data ?file:|ElementDataFile *=)([^\n]*)(.*)", re.I | re.M | re.S)
 _CHOICE = re.compile(r"[:,](channel|time|series)=")
 _DATASET = re.compile(r"(.*\.(?:h5|hdf5|hdf|he5|nc|mat)):(.+)", re.IGNORECASE | re.DOTALL)
@@ -74,8 +76,9 @@ def files_of(source: Source) -> list[str]:
     path = split_dataset(split_choices(source)[0])[0]
     if not os.path.exists(path):
         path = path.removeprefix(INVERSE)
-    if os.path.isfile(result := os.path.join(path, RESULT)):
-        return [result]
+    for name in RESULT, MOTION:
+        if os.path.isfile(result := os.path.join(path, name)):
+            return [result]
     stem, suffix = os.path.splitext(path)
     if suffix in (".hdr", ".img"):
         return [stem + ".hdr", stem + ".img"]

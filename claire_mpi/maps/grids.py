@@ -61,6 +61,13 @@ def resampled(known: Geometry, spacing: Any, option: str) -> Geometry:
     return laid_over(known, tuple(shape.astype(int)), sizes)
 
 
+def lattice_on(geometry: Geometry, most: int = 64) -> Geometry:
+    """Return a grid for a smooth map: with the same corners, and at `most` so many nodes a side."""
+    counts = np.minimum(geometry.shape, most)
+    steps = np.subtract(geometry.shape, 1) / (counts - 1)
+    return placed(counts.tolist(), geometry.to_world * [*steps, 1])
+
+
 def is_resized(own: Geometry, known: Geometry) -> bool:
     """Whether one shape is the other times a factor, but for rounding and a border's width."""
     small, large = sorted((np.array(own.shape), np.array(known.shape)), key=np.prod)

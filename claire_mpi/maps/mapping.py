@@ -16,7 +16,7 @@ from claire_mpi.io import writers
 from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.images import Image, open_image
 from claire_mpi.io.points import as_rows, check_name, read_points, write_points
-from claire_mpi.io.sources import Source, is_path, is_table
+from claire_mpi.io.sources import MOTION, Source, is_path, is_table
 from claire_mpi.io.storage.output import PathLike, check_output
 from claire_mpi.io.voxels import Stated, reading
 from claire_mpi.kernels.library import Array
@@ -35,6 +35,7 @@ from claire_mpi.maps.parts import Space, open_part, result_file
 from claire_mpi.maps.products import ANTS_FILES, Products
 from claire_mpi.maps.reorientation import kind_of, reorientation
 from claire_mpi.maps.sampling import carried
+from claire_mpi.maps.series import frame_by_frame, open_series, time_points
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.parallel.failure import on_root
@@ -59,6 +60,18 @@ class Map:
     ) -> Self:
         """A linear transform takes the grid of `reference`."""
         comm = communicator(comm)
+        if series := open_series(folder, comm):
+            verdict = (
+                f"Check this result: {series.warnings[0]}." if series.warnings else "A series."
+            )
+            summary = {
+                "trusted": not series.warnings,
+                "verdict": verdict,
+                "warnings": series.warnings,
+            }
+            loaded = cls(series.chain, series.notes(summary))
+            loaded._file = Path(folder, MOTION)
+            return loaded
         path = result_file(folder, comm)
         if path is None:
             part = open_part(folder, comm)
@@ -74,6 +87,7 @@ class Map:
             with reading(path):
                 names = "fixed", "moving", "files", "summary", "history"
                 kept = {name: notes[name] for name in names}
+                kept |= {"frames": notes["frames"]} if "frames" in notes else {}
                 # Results of the first release have only their verdict.
                 summary = notes["summary"]
                 summary.setdefault("trusted", not summary["verdict"].startswith("Check"))
@@ -138,8 +152,11 @@ class Map:
             raise InputError("modulate and fill are for images: labels keep their own ids")
 
         start, end = ("fixed", "moving") if inverse else ("moving", "fixed")
-        source = self._open(image, start, "the image", spacing)
-        here, header = self._output_grid(end, reference, output_spacing)
+        source = self._opened(image, "the image")
+        frames = self._frame_maps(source, inverse)
+        view = self._from_the_frames() if frames else self
+        place(source, view._spaces[start], f"the {start} image", spacing, "--spacing")
+        here, header = view._output_grid(end, reference, output_spacing)
         kind = "scalars" if labels else kind_of(source, components)
         reorient = reorientation(kind, source, here)
         if reorient is not None and (modulate or fill):
@@ -147,11 +164,11 @@ class Map:
         fill = fill if reorient is None else 0.0
         if output is not None:
             writers.check_format(output, here)
-        content = carried(
-            self._transformation,
-            source,
-            here,
-            inverse,
+        carry = partial(
+            carried,
+            image=source,
+            geometry=here,
+            inverse=inverse,
             labels=labels,
             interpolation=interpolation,
             smoothing=smoothing,
@@ -159,6 +176,8 @@ class Map:
             modulate=modulate,
             reorient=reorient,
         )
+        chain = self._transformation
+        content = frame_by_frame(chain, frames, carry) if frames else carry(chain)
         moved, content = None, replace(content, geometry=header)
         if output is not None:
             writers.write(output, content)
@@ -250,6 +269,23 @@ class Map:
         products = Products(chain, self._fixed, there, *images)
         getattr(products, what.replace("-", "_"))(*map(Path, paths))
         self._warn([*(notice for image in used for notice in image.notices), *chain.notices])
+
+    def _frame_maps(self, image: Image, inverse: bool) -> list[Transformation]:
+        """Return the map of each frame, if this map is that of a series and the image is one."""
+        frames, times = self._notes.get("frames", {}).get("chains", []), time_points(image)
+        if frames and times not in (1, len(frames)):
+            raise InputError(f"{image.name}: has {times} frames, but the series had {len(frames)}")
+        if frames and times == 1 and not inverse:
+            image.note("is one image, and is taken to be aligned with the series' reference")
+        if frames and os.path.basename(image.name) == "corrected.nii.gz" and not inverse:
+            image.note("would be corrected for motion twice; give the original series")
+        return frames if times > 1 else []
+
+    def _from_the_frames(self) -> "Map":
+        """Return this map with the grid of the series' frames at its moving end."""
+        frames = self._notes["frames"]
+        spaces = self._notes["spaces"] | {"moving": {"spacing": frames["spacing"]}}
+        return Map(self._transformation, self._notes | {"moving": frames["grid"], "spaces": spaces})
 
     def _apply_to_table(
         self, path: PathLike, output: PathLike | None, inverse: bool, space: str

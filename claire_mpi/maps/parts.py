@@ -12,7 +12,7 @@ from mpi4py import MPI
 from claire_mpi.errors import InputError
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import open_image
-from claire_mpi.io.sources import INVERSE, is_path, name_of
+from claire_mpi.io.sources import INVERSE, MOTION, is_path, name_of
 from claire_mpi.io.storage import hdf5
 from claire_mpi.io.transforms import read_transform
 from claire_mpi.io.voxels import reading
@@ -62,7 +62,11 @@ class Space:
 
 @dataclass(frozen=True)
 class Part:
-    """A map between two spaces. `warnings` are those of the results in it."""
+    """A map between two spaces. `warnings` are those of the results in it.
+
+    For a series, `frames` has the frames' "grid" and stated "spacing", and the "chains" that lead
+    on from the moving space into each frame.
+    """
 
     name: str
     chain: Transformation
@@ -70,12 +74,14 @@ class Part:
     moving: Space
     warnings: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    frames: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, name: str, chain: Transformation, notes: dict[str, Any]) -> "Part":
         flagged = notes["summary"].get("verdict", "").startswith("Check")
         warnings = [f"{name} was doubted; see its summary"] * flagged
-        return cls(name, chain, Space.of(notes, "fixed"), Space.of(notes, "moving"), warnings)
+        ends = Space.of(notes, "fixed"), Space.of(notes, "moving")
+        return cls(name, chain, *ends, warnings, frames=notes.get("frames"))
 
     @property
     def linear(self) -> bool:
@@ -85,7 +91,9 @@ class Part:
     def inverse(self) -> "Part":
         name = self.name[len(INVERSE) :] if self.name.startswith(INVERSE) else INVERSE + self.name
         inverted = self.chain.inverse()
-        return replace(self, name=name, chain=inverted, fixed=self.moving, moving=self.fixed)
+        return replace(
+            self, name=name, chain=inverted, fixed=self.moving, moving=self.fixed, frames=None
+        )
 
     def completed(self) -> "Part":
         """With a grid at each end: one that is not known is guessed from the other."""
@@ -115,6 +123,7 @@ class Part:
             },
             "summary": summary,
             "history": [],
+            **({"frames": self.frames} if self.frames else {}),
         }
 
 
@@ -166,6 +175,11 @@ def result_file(source: Any, comm: MPI.Comm) -> Path | None:
     def find() -> Path | None:
         path = Path(source)
         if path.is_dir():
+            if (path / MOTION).exists() and not (path / stored.RESULT).exists():
+                raise InputError(
+                    f"{source}: has a map for each frame, so it can only be applied, or be the"
+                    " first link of a chain; for one frame's map, name its file in maps/"
+                )
             if not (path / stored.RESULT).exists():
                 raise InputError(
                     f"{source}: holds no finished registration ({stored.RESULT} is missing)"

@@ -21,7 +21,7 @@ from claire_mpi.options import PRECISIONS
 from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.grid import Grid
 
-VERSIONS = {"registration": 2, "checkpoint": 2}
+VERSIONS = {"registration": 3, "checkpoint": 2}
 """The newest of each kind. All earlier ones are read too."""
 
 
@@ -42,6 +42,15 @@ def write_result(path: Path, transformation: Transformation, notes: Mapping[str,
                 for n, transform in enumerate(transforms)
             ]
             form, version = {"links": described, "dtype": np.dtype(transformation.dtype).name}, 2
+    if frames := notes.get("frames"):  # Earlier releases would pass over the frames' own maps.
+        chains = [
+            [
+                _described(link, f"frame{time}link{n}", datasets)
+                for n, link in enumerate(own.transforms)
+            ]
+            for time, own in enumerate(frames["chains"])
+        ]
+        form["frames"], version = frames | {"chains": chains}, 3
     form |= on_root(transformation.comm, lambda: _stored_files(notes.get("files", {}), path))
     stamped = attributes("registration", {**notes, **form}) | {"format_version": version}
     hdf5.write_file(path, transformation.comm, datasets, stamped)
@@ -56,9 +65,17 @@ def read_result(path: Path, comm: MPI.Comm) -> tuple[Transformation, dict[str, A
             dtype = PRECISIONS[notes["summary"]["settings"]["precision"]]
             flow = {"kind": "flow", "dataset": "velocity", "geometry": notes["velocity_geometry"]}
             described = [flow | notes["flow"], {"kind": "matrix", "matrix": notes["affine"]}]
-        transforms = tuple(_transform(path, comm, dtype, **entry) for entry in described)
+
+        def chain(entries: list[dict[str, Any]]) -> Transformation:
+            return Transformation(
+                comm, dtype, tuple(_transform(path, comm, dtype, **e) for e in entries)
+            )
+
+        whole = chain(described)
+        if "frames" in notes:
+            notes["frames"]["chains"] = list(map(chain, notes["frames"]["chains"]))
         notes["files"] |= on_root(comm, lambda: _found_files(notes, path))
-    return Transformation(comm, dtype, transforms), notes
+    return whole, notes
 
 
 def _stored_files(files: Mapping[str, str | None], path: Path) -> dict[str, Any]:

@@ -18,7 +18,7 @@ import numpy as np
 from mpi4py import MPI
 
 from claire_mpi.errors import InputError
-from claire_mpi.io.geometry import Geometry, nearest_orthogonal, placed, transformed
+from claire_mpi.io.geometry import Geometry, nearest_orthogonal, transformed
 from claire_mpi.io.images import open_image
 from claire_mpi.io.locations import located
 from claire_mpi.io.sources import Source, is_path
@@ -26,7 +26,7 @@ from claire_mpi.io.storage.folder import SCRATCH, ResultFolder
 from claire_mpi.io.storage.output import PathLike
 from claire_mpi.io.writers import write_image
 from claire_mpi.kernels.library import Array
-from claire_mpi.maps.grids import with_spacing
+from claire_mpi.maps.grids import lattice_on, with_spacing
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.maps.transforms import Field
 from claire_mpi.operators.filters import gaussian
@@ -52,8 +52,6 @@ FIELDS = 16
 """The arrays of the template's size that are alive while it is moved by the mean map."""
 FADE = 1.5
 """The standard deviation, in voxels, over which a scan's weight fades."""
-LATTICE = 64
-"""The mean map is smooth, and is held on at most this many nodes along an axis."""
 
 
 def atlas(
@@ -83,7 +81,7 @@ def atlas(
         header, geometry, largest = _checked(images, world, options)
         if ranks_each is None:
             ranks_each = fewest_ranks(world, [(geometry, largest)], options)
-        grid, lattice = Grid(world, geometry.shape), _lattice(geometry)
+        grid, lattice = Grid(world, geometry.shape), lattice_on(geometry)
         warped = [scratch / f"warped-{index}.nii" for index in range(len(images))]
 
         def work(template: Source, last: bool, total: Array, index: int, group: MPI.Comm) -> Any:
@@ -141,12 +139,6 @@ def _checked(
         geometry = with_spacing(geometry, spacing)
     largest = max((image.geometry for image in opened), key=lambda grid: prod(grid.shape))
     return header, geometry, largest
-
-
-def _lattice(geometry: Geometry) -> Geometry:
-    counts = np.minimum(geometry.shape, LATTICE)
-    steps = np.subtract(geometry.shape, 1) / (counts - 1)
-    return placed(counts.tolist(), geometry.to_world * [*steps, 1])
 
 
 def _without_pose(result: Result, lattice: Geometry) -> Array:

@@ -1,5 +1,6 @@
 """One map from several."""
 
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -13,6 +14,7 @@ from claire_mpi.io.storage.output import PathLike
 from claire_mpi.maps.inferred_geometry import onto
 from claire_mpi.maps.joining import joined
 from claire_mpi.maps.parts import open_part
+from claire_mpi.maps.series import open_series
 from claire_mpi.maps.warping import Warps
 from claire_mpi.parallel.communicator import communicator
 from claire_mpi.progress import Progress
@@ -32,6 +34,7 @@ def compose(
     """Join maps in the order in which an image travels. Collective over `comm`.
 
     A link is a result or its folder, an ITK field, a linear transform's file or a 4 x 4 RAS matrix.
+    The first may be a series' folder, and `apply` then moves each frame by its own map.
     "inverse:PATH" and ("inverse", link) turn one round. The map ends on the grid of `reference`,
     by default that of the last link. With `output` it is saved there, as `register` saves its own.
     """
@@ -50,14 +53,15 @@ def compose(
 
 
 def _joined(links: tuple[Any, ...], reference: Source | None, comm: MPI.Comm) -> Result:
-    parts = [open_part(link, comm, f"link {n}") for n, link in enumerate(links, 1)]
+    parts = [open_series(links[0], comm) or open_part(links[0], comm, "link 1")]
+    parts += [open_part(link, comm, f"link {n}") for n, link in enumerate(links[1:], 2)]
     whole, progress = joined(parts), Progress(comm)
     notices = whole.notices
     if reference is not None:
         image = open_image(reference, comm, "the reference")
         whole = onto(whole, image)
         notices = notices + image.notices
-    whole = whole.completed()
+    whole = replace(whole.completed(), frames=parts[0].frames)
     assert whole.fixed.grid is not None
     if whole.fixed.guessed:
         notices.append(
@@ -65,9 +69,9 @@ def _joined(links: tuple[Any, ...], reference: Source | None, comm: MPI.Comm) ->
         )
 
     low, high, folded = Warps(whole.chain, whole.fixed.grid, keep=0).determinants
-    doubts = [*whole.warnings, *whole.chain.notices]
-    doubts += [f"the map folds at {counted(folded, 'voxel')}"] * (folded > 0)
-    for warning in (*notices, *doubts):
+    warnings = [*whole.warnings, *whole.chain.notices]
+    warnings += [f"the map folds at {counted(folded, 'voxel')}"] * (folded > 0)
+    for warning in (*notices, *warnings):
         progress.warn(warning)
     sound = f"Joined {counted(len(parts), 'link')}, and the map has no folds."
     summary = {
@@ -75,8 +79,8 @@ def _joined(links: tuple[Any, ...], reference: Source | None, comm: MPI.Comm) ->
         "det_min": low,
         "det_max": high,
         "folded_voxels": folded,
-        "trusted": not doubts,
-        "verdict": f"Check this result: {'; '.join(doubts)}." if doubts else sound,
+        "trusted": not warnings,
+        "verdict": f"Check this result: {'; '.join(warnings)}." if warnings else sound,
         "warnings": progress.warnings,
         "format_version": 1,
         "claire_mpi_version": __version__,

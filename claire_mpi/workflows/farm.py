@@ -5,7 +5,7 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Iterable
-from contextlib import redirect_stderr, suppress
+from contextlib import AbstractContextManager, redirect_stderr, suppress
 from itertools import count as numbers
 from math import ceil, prod
 from numbers import Integral
@@ -125,9 +125,13 @@ def run_tasks(
     return [answers[task] for task in range(tasks)]
 
 
+def quietly() -> AbstractContextManager[Any]:
+    """Silence warnings. Groups would all speak at once, and the summaries keep them."""
+    return redirect_stderr(io.StringIO())
+
+
 def register_quietly(*inputs: Any, **options: Any) -> Result:
-    """Groups speak all at once, so warnings are left to the summary, where they have a name."""
-    with redirect_stderr(io.StringIO()):
+    with quietly():
         return register(*inputs, quiet=True, **options)
 
 

@@ -1,9 +1,9 @@
-"""Motion correction: every frame of a series aligned with one reference."""
+"""Motion correction of a series, and the stacking of serial sections."""
 
+import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from itertools import product
 from numbers import Integral
 from pathlib import Path
@@ -13,268 +13,272 @@ import numpy as np
 from mpi4py import MPI
 
 from claire_mpi.errors import InputError
+from claire_mpi.io.boxes import Box, shape_of
+from claire_mpi.io.content import Content
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image, open_image
 from claire_mpi.io.metadata import Metadata
 from claire_mpi.io.placement import place_pair
 from claire_mpi.io.sources import Source
-from claire_mpi.io.storage.folder import SCRATCH, ResultFolder
+from claire_mpi.io.storage.folder import ResultFolder
 from claire_mpi.io.storage.output import PathLike
-from claire_mpi.io.writers import write_image
+from claire_mpi.io.writers import write, write_image
 from claire_mpi.kernels.library import Array
-from claire_mpi.maps import stored
-from claire_mpi.maps.grids import with_spacing
 from claire_mpi.maps.inferred_geometry import state_spacing
-from claire_mpi.maps.parts import Part, Space
+from claire_mpi.maps.series import FRAME_MAPS, MOTION, frame_map_name, time_points
 from claire_mpi.maps.transformation import Transformation
-from claire_mpi.maps.transforms import Matrix
 from claire_mpi.options import explicit
 from claire_mpi.parallel.communicator import communicator
-from claire_mpi.parallel.failure import on_root
+from claire_mpi.parallel.failure import collectively, on_root
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.progress import Progress
 from claire_mpi.registration.method import PRESETS, Settings
-from claire_mpi.registration.result import Result
 from claire_mpi.text import counted, flag
 from claire_mpi.workflows import motion
-from claire_mpi.workflows.farm import (
-    fewest_ranks,
-    group_count,
-    input_files,
-    register_quietly,
-    require_fields,
-    run_tasks,
-)
-from claire_mpi.workflows.overview import write_csv
+from claire_mpi.workflows.farm import fewest_ranks, input_files, quietly, require_fields, run_tasks
+from claire_mpi.workflows.frames import Frames, scratch_header
+from claire_mpi.workflows.overview import PAGE, TABLE, Entry, ranked, write_csv, write_overview
+from claire_mpi.workflows.sections import Stack
+from claire_mpi.workflows.thumbnails import thumbnail
+from claire_mpi.workflows.tracking import Tracker
 
-MAPS, PLOT, CORRECTED, TABLE = "maps", "motion.png", "corrected.nii.gz", "motion.csv"
-NAMES = PLOT, CORRECTED, *(f"{MAPS}/{'[0-9]' * digits}.h5" for digits in range(3, 8))
-FIELDS = 6
-"""The arrays of a frame's size that are alive while the series is unpacked."""
-WORSE = 1.3
-"""A frame whose objective is this many times its neighbour's is searched for afresh."""
+PLOT, CORRECTED, MEAN = "motion.png", "corrected.nii.gz", "mean.nii.gz"
+NAMES = PLOT, CORRECTED, MEAN, PAGE, TABLE, *FRAME_MAPS
+FIELDS = 16
+"""The arrays of a frame's size that are alive while the frames are compared with their mean."""
 
 
 def series(
     frames: Source,
     output: PathLike,
     *,
-    reference: int | Source = 0,
+    reference: int | Source = None,
+    sections: bool = False,
     comm: MPI.Comm | None = None,
     ranks_each: int | None = None,
     overwrite: bool = False,
     quiet: bool = False,
     **options: Any,
 ) -> list[dict[str, Any]]:
-    """Align each of the `frames` with `reference`: a frame's number, from 0, or an image.
+    """Align each of the `frames` with `reference`: a frame's number (0), "mean" or an image.
 
-    Writes corrected.nii.gz, motion.csv, motion.png and each frame's map, and returns the table's
-    rows. `options` are those of `register`, but `transform` is "rigid" by default. Collective.
+    With `sections` they are serial sections, which are aligned with their neighbours. Writes
+    corrected.nii.gz, motion.csv and each frame's map, and returns the table's rows. `options` are
+    those of `register`, but `transform` is "rigid" by default, except for sections. Collective.
     """
-    world = communicator(comm)
-    options = {"transform": "rigid"} | explicit(Settings, PRESETS, **options)
+    world, progress = communicator(comm), Progress(communicator(comm), quiet)
+    kind = "deformable" if sections else "rigid"
+    options = {"transform": kind} | explicit(Settings, PRESETS, **options)
+    if sections and (unused := sorted({"initial", "warm_start", "landmarks"} & {*options})):
+        option = flag(f"--{unused[0].replace('_', '-')}")
+        raise InputError(f"{option} cannot be used with {flag('--sections', True)}")
     if options["transform"] == "deformable":
         options.setdefault("initial", "rigid")
-    inputs = [frames, reference, *input_files(options)]
-    image, target, home = _opened(frames, reference, world, options)
-    for one in image, target:
-        require_fields(world, one, FIELDS)
-    times, progress = _times(image), Progress(world, quiet)
-    if ranks_each is None:
-        ranks_each = fewest_ranks(world, [(target.geometry, image.geometry)], options)
-    runs = _runs(times, home, group_count(world, times, ranks_each))
-    with ResultFolder(output, world, NAMES, inputs, overwrite, TABLE).staging() as stage:
-        scratch = stage / SCRATCH
-        job = _Job.unpacked(image, target, home, scratch, world, options)
+    if reference is None:
+        reference = "mean" if sections else 0
+    elif isinstance(reference, str) and re.fullmatch(r"-?[0-9]+", reference):
+        reference = int(reference)
+    to_mean = isinstance(reference, str) and reference == "mean"
+    other = None if to_mean or isinstance(reference, Integral) else reference
+    if sections and other is not None:
+        raise InputError(f"for sections, {flag('--reference')} is the number of the one that stays")
 
-        def work(index: int, group: MPI.Comm) -> list[motion.Frame]:
-            return list(job.aligned(runs[index], group, Progress(group, quiet)))
+    folder = ResultFolder(
+        output, world, NAMES, [frames, other, *input_files(options)], overwrite, MOTION
+    )
+    image, target = _opened(frames, other, sections, world, options)
+    times = image.geometry.shape[0] if _is_stack(image, sections) else time_points(image)
+    home = int(reference) if isinstance(reference, Integral) else None
+    if home is not None and not 0 <= home < times:
+        raise InputError(f"{image.name}: has the frames 0 to {times - 1}, not {reference}")
 
-        found = [
-            frame for run in run_tasks(world, len(runs), work, scratch, ranks_each) for frame in run
-        ]
-        rows = motion.table(found, job.points, target.geometry, image.time_step)
-        grid, channels = Grid(world, target.geometry.shape), range(job.channels)
-        moved = (job.path("moved", t, c) for c, t in product(channels, range(times)))
-        blocks = (open_image(path, world).read(grid) for path in moved)
-        metadata = Metadata.of(times, job.channels, time_step=image.time_step)
-        if metadata.shape == image.metadata.shape:
-            metadata = image.metadata
-        write_image(stage / CORRECTED, grid, blocks, target.geometry, metadata=metadata)
-        on_root(world, lambda: write_csv(stage / TABLE, rows))
+    def say(group: MPI.Comm, text: str) -> None:
+        Progress(group, quiet).line(text)
+
+    with folder.staging() as stage:
+        files = _unpacked(image, times, sections, stage, world, options)
+        fixed = files.header if target is None else scratch_header(target)
+        geometry = files.space("fixed", fixed).grid or fixed
+        if ranks_each is None:
+            ranks_each = fewest_ranks(world, [(geometry, files.header)], options, FIELDS)
+        first = _first_reference(files, image, target, home, world)
+        if sections:
+            Stack(files, world, ranks_each, home, say).align(image.name)
+        else:
+            start = files.filled[len(files.filled) // 2] if to_mean else home
+            Tracker(files, world, ranks_each, start, first, fixed, say).align(to_mean)
+        grid = Grid(world, geometry.shape)
+        points = motion.foreground(grid, geometry, open_image(first, world).read(grid))
+
+        def finish(time: int, group: MPI.Comm) -> motion.Frame:
+            return _moved(files, time, points, group)
+
+        found = run_tasks(world, times, finish, files.scratch, ranks_each)
+        rows = motion.table(found, points, geometry, image.time_step)
+        if sections:
+            write(stage / CORRECTED, _volume(files, image, geometry, world))
+        else:
+            _write_series(files, image, geometry, world)
+        entries = ranked(_entries(files, found, image.name, sections, world))
+        on_root(world, lambda: write_overview(stage, stage, "series", os.fspath(output), entries))
+        on_root(world, lambda: write_csv(stage / MOTION, rows))
         on_root(world, lambda: motion.plot(stage / PLOT, rows))
 
-    for notice in (*image.notices, *target.notices):
+    for notice in (*image.notices, *(target.notices if target else ())):
         progress.warn(notice)
+    noun = "section" if sections else "frame"
     if doubted := [str(row["frame"]) for row in rows if not row["trusted"]]:
-        listed = ", ".join(doubted[:12]) + ", ..." * (len(doubted) > 12)
-        progress.warn(f"check {counted(len(doubted), 'frame')} ({listed}); {TABLE} says why")
+        listed = ", ".join(doubted[:12] + ["..."] if doubted[12:] else doubted)
+        progress.warn(f"check {counted(len(doubted), noun)} ({listed}); {MOTION} says why")
     most = max(row["displacement"] for row in rows)
-    progress.line(f"{times} frames moved by up to {most:.3g} mm (see {Path(output) / PLOT})")
+    progress.line(f"{times} {noun}s moved by up to {most:.3g} mm (see {Path(output) / PAGE})")
     return rows
 
 
+def _is_stack(image: Image, sections: bool) -> bool:
+    """Whether the frames are the slices of a volume."""
+    return sections and image.geometry.ndim == 3
+
+
 def _opened(
-    frames: Source, reference: int | Source, world: MPI.Comm, options: dict[str, Any]
-) -> tuple[Image, Image, int | None]:
-    """The series, the image that holds the reference, and its frame if that is the series."""
+    frames: Source, other: Source, sections: bool, world: MPI.Intracomm, options: dict[str, Any]
+) -> tuple[Image, Image | None]:
+    """Open the series and the `other` image that is the reference, and state their voxel sizes."""
     image = open_image(frames, world, "the series")
-    if image.metadata.times == 1:
+    if image.metadata.times == 1 and not sections:
         image = open_image(frames, world, "the series", ndim=2)
-    if _times(image) < 2:
-        raise InputError(f"{image.name}: is one image, not a series")
+    stack = _is_stack(image, sections)
+    if stack and image.metadata.times > 1:
+        raise InputError(f"{image.name}: is a series of volumes, but sections are 2D")
+    if not stack and time_points(image) < 2:
+        advice = f"; if its slices are serial sections, pass {flag('--sections', True)}"
+        hint = advice if image.geometry.ndim == 3 else ""
+        raise InputError(f"{image.name}: is one image, not a series{hint}")
+    if not stack:
+        require_fields(world, image, FIELDS)
     moving, fixed = (options.get(f"{side}_spacing") for side in ("moving", "fixed"))
-    if isinstance(reference, str) and re.fullmatch(r"-?[0-9]+", reference):
-        reference = int(reference)
-    if isinstance(reference, Integral):
-        if not 0 <= int(reference) < _times(image):
-            last = _times(image) - 1
-            raise InputError(f"{image.name}: has the frames 0 to {last}, not {reference}")
-        if moving or fixed:
-            options.update(moving_spacing=moving or fixed, fixed_spacing=moving or fixed)
-            state_spacing([image], moving or fixed, "the spacing")
-        return image, image, int(reference)
-    target = open_image(reference, world, "the reference")
+    if other is None:
+        if sizes := moving or fixed:
+            # The sections' own sizes may be given alone, or with their distance.
+            distance = [image.geometry.spacing[0]] if stack and len(sizes) == 2 else []
+            state_spacing([image], [*sizes, *distance], "the spacing")
+            sizes = sizes[:2] if stack else sizes
+            options.update(moving_spacing=sizes, fixed_spacing=sizes)
+        return image, None
+    target = open_image(other, world, "the reference")
     target.require_one_frame()
     if target.geometry.ndim != image.geometry.ndim:
         raise InputError(f"{target.name}: is not {image.geometry.ndim}D, as {image.name} is")
+    require_fields(world, target, FIELDS)
     for one, spacing in (image, moving), (target, fixed):
         if spacing:
             state_spacing([one], spacing, "the spacing")
     place_pair(target, image)
-    return image, target, None
+    return image, target
 
 
-def _times(image: Image) -> int:
-    """The pages of a stack that does not say what they are count as times."""
-    return image.metadata.times if image.metadata.times > 1 else image.frames
+def _unpacked(
+    image: Image, times: int, sections: bool, stage: Path, world: MPI.Comm, options: dict[str, Any]
+) -> Frames:
+    stack, header = _is_stack(image, sections), scratch_header(image)
+    colours = image.colour or 1
+
+    def read(grid: Grid, time: int, channel: int) -> Array:
+        frame, colour = divmod(channel, colours)
+        which = colour if image.colour else None
+        if stack:
+            box = slice(time, time + 1), *grid.slices
+            return np.asarray(image.read_box(world, box, frame=frame, channel=which)[0])
+        return image.read(grid, frame=frame * times + time, channel=which)
+
+    if stack:
+        header = replace(header, file_shape=header.file_shape[:2])
+    channels = (image.frames if stack else image.frames // times) * colours
+    return Frames(stage, times, channels, header, options).unpacked(world, read)
 
 
-def _runs(times: int, home: int | None, groups: int) -> list[list[int]]:
-    """Frames in runs of neighbours that lead away from the reference, about one for each group."""
-    home, longest = home or 0, -(-times // groups)
-    sides = np.arange(home, times), np.arange(home)[::-1]
-    parts = (np.array_split(side, -(-len(side) // longest)) for side in sides if len(side))
-    return sorted((run.tolist() for part in parts for run in part), key=len, reverse=True)
-
-
-@dataclass(frozen=True)
-class _Job:
-    """A series as one plain file for each frame and channel, which any group can read at once.
-
-    `points` are spread over the reference's foreground. `blank` frames have nothing to align.
-    """
-
-    folder: Path
-    times: int
-    channels: int
-    home: int | None
-    blank: set[int]
-    points: Array
-    options: dict[str, Any]
-
-    @classmethod
-    def unpacked(
-        cls,
-        image: Image,
-        target: Image,
-        home: int | None,
-        folder: Path,
-        world: MPI.Comm,
-        options: dict[str, Any],
-    ) -> "_Job":
-        times, grid = _times(image), Grid(world, image.geometry.shape)
-        colours = range(image.colour) or [None]
-        channels = image.frames // times * len(colours)
-        job = cls(folder, times, channels, home, set(), np.zeros(0), options)
-        for frame, (number, colour) in product(range(image.frames), enumerate(colours)):
-            path = job.path("frame", frame % times, frame // times * len(colours) + number)
-            write_image(path, grid, image.read(grid, frame=frame, channel=colour), _plain(image))
-        for time in range(times):
-            paths = (job.path("frame", time, channel) for channel in range(channels))
-            values = sum((open_image(path, world).read(grid) for path in paths), grid.zeros())
-            if channels > 1:
-                write_image(job.guide(time), grid, values / channels, _plain(image))
-            if grid.min(values) == grid.max(values):
-                job.blank.add(time)
+def _first_reference(
+    files: Frames, image: Image, target: Image | None, home: int | None, world: MPI.Comm
+) -> Path:
+    """Return the file with the reference, or with a frame that stands in for the mean."""
+    if target is not None:
         grid = Grid(world, target.geometry.shape)
-        values = (target if home is None else open_image(job.guide(home), world)).read(grid)
+        values = target.read(grid)
         if grid.min(values) == grid.max(values):
-            which = "is" if home is None else f"frame {home} is"
-            raise InputError(
-                f"{target.name}: {which} constant; choose another {flag('--reference')}"
-            )
-        write_image(folder / "reference.nii", grid, values, _plain(target))
-        return replace(job, points=motion.foreground(grid, target.geometry, values))
-
-    def path(self, kind: str, time: int, channel: int) -> Path:
-        return self.folder / f"{kind}-{time}-{channel}.nii"
-
-    def guide(self, time: int) -> Path:
-        """The image that is registered: the mean of a frame's channels."""
-        return self.path("frame" if self.channels == 1 else "mean", time, 0)
-
-    def aligned(self, run: list[int], group: MPI.Comm, says: Progress) -> Iterator[motion.Frame]:
-        """Align a run of frames, each from the map of the last trusted one before it."""
-        beside = self.home is not None and abs(run[0] - self.home) == 1
-        neighbour = self._still(run[0], group, "") if beside else None
-        for time in run:
-            if time == self.home:
-                result = self._still(time, group, "This is the reference.")
-            elif time in self.blank:
-                result = self._still(time, group, "Check this frame: it is blank, and was left.")
-            else:
-                result = self._registered(time, group, neighbour)
-            neighbour = result if result.summary["trusted"] else neighbour
-            for channel in range(self.channels):
-                paths = (self.path(kind, time, channel) for kind in ("frame", "moved"))
-                result.apply(*paths, interpolation="cubic")
-            name = f"{time:0{max(3, len(str(self.times - 1)))}d}.h5"
-            notes = result._notes | {"files": {"fixed": None, "moving": None}}
-            stored.write_result(self.folder.parent / MAPS / name, result._transformation, notes)
-            says.line(f"frame {time}: {'aligned' if result.summary['trusted'] else 'doubted'}")
-            there = result.apply_points(self.points.T, inverse=True).T
-            yield motion.Frame(time, result.affine, there, result.summary)
-
-    def _registered(self, time: int, group: MPI.Comm, neighbour: Result | None) -> Result:
-        pair = self.folder / "reference.nii", self.guide(time)
-        register = partial(register_quietly, *pair, comm=group, **self.options)
-        if neighbour is None:
-            return register()
-        if self.options["transform"] != "deformable":
-            result = register(initial=neighbour.affine)
-        else:
-            # A warm start keeps its affine part, so that is brought up to date first.
-            kind, chain = self.options["initial"], neighbour._transformation
-            if isinstance(kind, str) and kind in ("rigid", "affine"):
-                matrix = register(transform=kind, initial=chain.affine).affine
-                chain = chain.then([Matrix(matrix @ np.linalg.inv(chain.affine))])
-            warm = {"warm_start": Result(chain, neighbour._notes)}
-            result = register(**warm if chain.flows else {"initial": chain.affine})
-        # After a jump, the neighbour's map may be the wrong place to start from.
-        left, usual = result.summary["objective"], neighbour.summary.get("objective", 0.0)
-        if result.summary["trusted"] and left <= WORSE * usual:
-            return result
-        fresh = register()
-        rescued = fresh.summary["trusted"] and not result.summary["trusted"]
-        return fresh if rescued or WORSE * fresh.summary["objective"] < left else result
-
-    def _still(self, time: int, group: MPI.Comm, verdict: str) -> Result:
-        """The map of a frame that stays where it is."""
-        paths = self.folder / "reference.nii", self.guide(time)
-        spaces = []
-        for path, side in zip(paths, ("fixed", "moving"), strict=True):
-            grid, sizes = open_image(path, group).geometry, self.options.get(f"{side}_spacing", ())
-            spaces.append(Space(with_spacing(grid, sizes) if sizes else grid, spacing=sizes))
-        part = Part("", Transformation(communicator(group), np.float32, ()), spaces[0], spaces[1])
-        summary = {"trusted": not verdict.startswith("Check"), "verdict": verdict}
-        return Result(part.chain, part.notes(summary))
+            raise InputError(f"{target.name}: is constant; choose another {flag('--reference')}")
+        write_image(files.path("reference"), grid, values, scratch_header(target))
+    if home in files.blank:
+        raise InputError(
+            f"{image.name}: frame {home} is constant; choose another {flag('--reference')}"
+        )
+    if not files.filled:
+        raise InputError(f"{image.name}: all its frames are constant")
+    if target is not None:
+        return files.path("reference")
+    return files.grey(files.filled[len(files.filled) // 2] if home is None else home)
 
 
-def _plain(image: Image) -> Geometry:
-    """Return the grid for an image's scratch copy: placed, but with its file's voxel sizes.
+def _moved(files: Frames, time: int, points: Array, group: MPI.Comm) -> motion.Frame:
+    """Write a frame's channels on the reference's grid, and return how it has moved."""
+    result = files.load(time, group)
+    for channel in range(files.channels):
+        paths = (files.path(kind, time, channel) for kind in ("frame", "moved"))
+        with quietly():
+            result.apply(*paths, interpolation="cubic")
+    return motion.Frame(time, result.affine, result._moved(points, inverse=True), result.summary)
 
-    Each registration states the user's sizes itself, so that masks on that grid follow them.
-    """
-    geometry = with_spacing(image.geometry, image._header.geometry.spacing[::-1])
-    return replace(geometry, space=1, itk_affine=None)
+
+def _write_series(files: Frames, image: Image, geometry: Geometry, world: MPI.Comm) -> None:
+    """Write the corrected frames, and the mean of those that are not blank."""
+    grid = Grid(world, geometry.shape)
+    total = grid.zeros()
+
+    def blocks() -> Iterator[Array]:
+        for channel, time in product(range(files.channels), range(files.times)):
+            values = open_image(files.path("moved", time, channel), world).read(grid)
+            if time not in files.blank:
+                total[...] += values
+            yield values
+
+    metadata = Metadata.of(files.times, files.channels, time_step=image.time_step)
+    if metadata.shape == image.metadata.shape:
+        metadata = image.metadata
+    write_image(files.stage / CORRECTED, grid, blocks(), geometry, metadata=metadata)
+    write_image(files.stage / MEAN, grid, total / (len(files.filled) * files.channels), geometry)
+
+
+def _volume(files: Frames, image: Image, plane: Geometry, world: MPI.Comm) -> Content:
+    """Return the corrected sections as the slices of one volume."""
+
+    def block(channel: int, box: Box) -> Array:
+        values = np.empty(shape_of(box), np.float32)
+        with collectively(world):
+            for at, number in enumerate(range(box[0].start, box[0].stop)):
+                section = open_image(files.path("moved", number, channel), MPI.COMM_SELF)
+                values[at] = section.read_box(MPI.COMM_SELF, box[1:])
+        return values
+
+    geometry = image.geometry
+    if geometry.ndim == 2:
+        axes = plane.file_axes[::-1]
+        affine = plane.affine[:, [*axes, 3 - sum(axes), 3]]
+        geometry = Geometry((*plane.shape[::-1], files.times), affine, unit=plane.unit)
+    in_colour = bool(image.colour) and files.channels == 3
+    metadata = Metadata.of(1, files.channels, colour=in_colour)
+    dtype = np.uint8 if in_colour and image.dtype == np.uint8 else np.float32
+    return Content(world, geometry, np.dtype(dtype), block, metadata)
+
+
+def _entries(
+    files: Frames, found: list[motion.Frame], name: str, sections: bool, world: MPI.Comm
+) -> list[Entry]:
+    """Return the overview's entries. Each shows a frame beside the mean or its neighbour."""
+    still, entries = Transformation(world, np.float32, ()), []
+    for frame in found:
+        neighbour = abs(frame.number - 1)
+        other = files.path("moved", neighbour) if sections else files.stage / MEAN
+        pair = (open_image(path, world) for path in (other, files.path("moved", frame.number)))
+        names = f"section {neighbour}" if sections else MEAN, f"{name}, frame {frame.number}"
+        where = frame_map_name(frame.number, files.times)
+        entries.append(Entry(where, *names, frame.number, frame.summary, thumbnail(still, *pair)))
+    return entries

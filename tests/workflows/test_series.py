@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 
 import claire_mpi
 from claire_mpi import InputError
-from claire_mpi.workflows import series as module
+from claire_mpi.workflows import tracking as module
 from claire_mpi.workflows.series import series
 
 SPOTS = np.random.default_rng(3).uniform(-11, 11, (14, 3))
@@ -153,3 +153,51 @@ def test_volumes_too_large_for_the_memory_are_refused(tmp_path):
         series(frames, tmp_path)
     with pytest.raises(InputError, match="not enough memory.*What would fit"):
         claire_mpi.atlas([frames[..., 0]] * 2, tmp_path)
+
+
+def film(shifts, seed=0):
+    """Frames (48, 48, 1, n) of a tissue that has moved by whole pixels along the first axis."""
+    tissue = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(70, 48)), 1.5)
+    return np.stack([tissue[10 - at : 58 - at] / tissue.std() for at in shifts], -1)[:, :, None]
+
+
+def test_a_frame_of_noise_stays_near_and_misleads_no_other(tmp_path):
+    frames = film([0, 1, 1, 2])
+    frames[..., 2] = np.random.default_rng(1).normal(size=(48, 48, 1))
+    rows = series(frames, tmp_path, quiet=True)
+    assert [row["trusted"] for row in rows] == [True, True, False, True]
+    assert rows[2]["displacement"] < 5 and rows[3]["shift_x"] == pytest.approx(2, abs=0.1)
+    assert (
+        (tmp_path / "summary.csv").read_text().splitlines()[1].startswith("doubted,false,maps/002")
+    )
+
+
+@pytest.mark.mpi
+def test_dirt_on_the_lens_holds_nothing_back(comm, shared_tmp):
+    shifts, (i, j) = [0, 2, -2, 1, -3, 3], np.indices((48, 48))
+    specks = sum(np.hypot(i - a, j - b) < 3 for a, b in [(12, 14), (30, 11), (35, 33), (15, 34)])
+    noise = np.random.default_rng(1).normal(0, 0.3, (48, 48, 1, 6))
+    frames = (film(shifts) + 9) * (1 - 0.6 * specks)[..., None, None] + noise
+    rows = series(frames, shared_tmp, comm=comm, quiet=True)
+    assert [row["shift_x"] for row in rows] == pytest.approx(shifts, abs=0.12)
+
+
+@pytest.mark.mpi
+def test_a_series_reaches_a_template_through_its_mean_in_one_step(comm, shared_tmp):
+    shifts, moco, chain = [-2, 3, -1], shared_tmp / "moco", shared_tmp / "chain"
+    bold = nibabel.Nifti1Image(film(shifts).astype(np.float32), np.eye(4))
+    rows = series(bold, moco, reference="mean", comm=comm, quiet=True)
+    assert [row["shift_x"] for row in rows] == pytest.approx(shifts, abs=0.05)
+    inner = np.s_[8:-8, 2:-2]
+    mean = nibabel.load(moco / "mean.nii.gz").get_fdata().reshape(48, 48)
+    assert_allclose(mean[inner], film([0])[inner][..., 0, 0], atol=0.1)
+
+    to_mean = nibabel.affines.from_matvec(np.eye(3), [4, 0, 0])
+    claire_mpi.compose(moco, to_mean, output=chain, reference=moco / "mean.nii.gz", comm=comm)
+    for folder, truth in (chain, film([-4] * 3)), (moco, film([0] * 3)):
+        moved = claire_mpi.load(folder, comm=comm).apply(bold, interpolation="nearest")
+        assert_allclose(moved.get_fdata()[inner], truth[inner], atol=1e-5)
+    with pytest.raises(InputError, match="has 2 frames, but the series had 3"):
+        claire_mpi.load(chain, comm=comm).apply(film([0, 0]))
+    with pytest.raises(InputError, match="first link"):
+        claire_mpi.compose(to_mean, moco, comm=comm)
