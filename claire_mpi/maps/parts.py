@@ -108,7 +108,7 @@ class Part:
         """With this grid of an image at the fixed end."""
         if not self.fixed.itk:
             same = self.fixed.grid is not None and grid.same_grid(self.fixed.grid)
-            return self if same else replace(self, fixed=Space(grid))
+            return self if same and not self.fixed.guessed else replace(self, fixed=Space(grid))
         chain = replace(self.chain, transforms=(Matrix(grid.to_itk),)).then(self.chain.transforms)
         return replace(self, chain=chain, fixed=Space(grid))
 

@@ -26,11 +26,15 @@ class Frame:
     summary: dict[str, Any]
 
 
+def stands_out(grid: Grid, values: Array) -> Array:
+    """Return the brighter or the darker voxels, whichever are fewer. Collective."""
+    bright = values > grid.sum(values) / grid.size
+    return np.asarray(bright if grid.sum(bright) <= grid.size / 2 else ~bright)
+
+
 def foreground(grid: Grid, geometry: Geometry, values: Array) -> Array:
-    """RAS points (3, n) spread over what stands out of an image. Collective."""
-    mean = grid.sum(values) / grid.size
-    bright = values > mean
-    chosen = bright if grid.sum(bright) <= grid.size / 2 else ~bright
+    """Return RAS points (3, n) spread over what stands out of an image. Collective."""
+    chosen = stands_out(grid, values)
     sparse = np.ones(grid.local_shape, bool)
     for index, n in zip(np.ogrid[grid.slices], grid.shape, strict=True):
         sparse &= index % max(1, n // LATTICE) == 0

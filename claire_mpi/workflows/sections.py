@@ -32,8 +32,8 @@ SCALES = (8, 4, 2, 1, 0)
 """The standard deviations, in nodes of the lattice, that part a displacement into bands."""
 TWIST, SLANT = np.radians(0.5), 0.01
 """The most by which a specimen may rotate, and move in units of its extent, in one section."""
-DAMAGED, PEERS = 0.8, 4
-"""A section is damaged below this fraction of the similarity of so many sections on each side."""
+DAMAGED, PEERS = 0.75, 4
+"""A section is damaged below this fraction of the quality of so many sections on each side."""
 BETTER = 1.1
 """By this factor a search must fit better than the fit from where the sections lie."""
 
@@ -53,7 +53,7 @@ class Match:
     translation: complex
     bend: Array
     tissue: Array
-    similarity: float
+    quality: float
     summary: dict[str, Any]
 
 
@@ -78,7 +78,7 @@ class Stack:
         if len(filled) < 2:
             raise InputError(f"{name}: has fewer than two sections that are not blank")
         matches = self._matched(list(pairwise(filled)))
-        damaged = _damaged([matches[pair].similarity for pair in pairwise(filled)], filled)
+        damaged = _damaged([matches[pair].quality for pair in pairwise(filled)], filled)
         sound = [number for number in filled if number not in damaged]
         hosts = {number: min(sound, key=lambda n: abs(n - number)) for number in damaged}
         wanted = {*pairwise(sound), *((host, number) for number, host in hosts.items())}
@@ -146,13 +146,16 @@ class Stack:
         self._say(group, f"sections {first} and {second}: matched")
 
         grid = Grid(group, plane.geometry.shape)
-        values = open_image(pair[0], group).read(grid)
+        values, other = (open_image(path, group).read(grid) for path in pair)
+        # A deformation can hide a missing piece by stretching the rest.
+        areas = [grid.sum(motion.stands_out(grid, image)) for image in (values, other)]
+        quality = score(result) ** 2 * min(areas) / max(areas)
         tissue = plane.from_world(motion.foreground(grid, plane.geometry, values))
         rotation, translation = _procrustes(tissue, plane.mapped(result, tissue))
         bend = (plane.mapped(result, plane.nodes) - translation) / rotation - plane.nodes
         kept = ("trusted", "verdict", "warnings", "confirmed", "contradicted")
         summary = {name: result.summary[name] for name in kept if name in result.summary}
-        return Match(rotation, translation, bend, tissue, score(result), summary)
+        return Match(rotation, translation, bend, tissue, quality, summary)
 
     def _paths(self, steps: list[Match], poses: list[Pose]) -> Array:
         """Return the lattice's displacement in each section, once the poses are undone."""
@@ -267,9 +270,9 @@ def _poses(steps: list[Match], size: float) -> list[Pose]:
     return list(zip(np.exp(1j * angles), shifts, strict=True))
 
 
-def _damaged(similarities: list[float], numbers: list[int]) -> set[int]:
+def _damaged(qualities: list[float], numbers: list[int]) -> set[int]:
     """Return the sections whose better match is far worse than those of the sections near them."""
-    best = np.maximum([0, *similarities], [*similarities, 0])
+    best = np.maximum([0, *qualities], [*qualities, 0])
     usual = [np.median(best[max(at - PEERS, 0) : at + PEERS + 1]) for at in range(len(best))]
     return {n for n, low in zip(numbers, best < DAMAGED * np.array(usual), strict=True) if low}
 

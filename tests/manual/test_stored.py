@@ -97,3 +97,10 @@ print(*sys.modules)"""
     loaded = run(sys.executable, "-c", code, *files)
     solver = "claire_mpi.registration", "claire_mpi.optimize", "petsc4py.PETSc", "mpi4py_fft"
     assert [name for name in loaded.stdout.split() if name.startswith(solver)] == []
+
+
+def test_an_old_chain_of_a_series_moves_each_frame_by_its_own_map():
+    """The frames had moved by 0, 2 and -1 pixels, and the chain adds 3."""
+    ramp = np.broadcast_to(np.arange(32.0)[:, None, None, None], (32, 32, 1, 3))
+    moved = claire_mpi.load(STORED / "version-3").apply(ramp)
+    assert np.allclose(moved[10, 16, 0], [13, 15, 12], atol=0.1)

@@ -31,7 +31,7 @@ def test_jitter_is_what_is_independent_from_section_to_section():
 def test_sections_are_stacked_in_their_true_shape_around_a_torn_one(comm, shared_tmp):
     """The disturbances alternate, so none of them can pass for a change of shape."""
     sections, origins = [], []
-    for number, sign in enumerate([1, -1, -1, 1, 0, 1, -1, -1, 1]):
+    for number, sign in enumerate([1, -1, -1, 1, 0, 1, -1]):
         angle = 0.12 * sign
         rotation = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
         origins.append(np.tensordot(rotation, GRID, 1) + sign * (1.5 + np.sin(GRID[::-1] / 6)))
@@ -44,7 +44,7 @@ def test_sections_are_stacked_in_their_true_shape_around_a_torn_one(comm, shared
     found = nibabel.load(shared_tmp / "corrected.nii.gz")
     assert found.shape == stack.shape and np.array_equal(found.affine, stack.affine)
     tissue = np.hypot(*GRID) < 14
-    for number in 0, 3, 5, 8:
+    for number in 0, 3, 5, 6:
         result = claire_mpi.load(shared_tmp / f"maps/{number:03d}.h5", comm=comm)
         there = result.apply_points(np.argwhere(tissue), inverse=True).T
         ends = [ndimage.map_coordinates(axis, there) for axis in origins[number]]

@@ -194,6 +194,7 @@ def test_a_series_reaches_a_template_through_its_mean_in_one_step(comm, shared_t
 
     to_mean = nibabel.affines.from_matvec(np.eye(3), [4, 0, 0])
     claire_mpi.compose(moco, to_mean, output=chain, reference=moco / "mean.nii.gz", comm=comm)
+    assert not claire_mpi.load(chain, comm=comm).summary["warnings"]
     for folder, truth in (chain, film([-4] * 3)), (moco, film([0] * 3)):
         moved = claire_mpi.load(folder, comm=comm).apply(bold, interpolation="nearest")
         assert_allclose(moved.get_fdata()[inner], truth[inner], atol=1e-5)
