@@ -37,6 +37,8 @@ def thumbnail(chain: Transformation, fixed: Image, moving: Image) -> str:
     if comm.rank:
         return ""
     first, second = (_grey(values[0] if plane.ndim == 3 else values) for values in slices)
+    # With equal means, the same tissue is grey in the overlay, and not tinted.
+    second = np.clip(second * (first.mean() / (second.mean() or 1)), 0, 255).astype(np.uint8)
     panels = [np.dstack([first] * 3), np.dstack([second] * 3), np.dstack([first, second, first])]
     down = plane.directions[:, -2]
     if fixed.geometry.kind == "volume" and down[np.abs(down).argmax()] > 0:
