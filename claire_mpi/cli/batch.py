@@ -30,5 +30,5 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> int:
 
 
 def exit_status(entries: list[dict[str, Any]], strict: bool) -> int:
-    """The worst entry comes first."""
+    """Return the exit status for the worst row, which comes first."""
     return {"failed": 1, "doubted": 3 * strict, "trusted": 0}[entries[0]["status"]]

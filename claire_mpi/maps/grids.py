@@ -13,7 +13,7 @@ from claire_mpi.kernels.library import Array
 
 
 def checked_spacing(spacing: Any, geometry: Geometry, option: str) -> Array:
-    """One size, or one for each of the file's axes, as sizes along the internal axes."""
+    """Return voxel sizes along the internal axes, from one size or one for each file axis."""
     try:
         sizes = np.array(spacing, float).ravel()
     except (TypeError, ValueError):
@@ -33,7 +33,7 @@ def extent(geometry: Geometry) -> Array:
 
 
 def with_spacing(geometry: Geometry, spacing: Any, option: str = "spacing") -> Geometry:
-    """As if the header had stated these sizes: the axes and the first voxel's centre stay."""
+    """Return the grid with these voxel sizes. Its axes and its first voxel's centre stay."""
     sizes, axes = checked_spacing(spacing, geometry, option), geometry.file_axes
 
     def scaled(affine: Array) -> Array:
@@ -46,7 +46,7 @@ def with_spacing(geometry: Geometry, spacing: Any, option: str = "spacing") -> G
 
 
 def laid_over(known: Geometry, shape: tuple[int, ...], spacing: Array) -> Geometry:
-    """A grid along the axes of another and from its outer corner, as image programs resize."""
+    """Return a grid with the axes and the outer corner of another, as image programs resize."""
     steps = spacing / known.spacing
     return known.regridded(shape, steps, (steps - 1) / 2)
 
@@ -80,7 +80,7 @@ def as_itk_places(geometry: Geometry) -> Geometry:
 
 
 def carried(grid: Geometry, matrix: Array) -> Geometry:
-    """A grid for where `matrix` takes another: that one if it hardly moves, else a box round it."""
+    """Return a grid that holds another after `matrix`: the same one, if it hardly moves."""
     grid = replace(grid, itk_affine=None)
     moved = matrix @ grid.to_world
     there = transformed(matrix, corners(grid))

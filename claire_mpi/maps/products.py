@@ -55,7 +55,7 @@ class Products:
         Warps(self._map, self._there, inverse=True).write(path, self._here)
 
     def velocity(self, path: Path) -> None:
-        """Of several flows, the mean over time."""
+        """Write the velocity, or for several flows its mean over time."""
         if self._map.fields:
             raise InputError("this map holds a displacement field, and so has no velocity")
 
@@ -88,7 +88,7 @@ class Products:
         )
 
     def log_jacobian(self, path: Path) -> None:
-        """NaN where the map folds."""
+        """Write the determinant's logarithm, with NaN where the map folds."""
 
         def logarithm(_: int, tile: Tile) -> Array:
             values = tile.determinant()
@@ -97,7 +97,7 @@ class Products:
         write(path, Warps(self._map, self._here, keep=0).content(logarithm))
 
     def deformation_gradient(self, path: Path) -> None:
-        """The entries by rows, as a series."""
+        """Write the map's derivative as a series of its entries, row by row."""
         ndim = self._here.itk_ndim
 
         def entry(frame: int, tile: Tile) -> Array:
@@ -122,7 +122,7 @@ class Products:
         write(path, warps.content(density, Metadata.of(len(ids))))
 
     def residual(self, path: Path) -> None:
-        """Warped less fixed, each image first scaled to [0, 1]."""
+        """Write the warped image less the fixed one, each first scaled to [0, 1]."""
         fixed, moving = self._fixed(), self._moving()
         warps = Warps(self._map, fixed.geometry, keep=0)
         sampler = Sampler(warps, moving)

@@ -142,7 +142,7 @@ def _checked(
 
 
 def _without_pose(result: Result, lattice: Geometry) -> Array:
-    """A map's displacement in the lattice's voxels, less the shift and turn of the subject."""
+    """Return a map's displacement in the lattice's voxels, without the subject's rigid pose."""
     nodes = np.indices(lattice.shape).reshape(lattice.ndim, -1)
     points = transformed(lattice.to_world, nodes)
     rotation = nearest_orthogonal(result.affine[:3, :3])

@@ -227,7 +227,7 @@ def _planned(rows: list[Row], table: Path, top: Path) -> list[Row]:
 
 
 def _largest(rows: list[Row]) -> list[tuple[Geometry, Geometry]]:
-    """The grids of the largest pair among a few, or none. Bad rows have their say later."""
+    """Return the grids of the largest among some of the pairs. Unreadable ones fail later."""
     pairs = []
     for row in rows[:: -(-len(rows) // SAMPLED)]:
         with suppress(ClaireError):

@@ -65,7 +65,7 @@ def require_fields(world: MPI.Intracomm, image: Image, fields: int) -> None:
 
 
 def group_count(world: MPI.Comm, tasks: int, ranks_each: int) -> int:
-    """As many as have `ranks_each` ranks and a task. All ranks are in one of them."""
+    """Return the number of groups: each needs `ranks_each` ranks and a task."""
     if not isinstance(ranks_each, Integral) or ranks_each < 1:
         raise InputError(f"ranks_each must be a whole number, 1 or more, not {ranks_each!r}")
     return max(1, min(tasks, world.size // ranks_each))

@@ -47,7 +47,7 @@ def foreground(grid: Grid, geometry: Geometry, values: Array) -> Array:
 def table(
     frames: Sequence[Frame], points: Array, reference: Geometry, time_step: float
 ) -> list[dict[str, Any]]:
-    """A row for each frame: how what the reference shows at `points` has moved in it."""
+    """Return a row for each frame, with its motion. `points` lie on the reference's foreground."""
     from scipy.spatial.transform import Rotation
 
     frames = sorted(frames, key=lambda frame: frame.number)
@@ -72,7 +72,7 @@ def table(
 
 
 def plot(path: Path, rows: Sequence[dict[str, Any]]) -> None:
-    """From the calling rank alone. Doubted frames are shaded."""
+    """Plot the rows, with the flagged frames shaded. Not collective."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 

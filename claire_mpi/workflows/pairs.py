@@ -77,7 +77,7 @@ def _is_empty(cell: Any) -> bool:
 
 
 def read_pairs(path: str | os.PathLike[str], folders: bool = False) -> list[Row]:
-    """The rows. With `folders`, each must name its DIR."""
+    """Read the rows. With `folders`, each must name its DIR."""
     lines = [(number, line) for number, line in _records(path) if line.strip(" " + DELIMITERS)]
     header, delimiters, names = _find_header(path, lines, folders)
     needed = ["fixed", "moving", "dir"][: 2 + folders]
@@ -118,7 +118,7 @@ def _records(path: str | os.PathLike[str]) -> Iterator[tuple[int, str]]:
 def _find_header(
     path: str | os.PathLike[str], lines: list[tuple[int, str]], folders: bool
 ) -> tuple[int, str, list[str]]:
-    """Its line or 0, the delimiters to try, and the columns' names, that of the folders as dir."""
+    """Return the header's line or 0, the delimiters to try, and the columns' standard names."""
     for (number, line), delimiter in product(lines, DELIMITERS):
         names = [n.replace("-", "_").replace(" ", "_") for n in _cells(line.lower(), delimiter)]
         names = [re.sub(r"^(fixed|moving)_(image|file|path)$", r"\1", name) for name in names]
@@ -134,7 +134,7 @@ def _find_header(
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    """Without the empty ones at the end, which spreadsheets leave."""
+    """Split a row, and drop the empty cells that spreadsheets leave at its end."""
     reader = csv.reader([line.rstrip(" " + delimiter)], delimiter=delimiter, skipinitialspace=True)
     try:
         return [cell.strip() for cell in next(reader)]

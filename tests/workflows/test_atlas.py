@@ -93,3 +93,15 @@ def test_an_atlas_of_arrays_in_two_dimensions(comm, shared_tmp):
     widths = [inside.sum(axis=axis).max() / 2 for axis in (0, 1)]
     assert widths == pytest.approx(np.mean(sizes, axis=0), abs=0.2)
     assert sorted(path.name for path in shared_tmp.glob("maps/*")) == ["001-image", "002-image"]
+
+
+def test_a_mask_follows_the_stated_voxel_sizes_in_every_round(tmp_path):
+    """Only the masked half moves, by two pixels."""
+    tissue = gaussian_filter(np.random.default_rng(0).normal(size=(70, 32)), 1.5)
+    arrays = [np.vstack([tissue[:32], tissue[at : at + 32]]) for at in (36, 34)]
+    arrays.append(np.uint8(np.indices((64, 32))[0] >= 36))
+    *images, mask = (nibabel.Nifti1Image(array, np.diag([2, 2, 2, 1])) for array in arrays)
+    how = {"fixed_mask": mask, "moving_spacing": [5], "transform": "rigid", "quiet": True}
+    claire_mpi.atlas(images, tmp_path, rounds=2, warp=False, **how)
+    first, second = (claire_mpi.load(path).affine for path in sorted(tmp_path.glob("maps/*")))
+    assert (second - first)[0] @ [250, 80, 0, 1] == pytest.approx(10, abs=0.5)

@@ -89,7 +89,16 @@ def test_a_time_lapse_deforms_from_its_neighbours_and_a_blank_frame_is_doubted(
     assert np.std(corrected[4] - frames[0]) < 0.1 * np.std(frames[4] - frames[0])
 
 
-def test_a_jump_is_followed_and_stillness_is_no_fault(tmp_path):
+def test_a_jump_is_followed_and_stillness_is_no_fault(tmp_path, monkeypatch):
+    """Objectives of different distances cannot be compared, so they must decide nothing."""
+    register = module.register_quietly
+
+    def without_objective(*inputs, **options):
+        result = register(*inputs, **options)
+        del result.summary["objective"]
+        return result
+
+    monkeypatch.setattr(module, "register_quietly", without_objective)
     random = np.random.default_rng(0)
     tissue = ndimage.gaussian_filter(random.normal(size=(90, 90)), 1.5)
     frames = np.stack([tissue[at : at + 64, 10:74] for at in (2, 2, 22, 22)], -1)

@@ -204,7 +204,7 @@ def check_output(
 
 
 def check_writable(folder: Path) -> None:
-    """Try it: permissions do not tell of read-only mounts, quotas or access lists."""
+    """Write a test file: permissions do not show read-only mounts, quotas or access lists."""
     folder = folder.absolute()
     if any(len(os.fsencode(part)) > 255 for part in folder.parts):
         raise OSError(errno.ENAMETOOLONG, os.strerror(errno.ENAMETOOLONG))
