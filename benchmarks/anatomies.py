@@ -1,4 +1,4 @@
-"""Overlap or landmark error on five kinds of scan, and what each mechanism adds to it.
+"""Overlap or landmark error on nine kinds of scan, and what each mechanism adds to it.
 
 python -m benchmarks.anatomies             the default
 python -m benchmarks.anatomies held-out    the same images, paired otherwise than in tuning
@@ -18,7 +18,8 @@ import claire_mpi
 from benchmarks import common
 from claire_mpi.registration.method import ADAPTATIONS
 
-SETS = ("abdomen", "heart", "hippocampus", "brain_slices", "histology")
+SETS: tuple[str, ...] = ("abdomen", "heart", "hippocampus", "brain_slices", "histology")
+SETS += ("liver_breathing", "retina", "mouse_brain", "brain_cortex")
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "`--distance lncc`": {"distance": "lncc"},
@@ -33,15 +34,19 @@ def beside(image: Path, ending: str) -> Path:
     return image.with_name(image.name.split(".")[0] + ending)
 
 
+def landmarks(image: Path) -> np.ndarray:
+    """Return the points beside an image, in LPS."""
+    (table,) = (p for p in (beside(image, ".csv"), beside(image, "_points.csv")) if p.exists())
+    return np.loadtxt(table, delimiter=",", skiprows=1)
+
+
 def scored(fixed: Path, moving: Path, options: dict[str, Any]) -> tuple[float, float, int, bool]:
     """Mean Dice or landmark error, the spread of log det, the folds, and whether it is trusted."""
     with tempfile.TemporaryDirectory() as folder:
         result = claire_mpi.register(fixed, moving, folder, report=False, quiet=True, **options)
         transform, determinant = common.read_warp(Path(folder, "warp.nii.gz"))
     if beside(fixed, ".csv").exists():
-        here, there = (
-            np.loadtxt(beside(p, ".csv"), delimiter=",", skiprows=1) for p in (fixed, moving)
-        )
+        here, there = landmarks(fixed), landmarks(moving)
         score = np.linalg.norm([transform.TransformPoint(p) for p in here] - there, axis=1).mean()
     else:
         target, source = (sitk.ReadImage(str(beside(p, "_seg.nii.gz"))) for p in (fixed, moving))

@@ -1,10 +1,9 @@
-"""How well the verdict tells wrong results from right ones, over real pairs and spoilt ones.
+"""How well the confidence map and the verdict tell wrong results from right ones.
 
 usage: python -m benchmarks.trust RUNS.jsonl
 
-Runs that the file lacks are made and added. Each pair of each set is registered in both directions
-as it is, and twice spoilt. Labels or landmarks say whether a result is right. Even and odd pairs
-are counted apart, so that thresholds can be fixed on one half and judged on the other.
+Runs that the file lacks are made and added. Each pair of each set is registered as it is, and twice
+spoilt on purpose. Labels or landmarks say whether a result is right.
 """
 
 import json
@@ -15,124 +14,172 @@ from typing import Any, NamedTuple
 
 import nibabel as nib
 import numpy as np
+from nibabel.affines import apply_affine
 from PIL import Image
-from scipy import ndimage
+from scipy import ndimage, stats
 from scipy.spatial.transform import Rotation
 
 import claire_mpi
 from benchmarks import anatomies
 from benchmarks.common import data
 
-SETS = ("abdomen", "heart", "hippocampus", "brain_slices", "histology")
-FLAT = ("brain_slices", "histology")
-SPOILS = ("another anatomy", "wrong start", "mirror", "no overlap")
-VOXELS = 250_000
-"""Larger images are averaged down to about this size, to keep the runs short."""
+FLAT = ("brain_slices", "histology", "retina")
+SPOILS = ("stiff", "missing part", "wrong start", "another anatomy", "missing part", "mirror")
+VOXELS, CELLS = 300_000, {2: 200, 3: 64}
+"""Larger images are averaged down to this size. Landmark errors are counted in so many cells."""
 
 
 class Scan(NamedTuple):
     image: nib.Nifti1Image
-    marks: np.ndarray
-    """Labelled points (n, 4): RAS millimetres and a label, or landmarks with their row."""
+    labels: nib.Nifti1Image | None
+    landmarks: np.ndarray | None
 
 
 def scan(path: Path) -> Scan:
-    stem = path.with_name(path.name.split(".")[0])
+    labels = landmarks = None
     if path.suffix == ".jpg":
-        values, affine = np.asarray(Image.open(path).convert("L"), np.float32).T, np.eye(4)
-        table = np.loadtxt(f"{stem}.csv", delimiter=",", skiprows=1)
-        marks = np.column_stack([table, np.zeros(len(table)), np.arange(len(table))])
+        values = np.asarray(Image.open(path).convert("L"), np.float32).T
+        affine = np.diag([-1.0, -1, 1, 1])
     else:
-        image, labels = nib.load(path), np.atleast_3d(nib.load(f"{stem}_seg.nii.gz").dataobj)
-        values, affine, nodes = image.get_fdata(dtype=np.float32), image.affine, np.argwhere(labels)
-        nodes = nodes[:: max(len(nodes) // 20_000, 1)]
-        marks = np.column_stack([nib.affines.apply_affine(affine, nodes), labels[tuple(nodes.T)]])
+        values, affine = nib.load(path).get_fdata(dtype=np.float32), nib.load(path).affine
+    if anatomies.beside(path, "_seg.nii.gz").exists():
+        labels = nib.load(anatomies.beside(path, "_seg.nii.gz"))
+        labels = nib.Nifti1Image(np.atleast_3d(np.asarray(labels.dataobj)), labels.affine)
+    else:
+        table = anatomies.landmarks(path)
+        landmarks = np.pad(table, ((0, 0), (0, 3 - table.shape[1]))) * (-1, -1, 1)
     values = np.atleast_3d(values)
-    while values.size > VOXELS:
+    while np.count_nonzero(values) > VOXELS:
         sizes = np.where(np.array(values.shape) > 1, nib.affines.voxel_sizes(affine), np.inf)
         steps = np.where(sizes < 1.5 * sizes.min(), 2, 1)
-        values = ndimage.gaussian_filter(values, 0.7 * (steps - 1))
+        values = ndimage.gaussian_filter(values, 0.7 * (steps - 1), truncate=2)
         values, affine = values[:: steps[0], :: steps[1], :: steps[2]], affine * [*steps, 1]
-    return Scan(nib.Nifti1Image(values.squeeze(), affine), marks)
+    return Scan(nib.Nifti1Image(values.squeeze(), affine), labels, landmarks)
 
 
-def pairs() -> Iterator[tuple[str, int, Path, Path]]:
-    for name in SETS:
-        for index, pair in enumerate(anatomies.pairs(name)):
-            yield name, index, *pair
-    for index, other in enumerate(("na02", "na03", "na10")):
-        yield "nirep", index, *(data("nirep", "half", f"{n}.nii.gz") for n in ("na01", other))
+def pairs() -> Iterator[tuple[str, Path, Path]]:
+    for name in anatomies.SETS:
+        for pair in anatomies.pairs(name) + anatomies.pairs(name, True) * (name == "abdomen"):
+            yield name, *pair
+    for other in ("na02", "na03", "na10"):
+        yield "nirep", *(data("nirep", "half", f"{name}.nii.gz") for name in ("na01", other))
+    yield "lung", data("lung", "fixed.nii.gz"), data("lung", "moving.nii.gz")
 
 
 def spoilt(kind: str, fixed: Scan, moving: Scan, stranger: Scan) -> tuple[Scan, dict[str, Any]]:
-    """The moving scan and the options of a run that is unlikely to end well."""
-    shape, affine = np.array([*moving.image.shape, 1][:3]), moving.image.affine
-    center = nib.affines.apply_affine(affine, (shape - 1) / 2)
-    own = np.array([*fixed.image.shape, 1][:3])
-    start = np.eye(4)
+    """Return the moving scan and the options of a run that is unlikely to end well."""
+    values, affine = np.atleast_3d(moving.image.dataobj), moving.image.affine
+    shape = np.array(values.shape)
+    if kind == "stiff":
+        return moving, {"initial": "center", "beta": 0.3, "beta_div": 1e-2}
     if kind == "another anatomy":
         scale = np.diag([*(shape / [*stranger.image.shape, 1][:3]), 1])
-        return Scan(
-            nib.Nifti1Image(np.asarray(stranger.image.dataobj), affine @ scale), moving.marks[:0]
-        ), {}
+        other = nib.Nifti1Image(np.asarray(stranger.image.dataobj), affine @ scale)
+        return moving._replace(image=other), {}
+    if kind == "missing part":
+        profile = np.cumsum(abs(values - values[0, 0, 0]).sum(axis=(0, 2)))
+        values = values.copy()
+        values[:, np.searchsorted(profile, 0.65 * profile[-1]) :] = values[0, 0, 0]
+        return moving._replace(image=nib.Nifti1Image(values.squeeze(), affine)), {}
     if kind == "mirror":
-        # Front and back, or in a slice its second axis: no turn undoes it but by left and right.
-        flip = np.diag([1.0, -1, 1, 1])
-        flip[1, 3] = shape[1] - 1
-        marks = moving.marks.copy()
-        marks[:, :3] = nib.affines.apply_affine(affine @ flip @ np.linalg.inv(affine), marks[:, :3])
-        return Scan(nib.Nifti1Image(np.asarray(moving.image.dataobj)[:, ::-1], affine), marks), {}
-    if kind == "wrong start":
-        axis = affine[:3, 2] / np.linalg.norm(affine[:3, 2])
-        start[:3, :3] = Rotation.from_rotvec(np.radians(70) * axis).as_matrix()
-    else:
-        center = center + 0.7 * shape[0] * affine[:3, 0]
-    start[:3, 3] = center - start[:3, :3] @ nib.affines.apply_affine(
-        fixed.image.affine, (own - 1) / 2
-    )
+        flip = nib.affines.from_matvec(np.diag([1.0, -1, 1]), (0, shape[1] - 1, 0))
+        mirror = affine @ flip @ np.linalg.inv(affine)
+        image = nib.Nifti1Image(values[:, ::-1].squeeze(), affine)
+        if moving.labels is None:
+            return Scan(image, None, apply_affine(mirror, moving.landmarks)), {}
+        labels = nib.Nifti1Image(np.asarray(moving.labels.dataobj), mirror @ moving.labels.affine)
+        return Scan(image, labels, None), {}
+    start, axis = np.eye(4), affine[:3, 2] / np.linalg.norm(affine[:3, 2])
+    start[:3, :3] = Rotation.from_rotvec(np.radians(70) * axis).as_matrix()
+    own = apply_affine(fixed.image.affine, (np.array([*fixed.image.shape, 1][:3]) - 1) / 2)
+    start[:3, 3] = apply_affine(affine, (shape - 1) / 2) - start[:3, :3] @ own
     return moving, {"initial": start}
 
 
-def error(result: claire_mpi.Result, fixed: Scan, moving: Scan) -> float:
-    """How far each label's centre, or each landmark, ends from its partner, over their spread."""
-    shared = np.intersect1d(fixed.marks[:, 3], moving.marks[:, 3])
-    if not len(shared):
-        return np.inf
-    moved = result.apply_points(fixed.marks[:, :3], inverse=True)
-    gaps = [
-        moved[fixed.marks[:, 3] == n].mean(0) - moving.marks[moving.marks[:, 3] == n, :3].mean(0)
-        for n in shared
-    ]
-    spread = np.linalg.norm(moving.marks[:, :3].std(axis=0))
-    return float(np.linalg.norm(gaps, axis=1).mean() / spread)
+def read_at(image: nib.Nifti1Image, points: np.ndarray) -> np.ndarray:
+    indices = apply_affine(np.linalg.inv(image.affine), points).T
+    values = np.atleast_3d(image.dataobj)
+    return ndimage.map_coordinates(values, indices, order=0, mode="grid-constant")
+
+
+def parts(result: claire_mpi.Result, fixed: Scan, moving: Scan) -> list[tuple[float, np.ndarray]]:
+    """Return each label's Dice or each landmark's error in cells, with its points."""
+    if fixed.labels is None:
+        sides = np.multiply(fixed.image.shape, fixed.image.header.get_zooms())
+        cell = sides.prod() ** (1 / len(sides)) / CELLS[len(sides)]
+        gaps = result.apply_points(fixed.landmarks, inverse=True) - moving.landmarks
+        return list(zip(np.linalg.norm(gaps, axis=1) / cell, fixed.landmarks[:, None], strict=True))
+    values = np.asarray(fixed.labels.dataobj)
+    nodes = np.indices(values.shape).reshape(3, -1).T[:: values.size // 200_000 * 2 + 1]
+    points, own = apply_affine(fixed.labels.affine, nodes), values[tuple(nodes.T)]
+    carried = read_at(moving.labels, result.apply_points(points, inverse=True))
+    masks = [(own == n, carried == n) for n in np.intersect1d(own[own > 0], moving.labels.dataobj)]
+    return [(2 * (a & b).sum() / (a.sum() + b.sum()), points[a]) for a, b in masks]
 
 
 def runs() -> Iterator[tuple[dict[str, Any], Scan, Scan, dict[str, Any]]]:
     listed = list(pairs())
-    for number, (name, index, *paths) in enumerate(listed):
-        one, two = map(scan, paths)
-        flat = name in FLAT
-        others = [p for p in listed if p[0] != name and (p[0] in FLAT) == flat]
-        for way, (fixed, moving) in enumerate(((one, two), (two, one))):
-            about = {"set": name, "pair": index, "way": way}
-            yield about | {"kind": "as it is"}, fixed, moving, {}
-            kind = SPOILS[(number // 2 + 2 * way) % len(SPOILS)]
-            stranger = scan(others[7 * number % len(others)][2]) if kind == SPOILS[0] else moving
+    for number, (name, *paths) in enumerate(listed):
+        fixed, moving = map(scan, paths)
+        about = {"set": name, "pair": number, "labels": fixed.labels is not None}
+        yield about | {"kind": "as it is"}, fixed, moving, {}
+        others = [p for p in listed if p[0] != name and (p[0] in FLAT) == (name in FLAT)]
+        for kind in (SPOILS[(2 * number + n) % len(SPOILS)] for n in (0, 1)):
+            stranger = moving
+            if kind == "another anatomy":
+                stranger = scan(others[7 * number % len(others)][2])
             yield about | {"kind": kind}, fixed, *spoilt(kind, fixed, moving, stranger)
 
 
 def measured(fixed: Scan, moving: Scan, options: dict[str, Any]) -> dict[str, Any]:
-    try:
-        result = claire_mpi.register(fixed.image, moving.image, quiet=True, **options)
-    except claire_mpi.InputError as refusal:
-        return {"error": np.inf, "trusted": False, "verdict": str(refusal)}
-    kept = ("trusted", "verdict", "evidence", "motion", "stop_reason", "relative_gradient")
-    return {"error": error(result, fixed, moving)} | {name: result.summary[name] for name in kept}
+    result = claire_mpi.register(fixed.image, moving.image, quiet=True, **options)
+    confidence, found = result.confidence(), parts(result, fixed, moving)
+    figures = {name: result.summary[name] for name in ("trusted", "verdict", "confirmed")}
+    return figures | {
+        "scores": [float(score) for score, _ in found],
+        "confidences": [float(read_at(confidence, points).mean()) for _, points in found],
+    }
 
 
-def is_wrong(run: dict[str, Any]) -> bool:
-    """A 3D map cannot mirror, however near the labels' centres happen to end."""
-    return run["error"] > 0.4 or (run["kind"] == "mirror" and run["set"] not in FLAT)
+def truth(run: dict[str, Any], plain: dict[str, Any]) -> str:
+    """Judge a run against the same pair as it is. Some runs are neither right nor wrong."""
+    own, usual = np.mean(run["scores"]), np.mean(plain["scores"])
+    if run["kind"] == "another anatomy":
+        return "wrong"
+    if run["kind"] == "mirror" and run["set"] not in FLAT:
+        return "wrong"  # A 3D map cannot mirror, however well the labels happen to overlap.
+    if run["set"] == "abdomen" and own < 0.6:
+        return "wrong"
+    if run["labels"]:
+        return "right" if own > 0.9 * usual else "wrong" if own < 0.75 * usual else "neither"
+    return "right" if own < 1.5 * usual else "wrong" if own > max(2.5 * usual, 2) else "neither"
+
+
+def area_under_curve(own: list[dict[str, Any]]) -> str:
+    """For landmarks over two cells off, and for labels under Dice 0.6."""
+    own = [run for run in own if run["kind"] != "another anatomy"]
+    scores, confidences = (np.concatenate([r[k] for r in own]) for k in ("scores", "confidences"))
+    bad = scores < 0.6 if own[0]["labels"] else scores > 2
+    if bad.all() or not bad.any():
+        return ""
+    wins = stats.mannwhitneyu(confidences[~bad], confidences[bad]).statistic
+    return f"{wins / bad.sum() / (~bad).sum():.2f}"
+
+
+def table(done: list[dict[str, Any]]) -> None:
+    plain = {run["pair"]: run for run in done if run["kind"] == "as it is"}
+    print(
+        "| set | wrong results flagged | right results flagged | neither | area under the curve |"
+    )
+    print("| --- | --- | --- | --- | --- |")
+    for name in [*dict.fromkeys(run["set"] for run in done), "all"]:
+        own = [run for run in done if name in (run["set"], "all")]
+        flags = {
+            kind: [not run["trusted"] for run in own if truth(run, plain[run["pair"]]) == kind]
+            for kind in ("wrong", "right", "neither")
+        }
+        cells = [f"{sum(flagged)} of {len(flagged)}" for flagged in flags.values()]
+        print(f"| {name} | {' | '.join(cells)} | {area_under_curve(own) * (name != 'all')} |")
 
 
 def main(path: Path) -> None:
@@ -142,14 +189,7 @@ def main(path: Path) -> None:
             done.append(about | measured(*run))
             with open(path, "a") as file:
                 print(json.dumps(done[-1]), file=file)
-    print("| pairs | wrong results | of them doubted | right results | of them doubted |")
-    print("| --- | --- | --- | --- | --- |")
-    for half, title in enumerate(("even", "odd")):
-        cells = []
-        for wrong in (True, False):
-            own = [r for r in done if r["pair"] % 2 == half and is_wrong(r) == wrong]
-            cells += [len(own), sum(not r["trusted"] for r in own)]
-        print(f"| {title} | " + " | ".join(map(str, cells)) + " |")
+    table(done)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ PRODUCTS = {
     "jacobian": "the determinant of the warp's derivative",
     "log-jacobian": "its logarithm",
     "deformation-gradient": "that derivative in RAS, as a series of its entries by rows",
+    "confidence": "how well the map is supported: 0 contradicted, 0.5 unknown, 1 confirmed",
     "ravens": "one volume-preserving density for each label of --moving",
     "residual": "the warped image less the fixed one, both scaled to [0, 1]",
     "overlap": "Dice and error rates of the label maps --fixed and --moving (.csv or .json)",

@@ -87,7 +87,7 @@ class Map:
             with reading(path):
                 names = "fixed", "moving", "files", "summary", "history"
                 kept = {name: notes[name] for name in names}
-                kept |= {"frames": notes["frames"]} if "frames" in notes else {}
+                kept |= {name: notes[name] for name in ("frames", "confidence") if name in notes}
                 # Results of the first release have only their verdict.
                 summary = notes["summary"]
                 summary.setdefault("trusted", not summary["verdict"].startswith("Check"))
@@ -231,7 +231,7 @@ class Map:
         without_affine: bool = False,
     ) -> None:
         """Write "warp", "inverse-warp", "affine", "velocity", "jacobian", "log-jacobian",
-        "deformation-gradient", "ravens", "residual", "overlap", "volumes" or "ants".
+        "deformation-gradient", "confidence", "ravens", "residual", "overlap", "volumes" or "ants".
 
         `fixed` and `moving` are the label maps for "overlap", "volumes" and "ravens", or the images
         for "residual", which by default are the registered ones. `without_affine` leaves the affine
@@ -266,7 +266,7 @@ class Map:
             return used[-1]
 
         images = partial(opened, "fixed"), partial(opened, "moving")
-        products = Products(chain, self._fixed, there, *images)
+        products = Products(chain, self._fixed, there, *images, self._notes)
         getattr(products, what.replace("-", "_"))(*map(Path, paths))
         self._warn([*(notice for image in used for notice in image.notices), *chain.notices])
 

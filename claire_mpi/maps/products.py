@@ -1,6 +1,6 @@
 """The files that can be made from a result. All is collective."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -19,6 +19,7 @@ from claire_mpi.io.storage.output import atomic
 from claire_mpi.io.transforms import write_transform
 from claire_mpi.io.writers import write
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.confidence import Confidence
 from claire_mpi.maps.overlap import overlap_rows, write_table
 from claire_mpi.maps.sampling import Sampler
 from claire_mpi.maps.transformation import Transformation
@@ -44,8 +45,10 @@ class Products:
         there: Geometry,
         fixed: Callable[[], Image],
         moving: Callable[[], Image],
+        notes: Mapping[str, Any],
     ) -> None:
         self._map, self._here, self._there = transformation, here, there
+        self._notes = notes
         self._fixed, self._moving, self._comm = fixed, moving, transformation.comm
 
     def warp(self, path: Path) -> None:
@@ -105,6 +108,9 @@ class Products:
 
         write(path, Warps(self._map, self._here).content(entry, Metadata.of(ndim**2)))
 
+    def confidence(self, path: Path) -> None:
+        write(path, Confidence.required(self._notes).content(self._comm, self._here))
+
     def ravens(self, path: Path) -> None:
         """A series with one density for each label but 0, whose integral is the label's volume."""
         warps, image = Warps(self._map, self._here), self._moving()
@@ -143,7 +149,7 @@ class Products:
         self._table(path, lambda: overlap_rows(self._map, self._fixed(), self._moving()))
 
     def volumes(self, path: Path) -> None:
-        self._table(path, lambda: volume_rows(self._map, self._fixed()))
+        self._table(path, lambda: volume_rows(self._map, self._fixed(), Confidence.of(self._notes)))
 
     def _table(self, path: Path, make_rows: Callable[[], list[dict[str, Any]]]) -> None:
         if path.suffix.lower() not in (".csv", ".json"):

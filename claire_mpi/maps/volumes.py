@@ -12,11 +12,14 @@ from claire_mpi.io.boxes import size_of
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.io.images import Image
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.confidence import Confidence
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.maps.warping import Tile, Warps
 
 
-def volume_rows(chain: Transformation, labels: Image) -> list[dict[str, Any]]:
+def volume_rows(
+    chain: Transformation, labels: Image, confidence: Confidence | None
+) -> list[dict[str, Any]]:
     """Return a row for each label but 0 of a label map in the fixed space.
 
     A label's volume in the moving space is the integral of the determinant over it.
@@ -25,7 +28,10 @@ def volume_rows(chain: Transformation, labels: Image) -> list[dict[str, Any]]:
 
     def part(tile: Tile) -> tuple[Array, list[Array]]:
         ids = labels.read_label_box(chain.comm, tile.box)
-        return ids, [tile.determinant() if size_of(tile.box) else np.zeros(0)]
+        fields = [tile.determinant() if size_of(tile.box) else np.zeros(0)]
+        if confidence is not None:
+            fields.append(confidence.in_box(labels.geometry, tile.box))
+        return ids, fields
 
     found = label_means(chain.comm, map(part, Warps(chain, labels.geometry, keep=0).tiles()))
     if not found:
@@ -37,9 +43,9 @@ def volume_rows(chain: Transformation, labels: Image) -> list[dict[str, Any]]:
             "fixed_volume": rounded(count * voxel),
             "moving_volume": rounded(count * voxel * ratio),
             "change_percent": round(100 * (ratio - 1), 4) + 0.0,
-            "confidence": None,
+            "confidence": round(mean[0], 3) if mean else None,
         }
-        for label, (count, ratio) in found.items()
+        for label, (count, ratio, *mean) in found.items()
     ]
 
 

@@ -124,6 +124,11 @@ def gather(layout: Layout, block: Array) -> Array:
     return Exchange(layout, _on_root(layout))(block)
 
 
+def replicated(layout: Layout, block: Array) -> Array:
+    """Return the whole of a small array on every rank. Collective."""
+    return np.asarray(layout.comm.bcast(gather(layout, block)))
+
+
 def scatter(layout: Layout, array: Array | None) -> Array:
     """Return each rank's block of a small array that rank 0 holds. Collective."""
     described = None if array is None else (array.shape[: array.ndim - layout.ndim], array.dtype)

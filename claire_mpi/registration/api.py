@@ -71,7 +71,7 @@ def register(
             if resume and not (overwrite or checkpoints.finished):
                 folder.refuse_to_overwrite()
             checkpoints.require_settings(plain(settings), set(options))
-        loader = Loader(files, settings, set(options), comm, progress)
+        loader = Loader(files, settings, comm, progress)
         if output is not None and checkpoints is not None and checkpoints.finished:
             loader.pair(checkpoints)
             checkpoints.remove()
@@ -79,7 +79,7 @@ def register(
             return load(output, comm=comm)
 
         solution = Run(loader, checkpoints).solve()
-        summary = judged(solution, settings, options, progress) | {
+        summary = judged(solution, settings, progress) | {
             "seconds": perf_counter() - began,
             "time": comm.bcast(timing.seconds(clock)),
             "ranks": comm.size,
@@ -88,12 +88,14 @@ def register(
         }
         identity = None if checkpoints is None else checkpoints.identity
         notes = about(inputs) | {"summary": summary, "history": solution.history}
-        notes["identity"], transformation = identity, solution.warps.transformation
+        notes |= {"identity": identity, "confidence": solution.confidence.to_dict()}
+        transformation = solution.warps.transformation
         if folder is not None and checkpoints is not None:
             write_folder(folder, transformation, notes, inputs, report, solution.warps, warp)
             checkpoints.remove()
     for line in closing_lines(summary):
         progress.line(line)
     if folder is not None:
-        progress.line(f"  result       {folder.path}" + " (see its report.html)" * report)
+        hint = " (see its report.html)" if report else ""
+        progress.line(f"  result       {folder.path}{hint}")
     return Result(transformation, notes, inputs)

@@ -10,10 +10,11 @@ from claire_mpi.parallel.resources import available_memory
 from claire_mpi.progress import Progress
 from claire_mpi.registration.affine.guidance import guided, read_landmarks
 from claire_mpi.registration.checkpoint.policy import Checkpoints
+from claire_mpi.registration.images.apertures import apertures
 from claire_mpi.registration.images.domain import Domain, choose_domain
 from claire_mpi.registration.images.pairs import Files, Pair, Side
 from claire_mpi.registration.images.reading import coarsest_spacing, held_voxels
-from claire_mpi.registration.method import Settings
+from claire_mpi.registration.method import Method
 from claire_mpi.registration.resources.budget import MemoryBudget
 from claire_mpi.registration.start import GivenStart
 from claire_mpi.timing import timed
@@ -23,24 +24,23 @@ READING_FIELDS = 8
 
 
 class Loader:
-    """Refuses, before anything is read, what cannot fit. `chosen` are the options that were set."""
+    """Reads a pair, and refuses beforehand what cannot fit the memory."""
 
     def __init__(
         self,
         files: tuple[Files, Files],
-        settings: Settings,
-        chosen: set[str],
+        method: Method,
         comm: MPI.Intracomm,
         progress: Progress,
     ) -> None:
-        self.files, self.settings, self.comm, self.progress = files, settings, comm, progress
-        self.given = GivenStart.open(files, settings, comm)
-        self.landmarks = read_landmarks(self.files, settings, comm)
+        self.files, self.method, self.comm, self.progress = files, method, comm, progress
+        self.given = GivenStart.open(files, method, comm)
+        self.landmarks = read_landmarks(self.files, method, comm)
         self.name, self.fixed = files[0].channels[0].name, files[0].channels[0].geometry
-        free = not chosen & {"max_coarsening", "max_voxels"} and settings.domain != "periodic"
+        free = not method.given & {"max_coarsening", "max_voxels"} and method.domain != "periodic"
         grids = self.fixed, files[1].channels[0].geometry
         self._budget = MemoryBudget(*grids, comm.size, available_memory(comm), free)
-        self._coarsest = self._budget.fitted(settings, partial(choose_domain, self.fixed))
+        self._coarsest = self._budget.fitted(method, partial(choose_domain, self.fixed))
         self._spacing = coarsest_spacing(self.fixed, self._coarsest)
 
     def pair(self, checkpoints: Checkpoints | None) -> Pair:
@@ -57,9 +57,9 @@ class Loader:
             checkpoints.require_inputs(prints | self.given.fingerprints())
         return pair
 
-    def domain(self, pair: Pair, affine: Array) -> tuple[Pair, Domain]:
-        """The solver's box, and the pair in voxels that are fine enough for it."""
-        settings = self._budget.fitted(self.settings, pair.domains(affine))
+    def domain(self, pair: Pair, affine: Array, method: Method) -> tuple[Pair, Domain]:
+        """Return the box that the chosen method can afford, and the pair in voxels to match."""
+        settings = self._budget.fitted(method, pair.domains(affine))
         pair = replace(pair, settings=settings)
         domain = pair.domain(affine)
         self._budget.require(self.name, settings, domain)
@@ -74,7 +74,7 @@ class Loader:
                 self._spacing = spacing
                 pair = replace(self._read(), settings=settings)
         size = max(spacing, min(pair.fixed.channels[0].geometry.spacing))
-        if settings.max_coarsening > self.settings.max_coarsening or size > 1.3 * spacing:
+        if settings.max_coarsening > self.method.max_coarsening or size > 1.3 * spacing:
             self.progress.warn(
                 f"{self.name}: to fit the memory, it is registered in voxels of {size:.3g} mm,"
                 f" {size / min(self.fixed.spacing):.2g} times its own; ranks on more nodes would"
@@ -85,10 +85,15 @@ class Loader:
     @timed("preparation")
     def _read(self) -> Pair:
         fixed, moving = (
-            Side.read(side.reduced(self.fixed, self._spacing), self.settings, self.comm)
+            Side.read(side.reduced(self.fixed, self._spacing), self.method, self.comm)
             for side in self.files
         )
-        pair = guided(Pair(fixed, moving, self.settings), self.files, self.landmarks)
+        if "apertures" in self.method.adapt and self.method.rescale:
+            views = apertures([fixed.channels[0], moving.channels[0]])
+            if views is not None:
+                fixed = fixed.within(views[0], self.method.clip)
+                moving = moving.within(views[1], self.method.clip)
+        pair = guided(Pair(fixed, moving, self.method), self.files, self.landmarks)
         return self.given.pulled(pair)
 
     def _held(self, spacing: float) -> int:

@@ -1,15 +1,14 @@
 """What is kept beside a run's map: its summary, grids, files and history."""
 
-from collections.abc import Collection
+from dataclasses import fields
 from typing import Any
 
 from claire_mpi import __version__
 from claire_mpi.io.locations import located
 from claire_mpi.io.sources import is_path, name_of
 from claire_mpi.progress import Progress
-from claire_mpi.registration import summary as summaries
-from claire_mpi.registration.method import IMAGES, Settings, with_choices
-from claire_mpi.registration.quality.verdict import doubts
+from claire_mpi.registration.method import IMAGES, Method, Settings
+from claire_mpi.registration.quality.verdict import verdict, warnings
 from claire_mpi.registration.run import Solution
 from claire_mpi.registration.saving import Inputs
 
@@ -22,25 +21,27 @@ def plain(settings: Settings) -> dict[str, Any]:
             return [named(item) for item in value]
         return None if value is None else name_of(value, "in memory")
 
-    values = {name: list(v) if isinstance(v, tuple) else v for name, v in vars(settings).items()}
+    values = {field.name: getattr(settings, field.name) for field in fields(Settings)}
+    values = {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
     return values | {name: named(getattr(settings, name)) for name in (*IMAGES, "initial")}
 
 
-def judged(
-    solution: Solution, settings: Settings, chosen: Collection[str], progress: Progress
-) -> dict[str, Any]:
-    """The summary, but for how the run went. Each doubt becomes a warning."""
-    asked, figures = plain(settings), solution.figures
-    reasons = doubts(figures, with_choices(settings, figures["choices"]))
-    for doubt in reasons:
-        progress.warn(doubt)
+def judged(solution: Solution, method: Method, progress: Progress) -> dict[str, Any]:
+    """Return the contents of summary.json but for the run's costs, and print its warnings.
+
+    `method` is the one that was asked for, without what the images then decided.
+    """
+    asked, summary = plain(method), solution.summary
+    reasons = warnings(summary, solution.method)
+    for reason in reasons:
+        progress.warn(reason)
     return {
-        "verdict": summaries.verdict(figures, reasons),
+        "verdict": verdict(summary, reasons),
         "trusted": not reasons,
         "warnings": progress.warnings,
-        **figures,
-        "options": {name: value for name, value in asked.items() if name in chosen},
-        "settings": asked | {"distance": figures["distance"]},
+        **summary.plain(),
+        "options": {name: value for name, value in asked.items() if name in method.given},
+        "settings": asked | {"distance": summary.distance},
         "format_version": 1,
         "claire_mpi_version": __version__,
     }

@@ -22,13 +22,15 @@ from claire_mpi.io.storage.folder import ResultFolder
 from claire_mpi.io.storage.output import PathLike
 from claire_mpi.kernels.library import Array
 from claire_mpi.maps import stored
+from claire_mpi.maps.confidence import Confidence
 from claire_mpi.maps.mapping import Map
 from claire_mpi.maps.overlap import overlap_rows
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.maps.warping import Warp, Warps
 from claire_mpi.parallel.failure import on_root
+from claire_mpi.parallel.grid import Grid
 from claire_mpi.parallel.threads import in_turn
-from claire_mpi.registration.saving import FILES, Inputs, report_planes, write_folder
+from claire_mpi.registration.saving import FILES, Inputs, is_density, report_planes, write_folder
 from claire_mpi.report.page import write_report
 from claire_mpi.report.plot import plot
 
@@ -67,7 +69,7 @@ class Result(Map):
     def warped(self, *, inverse: bool = False) -> Any:
         """The moving image on the fixed grid, or if `inverse` the fixed one on the moving grid."""
         return self.apply(
-            self._source(_SIDES[not inverse]), inverse=inverse, modulate=self._density
+            self._source(_SIDES[not inverse]), inverse=inverse, modulate=is_density(self._notes)
         )
 
     def field(self, *, inverse: bool = False) -> Any:
@@ -83,7 +85,7 @@ class Result(Map):
             vectors = writers.to_array(warp.grid, warp.displacement[:count], warp.geometry)
             return vectors.reshape(*warp.geometry.file_shape, count)
         signs = np.diag(LPS).tolist()
-        return self._image(side, warp, [warp.displacement[a] * signs[a] for a in range(count)])
+        return self._image(side, warp.grid, [warp.displacement[a] * signs[a] for a in range(count)])
 
     def jacobian(self, *, without_affine: bool = False) -> Any:
         """The determinant on the fixed grid: moving volume over fixed.
@@ -94,7 +96,19 @@ class Result(Map):
         warp = Warp(chain.without_affine() if without_affine else chain, self._fixed)
         if self._fixed.kind == "array":
             return writers.to_array(warp.grid, [warp.determinant()], self._fixed)
-        return self._image("fixed", warp, [warp.determinant()])
+        return self._image("fixed", warp.grid, [warp.determinant()])
+
+    def confidence(self) -> Any:
+        """Return how well the map is supported, on the fixed grid.
+
+        It is 1 where an independent check confirms the map, 0 where that contradicts it, and 0.5
+        where there is no way to tell.
+        """
+        grid = Grid(self._comm, self._fixed.shape)
+        values = [Confidence.required(self._notes).in_box(self._fixed, grid.slices)]
+        if self._fixed.kind == "array":
+            return writers.to_array(grid, values, self._fixed)
+        return self._image("fixed", grid, values)
 
     def overlap(self, fixed: Source, moving: Source) -> list[dict[str, Any]]:
         """Dice and error rates of two label maps: a row for each label, and one for their union."""
@@ -106,7 +120,7 @@ class Result(Map):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the images before and after. Ranks but the first get None."""
-        planes = report_planes(self._pair(), self._warps(), self._density)
+        planes = report_planes(self._pair(), self._warps(), self._notes)
         return plot(planes, self.summary["verdict"]) if planes else None
 
     def save(
@@ -130,10 +144,6 @@ class Result(Map):
             stored.write_result(path, self._transformation, self._notes)
             return unpickled_result, (on_root(self._comm, path.read_bytes), self._sources)
 
-    @property
-    def _density(self) -> bool:
-        return bool(self.summary.get("settings", {}).get("model") == "continuity")
-
     def _warps(self) -> Warps:
         return Warps(self._transformation, self._fixed)
 
@@ -141,7 +151,7 @@ class Result(Map):
         if self._file is not None and (saved := self._file.with_name("report.html")).exists():
             return saved.read_text("utf-8", "replace")
         pair = self._pair()
-        planes = report_planes(pair, self._warps(), self._density)
+        planes = report_planes(pair, self._warps(), self._notes)
         with _scratch(self._comm) as path:
             names = pair.fixed.name, pair.moving.name
             write_report(path, planes, self.summary, self._notes["history"], names)
@@ -163,16 +173,16 @@ class Result(Map):
         image.geometry = self._grids[side]
         return image
 
-    def _image(self, side: str, warp: Warp, components: list[Array]) -> Any:
+    def _image(self, side: str, grid: Grid, components: list[Array]) -> Any:
         """Values on one side's grid, as the kind of image that was given for it, or the other."""
-        image = writers.to_nibabel(warp.grid, components, warp.geometry)
+        image = writers.to_nibabel(grid, components, self._grids[side])
         if len(components) > 1:
             image = type(image)(np.expand_dims(image.dataobj, 3), image.affine, image.header)
             image.header.set_intent("vector")
         pair = self._sources[:2][:: 1 if side == "fixed" else -1]
         if kind := next(filter(None, map(toolkits.kind_of, pair)), None):
             plain = toolkits.Kind(kind.toolkit, kind.ndim)
-            return toolkits.restored(image, plain, [warp.geometry.affine])
+            return toolkits.restored(image, plain, [self._grids[side].affine])
         return image
 
 

@@ -12,6 +12,7 @@ from claire_mpi.io.sources import Source
 from claire_mpi.io.storage.folder import SUMMARY, ResultFolder
 from claire_mpi.io.storage.output import write_json
 from claire_mpi.maps import stored
+from claire_mpi.maps.confidence import Confidence
 from claire_mpi.maps.sampling import Sampler
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.maps.warping import Warps
@@ -51,10 +52,9 @@ def write_folder(
         if warp:
             warps.write(stage / WARP, Geometry.from_dict(notes["moving"]))
         if inputs is not None:
-            density = summary["settings"]["model"] == "continuity"
-            _write_warped(stage, Sampler(warps, inputs.moving), density)
+            _write_warped(stage, Sampler(warps, inputs.moving), is_density(notes))
             if report:
-                planes = report_planes(inputs, warps, density)
+                planes = report_planes(inputs, warps, notes)
                 names = inputs.fixed.name, inputs.moving.name
                 texts = summary, notes["history"], names, str(folder.path)
                 on_root(comm, lambda: write_report(stage / REPORT, planes, *texts))
@@ -74,6 +74,11 @@ def _write_warped(stage: Path, sampler: Sampler, modulate: bool) -> None:
     writers.write(stage / f"warped{suffix}", replace(content, metadata=metadata))
 
 
-def report_planes(inputs: Inputs, warps: Warps, modulate: bool = False) -> list[Plane]:
-    """What a report shows, on rank 0."""
-    return take_planes(inputs.fixed, inputs.moving, warps, modulate)
+def report_planes(inputs: Inputs, warps: Warps, notes: dict[str, Any]) -> list[Plane]:
+    """Return what a report shows, on rank 0."""
+    return take_planes(inputs.fixed, inputs.moving, warps, is_density(notes), Confidence.of(notes))
+
+
+def is_density(notes: dict[str, Any]) -> bool:
+    """Return whether the intensities of a result scale with the volume."""
+    return bool(notes["summary"].get("settings", {}).get("model") == "continuity")

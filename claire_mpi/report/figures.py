@@ -5,20 +5,15 @@ from math import ceil
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from claire_mpi.kernels.library import Array
-from claire_mpi.operators.filters import gaussian
-from claire_mpi.parallel.grid import Grid
 from claire_mpi.report.planes import Plane
 
 SHRINK_TO_GROW = ("#1c4f9c", "#6fa3d6", "#f6f4ef", "#ee9566", "#b01f2b")
-FOLDED, POOR = "#00e050", "#ff5a1f"
+FOLDED, CONFIRMED, CONTRADICTED = "#00e050", "#2f8cff", "#ff5a1f"
 
 _GRID_LINES, _GRID_SAMPLES = 22, 48
-_SAMPLES, _WINDOW = 30_000, 2.0
-_FAINT = 10.0
-"""Structure of fewer grey levels than this is taken for noise."""
+_SAMPLES, _TINTS = 30_000, 8
 
 
 class Scales(NamedTuple):
@@ -90,19 +85,13 @@ def volume_change(determinant: Array, limit: float) -> Array:
     return np.asarray(picture)
 
 
-def disagreement(fixed: Array, warped: Array) -> Array:
-    """From 0 to 1, for two grey pictures: how much of their local structure is not shared.
-
-    It is 1 - ρ² in a small window, so it asks for no common contrast.
-    """
-    grid = Grid(MPI.COMM_SELF, fixed.shape, "float32")
-    f, w = (gaussian(grid, p.astype(np.float32) - 128, 0.7, "edge") for p in (fixed, warped))
-    mf, mw = (gaussian(grid, p, _WINDOW, "edge") for p in (f, w))
-    ff, ww, fw = (gaussian(grid, a * b, _WINDOW, "edge") for a, b in ((f, f), (w, w), (f, w)))
-    ff, ww, fw = np.maximum(ff - mf * mf, 0), np.maximum(ww - mw * mw, 0), fw - mf * mw
-    structure = np.maximum(ff, ww) ** 2
-    unshared = 1 - (fw * fw + 1) / (ff * ww + ff + ww + 1)
-    return np.asarray(np.clip(unshared, 0, 1) * structure / (structure + _FAINT**4))
+def confidence_tints(confidence: Array) -> tuple[Array, list[list[int]]]:
+    """Return indices and their palette, which is clear where there is no way to tell."""
+    steps = range(-_TINTS, _TINTS + 1)
+    palette = [
+        [*rgb(CONFIRMED if n > 0 else CONTRADICTED), abs(n) * (9 if n > 0 else 24)] for n in steps
+    ]
+    return np.rint(confidence.clip(0, 1) * 2 * _TINTS).astype(np.uint8), palette
 
 
 def rgb(colour: str) -> list[int]:

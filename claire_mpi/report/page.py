@@ -44,7 +44,7 @@ def write_report(
     settings, options = summary.get("settings", {}), summary.get("options", {})
     deforms = settings.get("transform", "deformable") == "deformable"
     verdict = summary.get("verdict", summary.get("stop_reason", ""))
-    mood = "good" if summary.get("trusted", not verdict.startswith("Check")) else "doubtful"
+    mood = "good" if summary.get("trusted", True) else "doubtful"
     (pictures, rules), script = viewer(planes, deforms), resource("viewer.js")
     command = ["claire", "register", fixed, moving, "-o", folder, *_flags(options)]
     page = Template(resource("page.html")).substitute(
@@ -83,19 +83,18 @@ def _flags(options: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _cards(summary: Summary, deforms: bool) -> str:
-    mismatch, ranks = _finite(summary.get("relative_mismatch")), summary.get("ranks")
-    cards = {"of the mismatch left": "–" if mismatch is None else f"{100 * mismatch:.3g}%"}
-    if evidence := summary.get("evidence"):
-        title = "agreement; {smooth_agreement:.2f} smoothed, {chance_agreement:.2f} by chance"
-        cards[title.format(**evidence)] = f"{evidence['agreement']:.2f}"
+    cards, ranks = {}, summary.get("ranks")
+    if summary.get("confirmed") is not None:
+        title = f"of the map is confirmed, and {summary['contradicted']:.0%} contradicted"
+        cards[title] = f"{summary['confirmed']:.0%}"
     if deforms:
         ends = (_text(summary.get(name), 3) for name in ("det_min", "det_max"))
         cards["change of volume"] = "×" + " to ×".join(ends)
         cards["folded voxels"] = _text(summary.get("folded_voxels"))
     if motion := summary.get("motion"):
-        turn, shift = motion["turn_degrees"], math.hypot(*motion["shift_mm"])
-        title = "turn, shift and scale" + " (mirrored)" * motion["mirrored"]
-        cards[title] = f"{turn:.1f}°, {shift:.3g} mm, ×{motion['scale']:.2f}"
+        rotation, translation = motion["turn_degrees"], math.hypot(*motion["shift_mm"])
+        title = "rotation, translation and scale" + (" (mirrored)" if motion["mirrored"] else "")
+        cards[title] = f"{rotation:.1f}°, {translation:.3g} mm, ×{motion['scale']:.2f}"
     cards[f"on {_text(ranks)} rank{'s' * (ranks != 1)}"] = f"{_text(summary.get('seconds'), 3)} s"
     return "".join(f"<div><b>{value}</b>{label}</div>" for label, value in cards.items())
 

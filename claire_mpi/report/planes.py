@@ -1,6 +1,6 @@
 """The slices that a report shows, for which no volume need be held in full. All is collective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, prod
 
 import numpy as np
@@ -13,6 +13,7 @@ from claire_mpi.io.reduction import reduced
 from claire_mpi.kernels import pointwise
 from claire_mpi.kernels.interpolate import GHOST
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.confidence import UNKNOWN, Confidence
 from claire_mpi.maps.warping import Warps
 from claire_mpi.operators.interpolation import Interpolator
 from claire_mpi.operators.statistics import profiles
@@ -21,6 +22,8 @@ from claire_mpi.parallel.grid import Grid
 # By the image's dimension: the pixels along a side, and the voxels that they are taken from.
 _MOST_PIXELS, _OVERVIEW_VOXELS = {2: 1024, 3: 256}, {2: 2**20, 3: 2**23}
 _STACK_PIXELS, _FEWEST_SLICES, _MOST_SLICES = 700_000, 15, 31
+_NOTICEABLE = 0.002
+"""The report opens on a slice with more contradiction than this, if there is one."""
 _TITLES = ("Sagittal", "Coronal", "Axial")
 _ENDS = ("LR", "PA", "IS")
 
@@ -34,7 +37,7 @@ class Plane:
 
     `aspect` is width over height in the world. `sides` names the left, right, top and bottom, if
     the image has an orientation. `numbers` are the slices' indices in the fixed image, and `start`
-    is the place among them of the foreground's centre.
+    is the place among them of the worst slice, or else of the foreground's centre.
 
     The moving image is shown as its header places it (`before`), after the affine part (`aligned`)
     and after the whole map (`warped`), and is NaN where it does not reach. `shift` is the map
@@ -52,9 +55,23 @@ class Plane:
     aligned: Array
     warped: Array
     determinant: Array
+    confidence: Array | None = None
+
+    @property
+    def contradiction(self) -> Array:
+        """For each slice, the mean amount by which the confidence is below unknown."""
+        if self.confidence is None:
+            return np.zeros(len(self.numbers))
+        return np.asarray(np.maximum(UNKNOWN - self.confidence, 0).mean(axis=(1, 2)))
 
 
-def take_planes(fixed: Image, moving: Image, warps: Warps, modulate: bool = False) -> list[Plane]:
+def take_planes(
+    fixed: Image,
+    moving: Image,
+    warps: Warps,
+    modulate: bool = False,
+    confidence: Confidence | None = None,
+) -> list[Plane]:
     """A stack along each axis, or the one picture, on rank 0. The others get none."""
     comm, geometry, views = warps.comm, warps.geometry, _views(warps.geometry)
     first, second = _Overview(fixed, comm), _Overview(moving, comm)
@@ -72,7 +89,8 @@ def take_planes(fixed: Image, moving: Image, warps: Warps, modulate: bool = Fals
         shift = _moved(geometry.to_index @ np.linalg.inv(affine), world + moves) - nodes
         shown = zip((view.down, view.across), view.signs, strict=True)
         shifts = [shift[axis] * (sign / steps[axis]) for axis, sign in shown]
-        fields = [_gathered(comm, cut, boxes, own) for own in (*images, determinant[0], *shifts)]
+        images += [determinant[0]] if confidence is None else [determinant[0], confidence.at(world)]
+        fields = [_gathered(comm, cut, boxes, own) for own in (*images, *shifts)]
         if comm.rank == 0:
             planes.append(_plane(view, geometry, cut, spans, fields))
     return planes
@@ -155,7 +173,9 @@ def _plane(view: "_View", geometry: Geometry, cut: Cut, spans: Array, fields: li
     turned = (np.moveaxis(np.atleast_3d(f), (view.down, view.across), (1, 2)) for f in fields)
     *stacks, down, across = (stack[:, :: view.signs[0], :: view.signs[1]] for stack in turned)
     height, width = (geometry.shape[a] * geometry.spacing[a] for a in (view.down, view.across))
-    return Plane(view.title, width / height, view.sides, numbers, start, (down, across), *stacks)
+    plane = Plane(view.title, width / height, view.sides, numbers, start, (down, across), *stacks)
+    worst = plane.contradiction
+    return replace(plane, start=int(worst.argmax())) if worst.max() > _NOTICEABLE else plane
 
 
 @dataclass(frozen=True)

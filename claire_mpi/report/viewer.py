@@ -20,7 +20,6 @@ from claire_mpi.report.planes import Plane
 
 _MOVING = ("before", "aligned", "warped")
 _LOSSLESS_PIXELS = 150_000
-_POOR_FROM = 0.35
 
 
 def resource(name: str) -> str:
@@ -33,8 +32,9 @@ def viewer(planes: Sequence[Plane], deforms: bool) -> tuple[str, str]:
     # Where the affine part moves nothing, or is all there is, it would repeat another picture.
     staged = deforms and not all(_same(p.before, p.aligned, scales) for p in planes)
     tabs, views, rules = "", "", ""
+    first = int(np.argmax([plane.contradiction[plane.start] for plane in planes]))
     for number, plane in enumerate(planes):
-        tabs += _pill("axis", str(number), escape(plane.title), not number)
+        tabs += _pill("axis", str(number), escape(plane.title), number == first)
         views += _view(number, plane, scales, deforms, staged)
         for name, address in _pictures(plane, scales, deforms, staged):
             rules += f".axis{number} .{name} {{ background-image: url({address}); }}\n"
@@ -79,9 +79,18 @@ def _view(number: int, plane: Plane, scales: Scales, deforms: bool, staged: bool
         + overlay("warped", "After"),
         pills="".join(pills) + _pill(f"show{number}", "flicker", "Flicker", False),
         flip=_panel(plane, "Fixed against warped", ["fixed", *flips]),
-        poor=_panel(plane, "Poor matches", ["fixed faint", "poor", "beyond-warped veil"]),
-        colour=figures.POOR,
+        confidence=_confidence(plane),
         maps=maps,
+    )
+
+
+def _confidence(plane: Plane) -> str:
+    if plane.confidence is None:
+        return "<p>This result has no confidence map.</p>"
+    return Template(resource("confidence.html")).substitute(
+        panel=_panel(plane, "The confidence", ["fixed", "confidence", "beyond-warped veil"]),
+        confirmed=figures.CONFIRMED,
+        contradicted=figures.CONTRADICTED,
     )
 
 
@@ -118,8 +127,8 @@ def _pictures(
         yield name, _photograph(moving)
         if (beyond := np.isnan(values)).any():
             yield f"beyond-{name}", _hatching(beyond)
-    poor = figures.grey(figures.disagreement(fixed, moving), _POOR_FROM, 1) // 32
-    yield "poor", _paletted(poor, [[*figures.rgb(figures.POOR), 32 * n] for n in range(8)])
+    if plane.confidence is not None:
+        yield "confidence", _paletted(*figures.confidence_tints(tall(plane.confidence)))
     if deforms:
         determinant = tall(plane.determinant)
         change = figures.volume_change(determinant, scales.limit)

@@ -19,7 +19,7 @@ from claire_mpi import load, register
 from claire_mpi.io import images
 from claire_mpi.optimize import newton  # noqa: F401
 from claire_mpi.registration.affine import motions
-from claire_mpi.registration.solve import search
+from claire_mpi.registration.images import thumbnails
 from claire_mpi.report import planes
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
@@ -27,7 +27,7 @@ FIXED, MOVING, VOLUME = FOLDER / "fixed.nii", FOLDER / "moving.nii.gz", int(sys.
 # Rank 0 unpacks a stream in pieces of a fixed size, which these small images would not fill.
 images._STREAM_VOXELS = VOLUME // 64
 motions.turns = lambda ndim, turns=motions.turns: turns(ndim)[:1]  # others repeat the same arrays
-search.NODES[3] = 32  # its grid has a fixed size too, meant for far larger images
+thumbnails.NODES[3] = 24  # they have a fixed size too, meant for far larger images
 planes._STACK_PIXELS //= 8  # and so have the slices of the report
 largest = {}
 

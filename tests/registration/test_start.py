@@ -177,13 +177,17 @@ def test_slices_that_are_tilted_against_each_other_meet():
     assert miss(found(fixed, moving, "rigid").matrix, tilt, 2) < 0.01
 
 
+def described(matrix, geometry):
+    return vars(alignment.motion(alignment.Alignment(matrix), matrix, geometry))
+
+
 def test_the_figures_of_a_motion():
     grid = Geometry(VOLUME, centered(VOLUME, center=(0, 0, 50)))
-    figures = alignment.figures(motion((0, 0, 30), (1, 2, 3), 1.2), grid)
+    figures = described(motion((0, 0, 30), (1, 2, 3), 1.2), grid)
     assert figures["turn_degrees"] == pytest.approx(30) and not figures["mirrored"]
     assert figures["scale"] == pytest.approx(1.2)
     assert figures["shift_mm"] == pytest.approx([1, 2, 13])
-    figures = alignment.figures(motion(scales=(-2, 0.5, 1)), Geometry(PLANE))
+    figures = described(motion(scales=(-2, 0.5, 1)), Geometry(PLANE))
     assert figures["mirrored"] and figures["stretches"] == pytest.approx([2, 0.5])
 
 

@@ -15,7 +15,6 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 from PIL import Image
-from scipy import ndimage
 
 from claire_mpi.cli import register as command
 from claire_mpi.cli.flags import from_flags
@@ -23,6 +22,7 @@ from claire_mpi.io.geometry import LPS, Geometry
 from claire_mpi.io.images import open_image
 from claire_mpi.io.writers import to_nibabel
 from claire_mpi.maps import warping
+from claire_mpi.maps.confidence import Confidence
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.maps.transforms import Field, Matrix
 from claire_mpi.parallel.grid import Grid
@@ -45,6 +45,8 @@ SUMMARY = {
     "relative_mismatch": 0.031,
     "det_min": float("nan"),
     "evidence": {"agreement": 0.97, "smooth_agreement": 0.74, "chance_agreement": 0.11},
+    "confirmed": 0.74,
+    "contradicted": 0.02,
     "verdict": HOSTILE,
     "warnings": [HOSTILE],
     "options": {"fixed_mask": HOSTILE},
@@ -61,7 +63,7 @@ def stored_as(order, flips):
     return Geometry(shape[order], affine[:, [*order, 3]])
 
 
-def scene(comm, geometry):
+def scene(comm, geometry, confidence=None):
     """A ball, and a moving image of x + 10 y + 100 z. A bump along +z comes before the SHIFT."""
     grid, matrix = Grid(comm, geometry.shape), np.eye(4)
     x, matrix[:3, 3] = grid.affine(geometry.to_world[:3]), SHIFT
@@ -73,7 +75,7 @@ def scene(comm, geometry):
         images.append(open_image(to_nibabel(grid, [values.astype(grid.dtype)], geometry), comm))
         images[-1].geometry = geometry
     chain = Transformation(comm, grid.dtype, (field, Matrix(matrix)))
-    return take_planes(*images, warping.Warps(chain, geometry))
+    return take_planes(*images, warping.Warps(chain, geometry), confidence=confidence)
 
 
 @pytest.fixture(scope="module")
@@ -144,9 +146,10 @@ def test_the_page_is_self_contained_and_text_stays_text(tmp_path, planes):
     page = written(tmp_path, planes)
     assert [tag for tag, _ in page.tags].count("script") == 1
     assert not any({"src", "href"} & {*attributes} for _, attributes in page.tags)
-    assert page.text.count(HOSTILE.replace("\udcff", "\\udcff")) >= 5 and "3.1%" in page.text
-    assert page.text[page.text.index("agreement; 0.74 smoothed, 0.11 by chance") - 1] == "0.97"
-    for name in "fixed", "before", "aligned", "warped", "poor", "change":
+    assert page.text.count(HOSTILE.replace("\udcff", "\\udcff")) >= 5
+    assert page.text[page.text.index("of the map is confirmed, and 2% contradicted") - 1] == "74%"
+    assert "This result has no confidence map." in page.text
+    for name in "fixed", "before", "aligned", "warped", "change":
         assert len(page.pictures(name)) == 3
 
 
@@ -162,14 +165,18 @@ def test_colours_mean_what_the_page_says(tmp_path, planes):
     assert np.array_equal(*(page.pictures(name)[0][:, -3:] for name in ("fixed", "warped")))
 
 
-@pytest.mark.parametrize("contrast", [lambda v: v, lambda v: 255 - v // 2])
-def test_a_poor_match_shows_where_it_is_in_any_contrast(contrast):
-    texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(90, 90)), 1.5)
-    fixed = figures.grey(texture, -0.4, 0.4)
-    warped = fixed.copy()
-    warped[30:60, 30:60] = fixed[:30, :30]
-    poor = figures.disagreement(fixed, contrast(warped))
-    assert np.median(poor[36:54, 36:54]) > 0.6 and poor[:20].max() < 0.1
+def test_the_page_opens_on_the_worst_place_and_tints_it(comm, tmp_path):
+    geometry = stored_as([0, 1, 2], 1)
+    values = np.ones(geometry.shape)
+    values[5:11, 4:24, 19] = 0  # a sheet at x = -1, away from the ball's centre
+    planes = scene(comm, geometry, Confidence(geometry, values))
+    page, sagittal = written(tmp_path, planes), planes[2]
+    tabs = [tag for _, tag in page.tags if tag.get("name") == "axis"]
+    assert ["checked" in tab for tab in tabs] == [False, False, True]
+    assert sagittal.numbers[sagittal.start] == 19
+    tints = page.pictures("confidence")[2].reshape(*sagittal.fixed.shape, 4)[sagittal.start]
+    assert tints[7, 10, :3].tolist() == figures.rgb(figures.CONTRADICTED)
+    assert tints[1, 1, :3].tolist() == figures.rgb(figures.CONFIRMED)
 
 
 def test_a_linear_result_shows_its_motion_and_no_deformation(tmp_path, planes):

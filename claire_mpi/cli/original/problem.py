@@ -20,7 +20,7 @@ from claire_mpi.parallel.failure import on_root
 from claire_mpi.parallel.resources import available_memory
 from claire_mpi.pde.equations import Advection
 from claire_mpi.registration.images.levels import Level
-from claire_mpi.registration.method import Settings
+from claire_mpi.registration.method import Method
 from claire_mpi.registration.model.synthetic import coordinates, paper_problem
 from claire_mpi.registration.resources.plan import Plan
 from claire_mpi.text import read_text
@@ -37,7 +37,7 @@ _VELOCITIES = {
 class Problem:
     """The solver's `level`, and the channels as they were given, with the types to store."""
 
-    settings: Settings
+    settings: Method
     level: Level
     references: list[Array]
     templates: list[Array]
@@ -132,7 +132,7 @@ def _mask(files: Files) -> Array:
     return weight
 
 
-def _require_memory(files: Files, settings: Settings) -> None:
+def _require_memory(files: Files, settings: Method) -> None:
     plan = Plan(files.geometry, files.geometry, settings)
     plan.require_memory(
         files.flags.get("mr") or "the synthetic problem",

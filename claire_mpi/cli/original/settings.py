@@ -5,7 +5,7 @@ from typing import Any
 
 from claire_mpi.cli.original.flags import Flags
 from claire_mpi.errors import InputError
-from claire_mpi.registration.method import Settings, resolve
+from claire_mpi.registration.method import Method, resolve
 
 _REGULARIZERS = {"h1s-div": "h1-div", "h1s-stokes": "incompressible", "l2": "l2"}
 _REGULARIZERS |= {f"h{n}s": f"h{n}" for n in "123"} | {f"h{n}": f"h{n}-norm" for n in "123"}
@@ -34,7 +34,7 @@ def smoothing(flags: Flags) -> tuple[float, ...]:
     return (0.0,) * 3 if flags.get("disablesmoothing") else flags.get("sigma", (1.0,) * 3)
 
 
-def solver_settings(flags: Flags, sigma: float) -> Settings:
+def solver_settings(flags: Flags, sigma: float) -> Method:
     halves = flags.get("preset", "").split("-") + ["fast"] * flags.get("fastsolve", False)
     defaults = dict(_DEFAULTS)
     for half in halves:
@@ -64,7 +64,7 @@ def solver_settings(flags: Flags, sigma: float) -> Settings:
     return resolve(preset="claire", **options, **_preconditioner(flags), **_continuation(flags))
 
 
-def skipped_stages(flags: Flags, settings: Settings) -> int:
+def skipped_stages(flags: Flags, settings: Method) -> int:
     """How many of -betacont's stages, at β = 1, 0.1, ..., lie above -betainit."""
     if settings.continuation != ("beta",):
         return 0

@@ -22,7 +22,7 @@ from claire_mpi.optimize import Iterate
 from claire_mpi.optimize.run import STAGNATED
 from claire_mpi.pde.equations import Advection
 from claire_mpi.registration.images.levels import Level
-from claire_mpi.registration.method import Settings
+from claire_mpi.registration.method import Method
 from claire_mpi.registration.model.objective import Objective
 from claire_mpi.registration.model.velocities import FourierVelocity
 from claire_mpi.registration.solve.continuation import Continuation, Record, Restart
@@ -71,7 +71,7 @@ def register(flags: Flags) -> None:
 class _UntilSettled(Continuation):
     """-stopcond 1: a stage ends once the objective's fall, the step and the gradient are small."""
 
-    def __init__(self, level: Level, settings: Settings, *rest: Any) -> None:
+    def __init__(self, level: Level, settings: Method, *rest: Any) -> None:
         super().__init__(level, replace(settings, tolerance=0.0), *rest)
         self._tau = settings.tolerance
         self._before: Iterate | None = None
@@ -150,7 +150,7 @@ def _outputs(files: Files, problem: Problem) -> list[Output]:
     return outputs
 
 
-def _logs(files: Files, settings: Settings) -> dict[str, str]:
+def _logs(files: Files, settings: Method) -> dict[str, str]:
     names = [BETA_LOG] * (settings.search_beta == "binary" and "x" in files.flags)
     names += [WORKLOAD_LOG] * files.flags.get("logworkload", False)
     return {name: files.prefixed(name, ".log") for name in names}

@@ -6,7 +6,6 @@ A matrix here is 4 x 4, and takes fixed world points to moving ones. All is coll
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import degrees, prod
-from typing import Any
 
 import numpy as np
 
@@ -17,8 +16,11 @@ from claire_mpi.registration.affine.candidates import LARGER, NODES, Search
 from claire_mpi.registration.affine.fit import fit
 from claire_mpi.registration.affine.views import Scan, View, alike, overlaps, scans
 from claire_mpi.registration.images.pairs import Pair
+from claire_mpi.registration.images.thumbnails import Thumbnails
+from claire_mpi.registration.matching import voting
 from claire_mpi.text import sides
 
+FITS = ("rigid", "similarity", "affine")
 TOLERANCE = {2: 0.004, 3: 0.02}
 """The step, in cells, that ends the last fit, unless the matrix is to be the result itself."""
 LANDMARK_WEIGHT = {False: 0.1, True: 10.0}
@@ -32,6 +34,19 @@ class Alignment:
     """After a search, the share of edges that line up: 1 for copies, and about 0 by chance."""
     mirror_fits_better: bool = False
     """Whether a mirror image fits clearly better, but was not taken. In 3D it never is."""
+
+
+@dataclass(frozen=True)
+class Motion:
+    """A matrix in plain terms. The translation is that of the fixed image's centre, along RAS."""
+
+    turn_degrees: float
+    shift_mm: list[float]
+    scale: float
+    stretches: list[float]
+    mirrored: bool
+    agreement: float | None
+    mirror_fits_better: bool
 
 
 def find(
@@ -88,18 +103,40 @@ def find(
     return replace(found, matrix=spaces.in_world(matrix))
 
 
-def figures(matrix: Array, fixed: Geometry) -> dict[str, Any]:
-    """A matrix in plain terms. The shift is that of the fixed image's centre, along RAS."""
+def outvoted(found: Alignment, thumbnails: Thumbnails, kind: str, exact: bool) -> Alignment | None:
+    """Return the alignment that distinct block matches vote for, if they clearly prefer it.
+
+    The search and the fit go by the images as a whole, in which shading can outweigh fine detail.
+    """
+    spaces = _Spaces(thumbnails.pair)
+
+    def constrained(matrix: Array) -> Array:
+        return spaces.in_world(motions.nearest(kind, spaces.within(matrix)))
+
+    voted = voting.outvote(thumbnails, found.matrix, constrained)
+    if voted is None:
+        return None
+    if exact:  # Votes are counted in whole voxels of the thumbnails.
+        fitted = find(thumbnails.pair, kind, lambda line: None, exact=True, start=voted).matrix
+        if voting.support(thumbnails, fitted) >= voting.support(thumbnails, voted):
+            voted = fitted
+    return replace(found, matrix=voted, mirror_fits_better=False)
+
+
+def motion(found: Alignment, matrix: Array, fixed: Geometry) -> Motion:
+    """Describe the matrix of a whole map, whose first alignment was `found`."""
     center, axes = corners(fixed).mean(axis=1), nearest_orthogonal(fixed.directions)
     linear = matrix[:3, :3]
     stretches = np.linalg.svd(linear @ axes, compute_uv=False)
-    return {
-        "turn_degrees": degrees(motions.angle_of(matrix)),
-        "shift_mm": (linear @ center + matrix[:3, 3] - center).tolist(),
-        "scale": float(prod(stretches) ** (1 / fixed.ndim)),
-        "stretches": stretches.tolist(),
-        "mirrored": motions.mirrors(matrix),
-    }
+    return Motion(
+        turn_degrees=degrees(motions.angle_of(matrix)),
+        shift_mm=(linear @ center + matrix[:3, 3] - center).tolist(),
+        scale=float(prod(stretches) ** (1 / fixed.ndim)),
+        stretches=stretches.tolist(),
+        mirrored=motions.mirrors(matrix),
+        agreement=found.agreement,
+        mirror_fits_better=found.mirror_fits_better,
+    )
 
 
 class _Spaces:

@@ -1,14 +1,14 @@
 """The search for the right basin: many trials, a few of them fitted, and one chosen."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import log, log2, prod, radians
-from typing import Any, TypeVar
 
 import numpy as np
 
 from claire_mpi.io.geometry import transformed
 from claire_mpi.kernels.library import Array
+from claire_mpi.parallel.tasks import deal
 from claire_mpi.registration.affine import motions
 from claire_mpi.registration.affine.edges import agreement
 from claire_mpi.registration.affine.fit import fit
@@ -49,8 +49,6 @@ TURN_PRICE, MIRROR_PRICE, SCALE_PRICE, SHIFT_PRICE = 0.2, {2: 0.4, 3: 0.18}, 0.2
 CLEARLY_BETTER = {2: 0.25, 3: 0.18}
 """The gain of a mirror image that is told of. Between two subjects, chance gives nearly this."""
 FULL_TURN = radians(60)
-
-Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -142,13 +140,15 @@ class Search:
             return best_shifts(self.views, self.shares, *job, pitch)
 
         parts = np.array_split(np.array(turns), min(len(turns), 1 if self.ndim == 2 else 10))
-        found = self._dealt(work, [(scale, part) for scale in scales for part in parts])
+        found = deal(self.comm, work, [(scale, part) for scale in scales for part in parts])
         return [trial for part in found for trial in part]
 
     def _round(self, starts: Sequence[Array], kind: str, nodes: int) -> list[Candidate]:
         most = self.nodes.largest_thumbnail
-        return self._dealt(
-            lambda start: self._fitted(alike(self.views, start, nodes, most), start, kind), starts
+        return deal(
+            self.comm,
+            lambda start: self._fitted(alike(self.views, start, nodes, most), start, kind),
+            starts,
         )
 
     def _fitted(self, views: Sequence[View], start: Array, kind: str) -> Candidate:
@@ -186,11 +186,6 @@ class Search:
         moves = transformed(one @ np.linalg.inv(two), box.corners / 2) - box.corners / 2
         cell = prod(box.lengths) ** (1 / self.ndim) / self.nodes.coarse
         return float(np.linalg.norm(moves, axis=0).mean() / cell)
-
-    def _dealt(self, work: Callable[[Any], Item], jobs: Sequence[Any]) -> list[Item]:
-        size = self.comm.size
-        done = self.comm.allgather([work(job) for job in jobs[self.comm.rank :: size]])
-        return [done[n % size][n // size] for n in range(len(jobs))]
 
 
 def _best(candidates: Sequence[Candidate]) -> Candidate:

@@ -4,7 +4,6 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -74,16 +73,14 @@ def read_landmarks(files: Sequence[Files], settings: Settings, comm: MPI.Comm) -
     return np.array(found)
 
 
-def landmark_figures(
+def landmark_errors(
     landmarks: Array, transformation: Transformation, moving: Geometry
-) -> dict[str, Any]:
-    """How far each pair of landmarks ends apart, in the moving image's mm and in its voxels."""
+) -> tuple[list[float], list[float]]:
+    """Return how far each pair of landmarks ends apart, in the moving image's mm and voxels."""
     fixed, aims = landmarks
     gaps = moving.to_index[:-1, :3] @ (transformation.points(fixed) - aims)
-    return {
-        "landmark_errors_mm": np.linalg.norm(moving.to_world[:3, :-1] @ gaps, axis=0).tolist(),
-        "landmark_errors_voxels": np.linalg.norm(gaps, axis=0).tolist(),
-    }
+    lengths = np.linalg.norm(moving.to_world[:3, :-1] @ gaps, axis=0)
+    return lengths.tolist(), np.linalg.norm(gaps, axis=0).tolist()
 
 
 def label_codes(count: int) -> Array:

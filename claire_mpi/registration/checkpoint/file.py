@@ -20,7 +20,7 @@ from claire_mpi.operators.fourier import Modes
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.affine.alignment import Alignment
 from claire_mpi.registration.images.domain import Domain
-from claire_mpi.registration.method import Settings
+from claire_mpi.registration.method import Method
 from claire_mpi.registration.model.velocities import FourierVelocity
 from claire_mpi.registration.solve.continuation import Record, Restart
 from claire_mpi.registration.solve.conversion import to_transformation, to_velocity
@@ -40,7 +40,7 @@ class StagePlan:
 
     @classmethod
     def of(
-        cls, alignment: Alignment, domain: Domain, finest: Grid, settings: Settings
+        cls, alignment: Alignment, domain: Domain, finest: Grid, settings: Method
     ) -> "StagePlan":
         stages = ladder(finest.shape, settings, finest.spacing.tolist())
         shape = stages[-1].velocity_shape if settings.transported == "map" else stages[-1].shape
@@ -82,7 +82,7 @@ def alignment_in(notes: Mapping[str, Any]) -> Alignment:
 
 
 def read_state(
-    path: Path, notes: Mapping[str, Any], course: StagePlan, settings: Settings, same_settings: bool
+    path: Path, notes: Mapping[str, Any], course: StagePlan, settings: Method, same_settings: bool
 ) -> Restart:
     """The very state if the course is the same; else its velocity, at the stage that suits it."""
     record, grid, old = Record(**_known(Record, notes["record"])), course.grid, notes.get("course")

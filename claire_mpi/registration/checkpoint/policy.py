@@ -19,7 +19,7 @@ from claire_mpi.parallel.signals import StopRequest
 from claire_mpi.registration.affine.alignment import Alignment
 from claire_mpi.registration.checkpoint import file, identity
 from claire_mpi.registration.checkpoint.file import StagePlan
-from claire_mpi.registration.method import Settings
+from claire_mpi.registration.method import Method
 from claire_mpi.registration.solve.continuation import Restart
 from claire_mpi.text import flag
 
@@ -69,6 +69,13 @@ class Checkpoints:
     def alignment(self) -> Alignment | None:
         return None if self._saved is None else file.alignment_in(self._saved)
 
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What a resumed run had chosen from the images, if its settings still hold."""
+        if self._saved is None or identity.differences(self._saved["identity"], self.identity):
+            return {}
+        return dict(self._saved["record"].get("choices", {}))
+
     def require_settings(self, values: dict[str, Any], chosen: set[str]) -> None:
         """Note the settings, and refuse a saved run that was asked for with other ones."""
         values = {name: value for name, value in values.items() if name not in identity.FREE}
@@ -88,7 +95,7 @@ class Checkpoints:
         self.identity[name] = value
         return value
 
-    def state(self, course: StagePlan, settings: Settings) -> Restart | None:
+    def state(self, course: StagePlan, settings: Method) -> Restart | None:
         if self._saved is None:
             return None
         same = not identity.differences(self._saved["identity"], self.identity)

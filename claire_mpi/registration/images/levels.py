@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import sqrt
+from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from claire_mpi.kernels.library import Array
 from claire_mpi.operators.fourier import fourier
 from claire_mpi.operators.resampling import Resampler, blurring
+from claire_mpi.parallel.exchange import replicated
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.domain import coarser
 from claire_mpi.registration.images.guides import BoxGuides
@@ -80,6 +83,18 @@ class Level:
         grid = self.grid
         size = grid.volume ** (1 / grid.ndim) / nodes / grid.spacing.min()
         return self.resized(coarser(grid.shape, grid.cells.tolist(), size))
+
+    def whole(self) -> "Level":
+        """Return a copy that each rank holds whole. The grid must be small."""
+        grid = self.grid
+        arrays: dict[str, Any] = {
+            name: replicated(grid, values)
+            for name in ("fixed", "moving", "weight", "moving_weight")
+            if (values := getattr(self, name)) is not None
+        }
+        return replace(
+            self, grid=Grid(MPI.COMM_SELF, grid.shape, grid.dtype, grid.lengths), **arrays
+        )
 
     def smoothed(self, sigma: float) -> "Level":
         """With both images convolved by a Gaussian of `sigma` voxels."""

@@ -162,6 +162,15 @@ class Side:
         region = None if given is None else given.foreground()
         return cls(channels, mask, (*prints, *last), region, main)
 
+    def within(self, view: Volume, clip: float) -> "Side":
+        """Hide all that lies outside a field of view, and measure the intensities anew."""
+        weight = view.values if self.mask is None else view.values * self.mask.values
+        if not view.grid.max(weight) > 0:
+            return self
+        mask = replace(view, values=weight)
+        channels = [_measured(c, _mask_on(mask, c) > 0, True, clip) for c in self.channels]
+        return replace(self, channels=channels, mask=mask)
+
     @property
     def geometry(self) -> Geometry:
         return self.stored or self.channels[0].geometry
@@ -236,16 +245,31 @@ class Pair:
         mesh = process_grid(self.settings, comm)
         return Grid(comm, shape or domain.geometry.shape, self.settings.dtype, domain.lengths, mesh)
 
+    def noise(self, geometry: Geometry, affine: Array) -> Array:
+        """Return the variance of the noise on a grid, as (channel, moving or fixed)."""
+
+        def on_grid(own: Volume, other: Volume, to_own: Array, from_other: Array) -> float:
+            noise = own.noise / own.averaged_for(geometry, to_own).prod()
+            if "blur" in self.settings.adapt:
+                noise /= own.averaged_like(other.geometry, from_other).prod()
+            return float(noise)
+
+        back = np.linalg.inv(affine)
+        return np.array(
+            [
+                [on_grid(moving, fixed, affine, affine), on_grid(fixed, moving, IDENTITY, back)]
+                for moving, fixed in zip(self.moving.channels, self.fixed.channels, strict=True)
+            ]
+        )
+
     def level(self, domain: Domain, affine: Array) -> Level:
         """The images on the domain's finest grid, the moving ones aligned by `affine`."""
         grid, geometry = self.grid(domain), domain.geometry
-        noise = []
 
         def sampled(side: Side, other: Side, to_own: Array, from_other: Array) -> Array:
             if "blur" in self.settings.adapt:
                 side = side.blurred_like(other, from_other)
             side = replace(side, mask=None).blurred_for(geometry, to_own)
-            noise.append([volume.noise for volume in side.channels])
             return np.stack([v.at_nodes(grid, geometry, to_own) for v in side.channels])
 
         moving = sampled(self.moving, self.fixed, affine, affine)
@@ -257,7 +281,9 @@ class Pair:
                 source *= grid.dot(weight, target) / max(grid.dot(moving_weight, source), 1e-30)
         weights = weight, None if grid.min(moving_weight) > 0.999 else moving_weight
         guides = self.guides.in_box(geometry, affine)
-        return Level(grid, fixed, moving, self.shares, *weights, np.transpose(noise), guides)
+        return Level(
+            grid, fixed, moving, self.shares, *weights, self.noise(geometry, affine), guides
+        )
 
 
 def _complete(image: Image, volume: Volume) -> tuple[Volume, Array | None]:
@@ -308,15 +334,22 @@ def _prepared(
     if padded is not None:
         weight = (1 if weight is None else weight) * (~padded).astype(grid.dtype)
         shown = weight > 0
+    volume = _measured(volume, shown, settings.rescale, settings.clip)
+    return volume, None if weight is None else replace(volume, values=weight)
+
+
+def _measured(volume: Volume, shown: Array | None, rescale: bool, clip: float) -> Volume:
+    """Fill in what is hidden, estimate the noise, and bring the intensities to [0, 1]."""
+    grid = volume.grid
     if shown is not None:
-        volume = replace(volume, values=intensities.filled(grid, values, shown))
+        volume = replace(volume, values=intensities.filled(grid, volume.values, shown))
     volume = replace(volume, noise=intensities.noise(volume, shown))
-    if settings.rescale:
-        volume = intensities.normalized(volume, settings.clip, shown)
+    if rescale:
+        volume = intensities.normalized(volume, clip, shown)
         if shown is not None:
             # Once more, as metal beside a hole must not shine into it.
             volume = replace(volume, values=intensities.filled(grid, volume.values, shown))
-    return volume, None if weight is None else replace(volume, values=weight)
+    return volume
 
 
 def _mask_on(mask: Volume, volume: Volume) -> Array:

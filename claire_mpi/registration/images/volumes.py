@@ -19,6 +19,8 @@ from claire_mpi.registration.images.levels import antialiasing
 FOREGROUND = 0.05
 SLICE = 0.45
 """The blur of a thick slice, with that of interpolating between such, in slices."""
+COARSER = 1.4
+"""Voxels that are so many times as large call for blurring."""
 IDENTITY = np.eye(4)
 
 
@@ -72,8 +74,8 @@ class Volume:
 
     def blurred_for(self, geometry: Geometry, affine: Array = IDENTITY) -> "Volume":
         """As blurred as that grid needs, and up to twice as fine, so that it interpolates well."""
-        steps = self._steps(geometry, affine)
-        if steps.max() < 1.4:
+        steps = self.averaged_for(geometry, affine)
+        if steps.max() == 1:
             return self
         old = np.array(self.grid.shape)
         shape = [
@@ -86,17 +88,26 @@ class Volume:
         grid = self.grid.resized(shape)
         to_old = np.vstack([np.column_stack([np.diag(strides), offsets]), [0] * len(shape) + [1]])
         values = Resampler(self.grid, grid, axes, "edge")(self.values)
-        noise = self.noise / np.maximum(steps, 1).prod()
+        noise = self.noise / steps.prod()
         return Volume(grid, placed(shape, self.geometry.to_world @ to_old), values, noise)
 
     def blurred_like(self, other: Geometry, affine: Array = IDENTITY) -> "Volume":
         """As blurred as an image with those voxels, along each axis on which they are larger."""
-        steps = self._steps(other, affine)
-        steps = np.where(steps < 1.4, 1, np.minimum(steps, self.grid.shape))
+        steps = self.averaged_like(other, affine)
         if steps.max() == 1:
             return self
         values = gaussian(self.grid, self.values, SLICE * np.sqrt(steps**2 - 1), "edge")
         return replace(self, values=values, noise=self.noise / steps.prod())
+
+    def averaged_for(self, geometry: Geometry, affine: Array) -> Array:
+        """Return the number of voxels that `blurred_for` averages along each axis."""
+        steps = self._steps(geometry, affine)
+        return np.maximum(steps, 1) if steps.max() >= COARSER else np.ones_like(steps)
+
+    def averaged_like(self, other: Geometry, affine: Array) -> Array:
+        """Return the number of voxels that `blurred_like` averages along each axis."""
+        steps = self._steps(other, affine)
+        return np.where(steps < COARSER, 1, np.minimum(steps, self.grid.shape))
 
     def _steps(self, geometry: Geometry, affine: Array) -> Array:
         """The other grid's spacing along each of our axes, in our voxels."""

@@ -1,6 +1,6 @@
 """The options, the presets, and the choice of method. Imports without NumPy or MPI."""
 
-from claire_mpi.registration.method.choice import resolve, with_choices
+from claire_mpi.registration.method.choice import Method, choose, resolve
 from claire_mpi.registration.method.options import (
     ADAPTATIONS,
     DISTANCES,
@@ -10,6 +10,7 @@ from claire_mpi.registration.method.options import (
     Settings,
 )
 from claire_mpi.registration.method.presets import PRESETS
+from claire_mpi.registration.method.statistics import PairStatistics
 
 __all__ = [
     "ADAPTATIONS",
@@ -18,7 +19,9 @@ __all__ = [
     "PRESETS",
     "REGULARIZERS",
     "STARTS",
+    "Method",
+    "PairStatistics",
     "Settings",
+    "choose",
     "resolve",
-    "with_choices",
 ]

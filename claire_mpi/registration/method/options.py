@@ -12,8 +12,18 @@ STARTS = ("none", "center", "rigid", "similarity", "affine")
 TRANSFORMS = ("rigid", "similarity", "affine", "deformable")
 IMAGES = ("fixed_mask", "moving_mask", "channel", "warm_start", "landmarks", "match_labels")
 """The options that hold images or maps."""
+OF_THE_JOB: tuple[str, ...] = (
+    *IMAGES,
+    "channel_weights",
+    "fixed_spacing",
+    "moving_spacing",
+    "space",
+    "axes",
+)
+OF_THE_JOB += ("preset", "process_grid")
+"""The options that describe the inputs or the ranks, and so belong to no preset."""
 DISTANCES = ("auto", "ssd", "ncc", "lncc", "mi", "mind", "lncc+mi", "mind+mi")
-ADAPTATIONS = ("blur", "shading", "lesions", "noise", "search", "slices")
+ADAPTATIONS = ("apertures", "blur", "shading", "lesions", "noise", "search", "slices")
 REGULARIZERS: tuple[str, ...] = ("h1-div", "h1", "h2", "h3", "helmholtz", "incompressible")
 REGULARIZERS += ("l2", "h1-norm", "h2-norm", "h3-norm")
 
@@ -95,7 +105,7 @@ class Settings:
         heading="discretisation",
     )
     clip: float = option(
-        1e-3, "share of the darkest and brightest voxels that is clipped", minimum=0, maximum=0.2
+        1e-3, "fraction of the darkest and brightest voxels that is clipped", minimum=0, maximum=0.2
     )
     rescale: bool = option(True, "map each image's intensities to [0, 1]")
     smoothing: float = option(0.0, "Gaussian applied to the images, in voxels", minimum=0)
@@ -122,7 +132,7 @@ class Settings:
     tolerance: float = borrowed(Driver, "tolerance", 1e-2)
     absolute_tolerance: float = borrowed(Driver, "absolute_tolerance", 1e-9)
     objective_tolerance: float = option(
-        1e-3, "stop when iterations add less than this share to the gain so far", minimum=0
+        1e-3, "stop when iterations add less than this fraction to the gain so far", minimum=0
     )
     max_iterations: int = borrowed(Driver, "max_iterations")
     gradient_norm: str = option(
@@ -141,7 +151,7 @@ class Settings:
         "spectral", "of the Newton system", choices=("spectral", "two-level", "h0")
     )
     spectral_shift: float = option(
-        0.4, "spectral is flat below this share of the top wave number", minimum=0
+        0.4, "spectral is flat below this fraction of the top wave number", minimum=0
     )
     inner_solver: str = option("cg", "of two-level and h0", choices=("cg", "chebyshev"))
     inner_tolerance: float = option(0.5, "inner cg's tolerance over the outer one", above=0)

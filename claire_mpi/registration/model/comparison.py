@@ -1,6 +1,6 @@
 """What one stage compares: its channels, their distances, and where they count. Collective."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from math import log, sqrt
@@ -15,7 +15,7 @@ from claire_mpi.parallel.grid import Boundary
 from claire_mpi.registration.images.descriptors import self_similarity
 from claire_mpi.registration.images.domain import detail
 from claire_mpi.registration.images.levels import Level
-from claire_mpi.registration.method import Settings
+from claire_mpi.registration.method import Method
 from claire_mpi.registration.model.distances import (
     DISTANCES,
     Distance,
@@ -24,14 +24,8 @@ from claire_mpi.registration.model.distances import (
     Target,
 )
 
-Recipe = dict[str, float]
-RECIPES: dict[str, Recipe] = {name: {name: 1.0} for name in DISTANCES} | {
-    "auto": {"lncc": 1.0},
-    "mind": {"mind": 0.1},
-    "lncc+mi": {"lncc": 1.0, "mi": 10.0},
-    "mind+mi": {"mind": 0.01, "mi": 1.5},
-}
-"""The weight of each distance in a choice. "mind" is SSD between self-similarity descriptors."""
+Recipe = Mapping[str, float]
+"""The weight of each distance. "mind" is SSD between self-similarity descriptors."""
 LABELS: Recipe = {"ssd": 0.5}
 UNLIKE, SPREAD = 3.0, 5.0
 """A window is one-sided from this ratio of the contrasts in it, and so many usual deviations."""
@@ -40,12 +34,14 @@ UNLIKE, SPREAD = 3.0, 5.0
 class Comparison:
     """`points` are where the moving images, and perhaps the fixed ones, are read at the start."""
 
-    def __init__(self, level: Level, settings: Settings, points: Sequence[Array]) -> None:
+    def __init__(self, level: Level, settings: Method, points: Sequence[Array]) -> None:
         self._grid = grid = level.grid
         self.boundary: Boundary = "periodic" if settings.domain == "periodic" else "edge"
         """A point that leaves a padded box must not find the images' other side."""
         self.weight = weight = shared_weight(level, points, self.boundary)
-        moving, fixed, epsilons, recipes = zip(*_channels(level, settings.distance), strict=True)
+        moving, fixed, epsilons, recipes = zip(
+            *_channels(level, settings.distance_weights), strict=True
+        )
         sides = [s[0][None] if len(s) == 1 else np.stack(s) for s in (moving, fixed)]
         self.images = sides[: 1 + settings.symmetric]
         """The channels of each side that moves."""
@@ -83,13 +79,20 @@ class Comparison:
         ]
 
 
+def mismatch(level: Level, method: Method) -> float:
+    """Return the distance between the images as they lie."""
+    comparison = Comparison(level, method, [])
+    distances = comparison.distances(list(comparison.images[0]))
+    return float(sum(distance.value for distance in distances))
+
+
 def _channels(
-    level: Level, distance: str
+    level: Level, weights: Recipe
 ) -> Iterator[tuple[Array, Array, tuple[float, float], Recipe]]:
     """Each pair of images that is compared, with its ε and its weighted distances."""
     channels = zip(level.moving, level.fixed, level.epsilons, level.shares, strict=True)
     for index, (moving, fixed, epsilon, share) in enumerate(channels):
-        own = RECIPES[distance] if index < level.images else LABELS
+        own = weights if index < level.images else LABELS
         recipe = {name: share * weight for name, weight in own.items()}
         described = recipe.pop("mind", None)
         if recipe:

@@ -15,7 +15,7 @@ from claire_mpi.operators.fourier import Fourier
 from claire_mpi.optimize.problem import Operator
 from claire_mpi.pde.equations import EQUATIONS
 from claire_mpi.registration.images.levels import Level
-from claire_mpi.registration.method import Settings
+from claire_mpi.registration.method import Method
 from claire_mpi.registration.model import barrier, landmarks, preconditioners, segments
 from claire_mpi.registration.model.comparison import Comparison
 from claire_mpi.registration.model.distances import Distance
@@ -34,7 +34,7 @@ class Objective:
     def __init__(
         self,
         level: Level,
-        settings: Settings,
+        settings: Method,
         beta: float,
         velocity_shape: tuple[int, ...],
         anchor: FourierVelocity | None = None,

@@ -1,89 +1,98 @@
-"""Reasons to look at a result before using it. Each says what is odd, then what to try."""
+"""The verdict, and the warnings behind it. Each says what is wrong, and then what to try."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 from claire_mpi.optimize.run import LINE_SEARCH_FAILED
-from claire_mpi.registration.method import STARTS, Settings
+from claire_mpi.registration.method import STARTS, Method
+from claire_mpi.registration.summary import Summary
 from claire_mpi.text import flag
 
-Summary = Mapping[str, Any]
-
-BEYOND_CHANCE = {2: 0.14, 3: 0.2}
-"""By this much the agreement under the smoothed map must exceed that of the shifted pair."""
-STAINS = 2.4
-"""Two stains share little detail, and are right if they agree this many times as by chance."""
-LINEAR_SHARE = 0.3
-"""A map that cannot deform has no way to fake agreement, and needs this share of that."""
+FEWEST_CONFIRMED, ODDS = 0.2, 2.5
+"""This fraction must be confirmed, and so many times as much as is contradicted."""
+LARGEST_REGION = 0.11
+"""A connected contradicted region of this fraction is too large to be one of chance."""
 MOSTLY, HARDLY = 0.45, 0.08
-"""One image must be mostly compared, as a slab within a whole head is, and neither hardly."""
-BOLD = 2.5
-"""After a large turn or change of size, agreement must be this many times that by chance."""
+"""The overlap must cover the first fraction of one image, and the second of both."""
+CONVINCING = 0.7
+"""A large rotation or change of size needs this fraction confirmed, as some fit by chance."""
+
+_FRACTIONS = {"a tenth": 0.1, "a seventh": 1 / 7, "a fifth": 0.2, "a quarter": 0.25}
+_FRACTIONS |= {"a third": 1 / 3, "half": 0.5, "two thirds": 2 / 3, "all": 0.9}
 
 
-def doubts(summary: Summary, settings: Settings) -> list[str]:
-    found = [*_on_the_match(summary), *_on_the_start(summary, settings), *_on_the_solve(summary)]
-    errors = summary.get("landmark_errors_voxels") or [0]
-    if settings.transform == "deformable" and max(errors) > 1:
-        found.append(
-            f"landmark pair {errors.index(max(errors)) + 1} ends {max(errors):.1f} voxels apart;"
-            " check that the rows of both tables correspond"
-        )
-    return found
+def warnings(summary: Summary, method: Method) -> list[str]:
+    """Return the reasons to look at a result before using it."""
+    rules = _on_the_match, _on_the_start, _on_the_solve
+    return [warning for rule in rules for warning in rule(summary, method)]
 
 
-def _on_the_match(summary: Summary) -> Iterator[str]:
-    evidence, ndim = summary["evidence"], len(summary["motion"]["stretches"])
-    shares = evidence["fixed_compared"], evidence["moving_compared"]
-    if max(shares) < MOSTLY or min(shares) < HARDLY:
+def verdict(summary: Summary, reasons: list[str]) -> str:
+    if reasons:
+        return "Check this result: " + "; ".join(reason.split(";")[0] for reason in reasons) + "."
+    if summary.iterations:
+        return "The images agree, and the map has no folds."
+    return "The images agree."
+
+
+def _on_the_match(summary: Summary, method: Method) -> Iterator[str]:
+    evidence, region = summary.evidence, summary.worst_region
+    compared = evidence.fixed_compared, evidence.moving_compared
+    if max(compared) < MOSTLY or min(compared) < HARDLY:
         yield (
-            f"only {shares[0]:.0%} of the fixed image and {shares[1]:.0%} of the moving one are"
+            f"only {compared[0]:.0%} of the fixed image and {compared[1]:.0%} of the moving one are"
             f" compared; check their positions and masks, or give {flag('--landmarks')}"
         )
-    needed = BEYOND_CHANCE[ndim] * (1 if summary["iterations"] else LINEAR_SHARE)
-    # Smooth images agree even when shifted, which leaves less room above chance.
-    smooth, chance = evidence["smooth_agreement"], evidence["chance_agreement"]
-    stains = ndim == 2 and smooth > max(STAINS * chance, 0.13)
-    if smooth < min(chance + needed * (1 - chance), 0.9) and not stains:
+    if summary.confirmed < max(FEWEST_CONFIRMED, ODDS * summary.contradicted):
         yield (
-            "the images agree hardly more than unrelated ones would; check that they show the"
-            f" same thing, or give {flag('--landmarks')}"
+            f"only {summary.confirmed:.0%} of the map is confirmed, and"
+            f" {summary.contradicted:.0%} is contradicted; check that the images show the same"
+            f" thing, or give {flag('--landmarks')}"
         )
-    if "search_gap" in evidence:
-        searched, gap = evidence["search_agreement"], evidence["search_gap"]
-        elsewhere = gap > 0.07 and searched > 1.2 * evidence["start_agreement"]
-        if elsewhere or (gap > 0.02 and searched > smooth + 0.05):
+    elif region is not None and region.fraction > LARGEST_REGION:
+        size = min(_FRACTIONS, key=lambda words: abs(_FRACTIONS[words] - region.fraction))
+        yield (
+            f"about {size} of the image, {region.place}, does not match; give"
+            f" {flag('--landmarks')} there, or hide what only one image shows with"
+            f" {flag('--fixed-mask')}"
+        )
+    if evidence.search_gap is not None and evidence.search_agreement is not None:
+        searched, gap = evidence.search_agreement, evidence.search_gap
+        elsewhere = gap > 0.07 and searched > 1.2 * evidence.start_agreement
+        if method.axes and method.initial in STARTS[1:]:
+            if searched > 1.1 * evidence.start_agreement and method.initial != "rigid":
+                yield (
+                    "the subject has also moved across the allowed axes;"
+                    f" add {flag('--initial', 'rigid')}"
+                )
+        elif elsewhere or (gap > 0.02 and searched > evidence.smooth_agreement + 0.05):
             yield (
                 "a search finds an alignment that fits better than the given start led to;"
                 f" run again without {flag('--initial')}"
             )
 
 
-def _on_the_start(summary: Summary, settings: Settings) -> Iterator[str]:
-    motion = summary["motion"]
-    stretches, flat = motion["stretches"], len(motion["stretches"]) == 2
-    if motion["mirror_fits_better"]:
-        remedy = (
-            f"give three {flag('--landmarks')}" if flat else "check left and right in both headers"
-        )
+def _on_the_start(summary: Summary, method: Method) -> Iterator[str]:
+    motion = summary.motion
+    planar, least, most = len(motion.stretches) == 2, min(motion.stretches), max(motion.stretches)
+    if motion.mirror_fits_better:
+        remedy = "check left and right in both headers"
+        if planar:
+            remedy = f"give three {flag('--landmarks')}"
         yield f"the mirror image of the moving scan fits better; {remedy}"
-    searched = settings.initial in STARTS and settings.warm_start is None
-    if not searched:
+    if method.initial not in STARTS or method.warm_start is not None:
         return
-    # Among many turns and sizes, some fit by chance: a bold one must earn its place.
-    smooth, chance = (summary["evidence"][f"{kind}_agreement"] for kind in ("smooth", "chance"))
-    weak = smooth < min(BOLD * chance, 0.8)
-    # A half turn undoes a flip of anything nearly symmetric, and leaves left and right exchanged.
+    weak = summary.confirmed < CONVINCING
+    # A rotation by 180° undoes a flip of anything nearly symmetric, but exchanges left and right.
+    smooth, chance = summary.evidence.smooth_agreement, summary.evidence.chance_agreement
     flipped = (
-        smooth < min(3 * chance, 0.8) and motion["turn_degrees"] > 150 if flat else smooth < 0.93
+        smooth < min(3 * chance, 0.8) and motion.turn_degrees > 150 if planar else smooth < 0.93
     )
-    if motion["turn_degrees"] > 75 and (weak or flipped):
+    if motion.turn_degrees > 75 and (weak or flipped):
         yield (
-            f"the initial alignment turns by {motion['turn_degrees']:.0f} degrees; check the"
+            f"the initial alignment rotates by {motion.turn_degrees:.0f} degrees; check the"
             " headers' orientations, as a mirror image would go unnoticed, or give"
             f" {flag('--landmarks')}"
         )
-    least, most = min(stretches), max(stretches)
     low, high = (0.65, 1.55) if weak else (0.45, 2.2)
     if not low < least <= most < min(high, 1.7 * least):
         yield (
@@ -92,18 +101,28 @@ def _on_the_start(summary: Summary, settings: Settings) -> Iterator[str]:
         )
 
 
-def _on_the_solve(summary: Summary) -> Iterator[str]:
-    if summary["folded_voxels"]:
+def _on_the_solve(summary: Summary, method: Method) -> Iterator[str]:
+    if summary.folded_voxels:
         yield (
-            f"the map folds at {summary['folded_voxels']:,} voxels;"
+            f"the map folds at {summary.folded_voxels:,} voxels;"
             f" raise {flag('--beta')}, or set a {flag('--det-bound')}"
         )
-    reason = summary["stop_reason"]
-    settled = summary["converged"]
+    if summary.velocity_scale < 1:
+        yield (
+            f"the deformation was reduced to {summary.velocity_scale:.0%} to keep its determinant"
+            f" within bounds; raise {flag('--beta')}"
+        )
+    reason, settled = summary.stop_reason, summary.converged
     if reason == LINE_SEARCH_FAILED:
         # After real progress, the search has only met the gradient's discretisation error.
-        progress = summary["iterations"] > 0 and summary["relative_mismatch"] < 0.95
-        settled = progress or summary["evidence"]["agreement"] > 0.98
+        progress = summary.iterations > 0 and summary.relative_mismatch < 0.95
+        settled = progress or summary.evidence.agreement > 0.98
     if not settled:
         remedy = flag("--max-iterations") if "limit" in reason else flag("--beta")
         yield f"the solver stopped before it converged ({reason}); raise {remedy}"
+    errors = summary.landmark_errors_voxels or [0]
+    if method.transform == "deformable" and max(errors) > 1:
+        yield (
+            f"landmark pair {errors.index(max(errors)) + 1} ends {max(errors):.1f} voxels apart;"
+            " check that the rows of both tables correspond"
+        )

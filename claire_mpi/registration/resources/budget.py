@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from claire_mpi.io.geometry import Geometry
 from claire_mpi.registration.images.domain import Domain
-from claire_mpi.registration.method import Settings
+from claire_mpi.registration.method import Method
 from claire_mpi.registration.resources.plan import LOADED, Plan
 
 FACTORS = (2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0)
@@ -25,7 +25,7 @@ class MemoryBudget:
     available: int
     may_coarsen: bool
 
-    def fitted(self, settings: Settings, domain: Callable[[Settings], Domain]) -> Settings:
+    def fitted(self, settings: Method, domain: Callable[[Method], Domain]) -> Method:
         """With the least `max_coarsening` under which the `domain` fits, if there is one."""
         further = [f for f in FACTORS if f > settings.max_coarsening and self.may_coarsen]
         for factor in (settings.max_coarsening, *further):
@@ -34,10 +34,10 @@ class MemoryBudget:
                 return trial
         return settings
 
-    def require(self, name: str, settings: Settings, domain: Domain | None = None) -> None:
+    def require(self, name: str, settings: Method, domain: Domain | None = None) -> None:
         self._plan(settings, domain).require_memory(name, self.ranks, self.available)
 
-    def _plan(self, settings: Settings, domain: Domain | None) -> Plan:
+    def _plan(self, settings: Method, domain: Domain | None) -> Plan:
         if domain is None:
             return Plan(self.fixed, self.moving, settings)
         grid = domain.geometry

@@ -1,6 +1,6 @@
 """The memory of the fullest rank, by counting the arrays that are alive together.
 
-A run that chooses `mind` or several intervals by itself holds more than is counted here.
+A dry run cannot know what the images will call for, and counts local correlation on one interval.
 `python -m benchmarks.memory` compares these counts with real runs. Imports without MPI.
 """
 
@@ -13,7 +13,7 @@ from claire_mpi.optimize.settings import Settings as Driver
 from claire_mpi.parallel.mesh import choose_mesh
 from claire_mpi.registration.images import reading
 from claire_mpi.registration.images.guides import MOST_LABEL_CHANNELS
-from claire_mpi.registration.method import Settings
+from claire_mpi.registration.method import Method
 from claire_mpi.registration.solve.schedule import Stage
 
 MB = 2**20
@@ -25,8 +25,7 @@ MOVEMENT = 0.03
 """The share of an axis by which a map is taken to move its points."""
 
 _GHOST = 4
-_DISTANCE_FIELDS = {"ssd": (0, 0), "ncc": (1, 2), "lncc": (0, 2), "mi": (0, 1)}
-_DISTANCE_FIELDS |= {"mind": (0, 0), "auto": _DISTANCE_FIELDS["lncc"]}
+_DISTANCE_FIELDS = {"ssd": (0, 0), "ncc": (1, 2), "lncc": (0, 2), "mi": (0, 1), "mind": (0, 0)}
 """What a distance derives from the fixed image, and what it keeps of each evaluation."""
 
 Shape = tuple[int, ...]
@@ -38,7 +37,7 @@ class Footprint:
 
     fixed: Shape
     moving: Shape
-    settings: Settings
+    settings: Method
     ranks: int
 
     def peak(self, last: Stage | None) -> int:
@@ -66,10 +65,10 @@ class Footprint:
             self._field(flow),
             self._field(flow, _GHOST),
         )
-        terms = settings.distance.split("+")
+        terms = list(settings.distance_weights)
         derived, kept = (sum(_DISTANCE_FIELDS[term][part] for term in terms) for part in (0, 1))
         described = "mind" in terms
-        compared = channels * (2 * ndim * described + (settings.distance != "mind"))
+        compared = channels * (2 * ndim * described + (terms != ["mind"]))
 
         level = 2 + channels * (2 + derived + 2 * bool(last.sigma))
         level = (level + compared * (2 * described + sides * by_map)) * image + 4 * carried

@@ -11,7 +11,7 @@ from claire_mpi.parallel import indices
 from claire_mpi.parallel.mesh import choose_mesh
 from claire_mpi.parallel.resources import require_memory
 from claire_mpi.registration.images.domain import choose_domain
-from claire_mpi.registration.method import Settings, resolve
+from claire_mpi.registration.method import Method, resolve
 from claire_mpi.registration.resources.footprint import LIBRARIES, MB, Footprint
 from claire_mpi.registration.solve.schedule import Stage, ladder
 from claire_mpi.text import counted, flag, sides
@@ -30,7 +30,7 @@ class Plan:
 
     fixed: Geometry
     moving: Geometry
-    settings: Settings
+    settings: Method
     shape: tuple[int, ...] | None = None
     spacing: tuple[float, ...] | None = None
 
@@ -136,7 +136,7 @@ class Plan:
                 yield f"{counted(count, 'rank')} on the same nodes"
                 break
 
-        def fits(other: Settings) -> bool:
+        def fits(other: Method) -> bool:
             return Plan(self.fixed, self.moving, other)._at_most().memory(ranks) <= room
 
         if settings.precision == "double" and fits(replace(settings, precision="single")):
@@ -157,14 +157,14 @@ class Plan:
                 break
 
 
-def unknowns(stage: Stage, settings: Settings) -> int:
+def unknowns(stage: Stage, settings: Method) -> int:
     """The real numbers in a velocity's Fourier series, which has no Nyquist modes."""
     *leading, last = ((n - 1) // 2 for n in stage.velocity_shape)
     components = len(stage.shape) * (settings.time_intervals or 1)
     return 2 * components * prod(2 * k + 1 for k in leading) * (last + 1)
 
 
-def require_indices(name: str, last: Stage, settings: Settings) -> None:
+def require_indices(name: str, last: Stage, settings: Method) -> None:
     if not _fits_indices(last, settings):
         raise InputError(
             f"{name}: the solver {settings.solver} would have {unknowns(last, settings):,}"
@@ -174,5 +174,5 @@ def require_indices(name: str, last: Stage, settings: Settings) -> None:
         )
 
 
-def _fits_indices(last: Stage, settings: Settings) -> bool:
+def _fits_indices(last: Stage, settings: Method) -> bool:
     return not settings.needs.petsc_vectors or indices.fit(unknowns(last, settings))

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
-from math import prod
 from typing import Any
 
 from claire_mpi.kernels.library import Array
@@ -14,16 +13,14 @@ from claire_mpi.optimize import Iterate, minimize
 from claire_mpi.optimize.run import ITERATION_LIMIT, STAGNATED
 from claire_mpi.progress import Progress
 from claire_mpi.registration.images.levels import Level
-from claire_mpi.registration.method import Settings
+from claire_mpi.registration.method import Method
 from claire_mpi.registration.model.objective import Evaluation, Objective
 from claire_mpi.registration.model.velocities import FourierVelocity
-from claire_mpi.registration.solve import rivals, schedule, scouting
+from claire_mpi.registration.solve import schedule
 from claire_mpi.registration.solve.schedule import Stage, Verdict
 
 ROUND = 30
 """L-BFGS drops its memory after this many iterations, so that a restart there changes nothing."""
-CHEAP = 60_000
-"""On a grid of so many voxels, trying rivals hardly adds to the time."""
 STRAY_SHARE = 1e-4
 WINDOW = 4
 
@@ -69,7 +66,7 @@ class Continuation:
     def __init__(
         self,
         finest: Level,
-        settings: Settings,
+        settings: Method,
         progress: Progress,
         state: Restart,
         watch: Callable[[Callable[[], Restart]], None] = lambda restart: None,
@@ -84,16 +81,8 @@ class Continuation:
     def run(self) -> tuple[FourierVelocity, Record]:
         """The velocity at the end of the schedule, and how it was reached."""
         record = self._record
-        self._finest = scouting.evened(self._finest, self._settings)
-        record.choices = record.choices or scouting.choices(self._finest, self._settings)
-        self._settings = replace(self._settings, **record.choices)
         grid = self._finest.grid
         planned = schedule.ladder(grid.shape, self._settings, grid.spacing.tolist())
-        contest = (
-            _contested(planned)
-            if self._settings.search_beta == "none" and self._settings.max_iterations
-            else None
-        )
         planner = schedule.stages(grid.shape, self._settings, grid.spacing.tolist())
         stage, verdicts = next(planner), self._record.verdicts
         for index in count():
@@ -103,8 +92,6 @@ class Continuation:
                 )
                 with self._objective(stage) as objective:
                     self._solve(stage, objective)
-                if index == contest and self._velocity is self._anchor:
-                    self._contest(stage)
             try:
                 stage = planner.send(verdicts[index])
             except StopIteration:
@@ -115,26 +102,15 @@ class Continuation:
         assert self._anchor is not None
         return self._anchor, record
 
-    def _contest(self, stage: Stage) -> None:
-        def problem(anchor: FourierVelocity) -> Objective:
-            objective = self._objective(stage, anchor)
-            objective.pause = lambda: self._watch(self._restart)
-            return objective
-
-        assert self._anchor is not None
-        best = rivals.best(self._anchor, problem, self._finest, self._settings, self._progress.line)
-        self._velocity = self._anchor = best
-
-    def _objective(self, stage: Stage, anchor: FourierVelocity | None = None) -> Objective:
+    def _objective(self, stage: Stage) -> Objective:
         if self._level is None or self._level[0] != (stage.shape, stage.sigma):
             self._level = None
             level = self._finest.resized(stage.shape).smoothed(stage.sigma)
             self._level = (stage.shape, stage.sigma), level
         problem = self._level[1], self._settings, stage.beta, stage.velocity_shape
-        anchor = anchor or self._anchor
-        start = anchor or self._velocity
+        start = self._anchor or self._velocity
         intervals = self._settings.time_intervals or (1 if start is None else start.intervals)
-        return Objective(*problem, anchor, self._record.work, intervals)
+        return Objective(*problem, self._anchor, self._record.work, intervals)
 
     def _solve(self, stage: Stage, objective: Objective) -> None:
         record, settings, space = self._record, self._settings, objective.space
@@ -250,13 +226,9 @@ class Continuation:
         return schedule.excess(low, high, self._settings.det_bound)
 
 
-def _contested(planned: list[Stage]) -> int | None:
-    """The stage at whose end the rivals are tried: the finest that is still cheap."""
-    cheap = [prod(stage.shape) <= CHEAP for stage in planned[:-1]]
-    return max(sum(cheap) - 1, 0) if cheap else None
-
-
 def _line(entry: dict[str, Any], krylov_iterations: int) -> str:
     text = "{iteration:5d}  objective {objective:.5e}  mismatch {mismatch:.4f}"
     text += "  gradient {gradient:.2e}"
-    return text.format(**entry) + f"  Krylov {krylov_iterations}" * bool(krylov_iterations)
+    if krylov_iterations:
+        text += f"  Krylov {krylov_iterations}"
+    return text.format(**entry)

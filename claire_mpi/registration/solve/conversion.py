@@ -36,4 +36,10 @@ def to_velocity(transformation: Transformation, grid: Grid, domain: Domain) -> F
     geometry = domain.resized(grid.shape)
     frame = grid.spacing[:, None] * geometry.to_index[:-1, :3]
     parts = [*transformation.velocities_on(grid, geometry, frame)] or [grid.zeros(grid.ndim)]
+    middle = len(parts) // 2
+    if len(parts) % 2 == 0:
+        # Where the images met within an interval, its two halves are one velocity again.
+        before, after = parts[middle - 1 : middle + 1]
+        if grid.max(np.abs(before - after)) <= 1e-5 * grid.max(np.abs(before)):
+            parts[middle - 1 : middle + 1] = [before + after]
     return FourierVelocity.of(grid, np.concatenate(parts[::-1]) * len(parts))

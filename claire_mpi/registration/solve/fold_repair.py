@@ -1,7 +1,7 @@
 """The last check of the determinant: on the fixed grid, which may be finer than the solver's."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import ceil, prod
 
 import numpy as np
@@ -17,30 +17,55 @@ from claire_mpi.pde.characteristics import Characteristics
 from claire_mpi.pde.equations import Advection
 from claire_mpi.registration.images.volumes import Volume
 
-SLACK, NEARLY_FOLDED = 0.95, 0.1
-LOCAL_ATTEMPTS, ATTEMPTS = 8, 40
+SLACK, NEARLY_FOLDED, TINY = 0.95, 0.1, 1e-4
+LOCAL_ATTEMPTS, ATTEMPTS, SHRINK = 8, 40, 0.85
 MARKED_VOXELS = 2**25
 
 
-def bounded(
-    transformation: Transformation, fixed: Geometry, bound: float
-) -> tuple[Transformation, Warps]:
-    """The transformation within the bound, and its warps on the fixed grid. Collective.
+@dataclass(frozen=True)
+class Repaired:
+    """A map within its bound, the `warps` of the whole chain, and the velocity's `scale`."""
+
+    transformation: Transformation
+    warps: Warps
+    scale: float
+
+
+def repair(
+    own: Transformation, fixed: Geometry, bound: float, after: Transformation | None = None
+) -> Repaired:
+    """Bring a map within the bound, and keep it from folding with the map `after` it. Collective.
 
     The bound is on the deformation, without the affine part. The few voxels that break it are
     mended by smoothing the velocity there; should that fail, the whole velocity is scaled down.
     """
-    volume = abs(float(np.linalg.det(transformation.affine)))
+    mended = _mended(own, (), fixed, bound, SLACK * bound)
+    if after is None:
+        return mended
+    warps = Warps(mended.transformation.then(after.transforms), fixed)
+    if not (bound and warps.determinants.folded) or Warps(after, fixed).determinants.folded:
+        return replace(mended, warps=warps)
+    joined = _mended(mended.transformation, after.transforms, fixed, TINY, TINY)
+    return replace(joined, scale=joined.scale * mended.scale)
+
+
+def _mended(
+    own: Transformation, after: Iterable[Transform], fixed: Geometry, bound: float, least: float
+) -> Repaired:
+    scale = 1.0
     for attempt in range(ATTEMPTS + 1):
-        warps = Warps(transformation, fixed)
+        warps = Warps(own.then(after), fixed)
+        volume = abs(float(np.linalg.det(warps.transformation.affine)))
         low, high = sorted(end / volume for end in warps.determinants[:2])
-        kept = not bound or min(low, 1 / high) >= SLACK * bound
-        if kept or not transformation.flows or attempt == ATTEMPTS:
+        kept = not bound or min(low, 1 / high) >= least
+        if kept or not own.flows or attempt == ATTEMPTS:
             break
-        scale = 0.85 if attempt >= LOCAL_ATTEMPTS else 1.0
-        transforms = _relaxed(transformation.transforms, _trouble(warps, volume, bound), scale)
-        transformation = replace(transformation, transforms=tuple(transforms))
-    return transformation, warps
+        factor = SHRINK if attempt >= LOCAL_ATTEMPTS else 1.0
+        scale *= factor
+        own = replace(
+            own, transforms=tuple(_relaxed(own.transforms, _trouble(warps, volume, bound), factor))
+        )
+    return Repaired(own, warps, scale)
 
 
 def _trouble(warps: Warps, volume: float, bound: float) -> Volume:
