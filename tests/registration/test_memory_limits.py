@@ -31,7 +31,7 @@ def images():
 def loader(comm, fixed, moving, **options):
     chosen = method.resolve(SHAPE, **options)
     files = open_files(fixed, moving, chosen, comm)
-    return loading.Loader(files, chosen, set(options), comm, Progress(comm))
+    return loading.Loader(files, chosen, comm, Progress(comm))
 
 
 def test_the_default_coarsens_until_it_fits_and_says_so(images, monkeypatch):
@@ -52,7 +52,7 @@ def test_a_small_foreground_is_read_again_in_full_detail(comm):
     load = loader(comm, small, small)
     pair = load.pair(None)
     assert pair.fixed.channels[0].grid.shape == (136, 120)
-    pair, domain = load.domain(pair, np.eye(4))
+    pair, domain = load.domain(pair, np.eye(4), load.method)
     assert pair.fixed.channels[0].grid.shape == SHAPE[::-1] and not load.progress.warnings
     np.testing.assert_allclose(domain.geometry.spacing, 0.75)
 

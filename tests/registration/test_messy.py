@@ -99,6 +99,11 @@ def test_an_enhancing_lesion_keeps_its_area(comm):
     assert abs((a * d - b * c)[before > 0.5].mean() - 1) < 0.2
 
 
+def test_noise_does_not_win_the_contest_for_the_headers():
+    result = solve(noisy(organ(P + 1.3), 0.05, 3), noisy(MOVING, 0.05, 4))
+    assert result.summary["motion"]["shift_mm"] == pytest.approx([1.3, 1.3, 0], abs=0.1)
+
+
 def test_a_rescan_gains_no_deformation():
     result = solve(noisy(organ(P + 1.3), 0.05, 1), noisy(MOVING, 0.05, 2))
     assert error(result, P + 1.3) < 0.15 and result.summary["trusted"]
@@ -113,17 +118,18 @@ def test_thick_rows_gain_no_deformation():
 
 def test_the_search_finds_a_core_that_slides(comm):
     core = np.abs(P[0]) < 13
-    truth = P + core * np.reshape([0, 8], (2, 1, 1))
+    truth = P + core * np.reshape([0, 11], (2, 1, 1))
     pair = [(np.abs(P[0]) < 32) * (0.6 + 0.3 * texture(1.3 * p)) for p in (truth, P)]
     where = (np.abs(np.abs(P[0]) - 13) > 3) & (np.abs(P) < 24).all(axis=0)
     searched, plain = (solve(*pair, comm, initial="none", **o) for o in ({}, {"adapt": ["none"]}))
     assert error(searched, truth, where) < 0.5 < error(plain, truth, where)
 
 
-def test_a_disc_becomes_a_c_over_several_intervals():
+@pytest.mark.parametrize("noise", [0, 1e-6])
+def test_a_disc_becomes_a_c_over_several_intervals(noise):
     radius = np.hypot(*P)
     disc, c = radius < 28, (radius < 28) & (radius > 18) & (P[1] > -0.7 * radius)
-    result = solve(c, disc)
+    result = solve(noisy(c, noise, 1), noisy(disc, noise, 2))
     warped = ndimage.map_coordinates(1.0 * disc, mapped(result) + (SIDE - 1) / 2, order=1) > 0.5
     assert 2 * (warped & c).sum() / (warped.sum() + c.sum()) > 0.99
     assert result.summary["time_intervals"] > 1 and not result.summary["folded_voxels"]
@@ -140,12 +146,12 @@ def test_swapping_the_images_inverts_a_symmetric_map(comm, scales):
     assert gaps[other > 0.3].mean() < 0.1
 
 
-def test_an_unrelated_image_is_doubted():
+def test_an_unrelated_image_is_flagged():
     summary = solve(FIXED, texture(P / 1.5, 3)).summary
     assert not summary["trusted"] and summary["verdict"].startswith("Check")
 
 
-def test_a_wrong_start_is_doubted_however_well_the_outline_fits():
+def test_a_wrong_start_is_flagged_however_well_the_outline_fits():
     turn = np.eye(4)
     turn[:2, :2] = [[0.34, -0.94], [0.94, 0.34]]
     summary = solve(FIXED, MOVING, initial=turn).summary

@@ -106,13 +106,16 @@ def test_products_agree_with_one_rank(comm, shared_tmp, shape):
         )
     for points in (scenes.landmarks(3).T, [[1, 2, 3]]):
         assert_allclose(together.apply_points(points), alone.apply_points(points), atol=1e-3)
-    for what in PRODUCTS:
-        suffix = {"affine": ".txt", "overlap": ".csv"}.get(what, ".nii")
+    for what in sorted({*PRODUCTS} - {"ants"}):  # whose files are those of the others
+        suffix = {"affine": ".txt", "overlap": ".csv", "volumes": ".csv"}.get(what, ".nii")
         ours, own = shared_tmp / f"{what}{suffix}", shared_tmp / f"{what}{comm.rank}{suffix}"
         together.export(what, ours, fixed=labels, moving=labels)
         alone.export(what, own, fixed=labels, moving=labels)
         if suffix == ".nii":
             assert_allclose(voxels(ours), voxels(own), atol=1e-3, err_msg=what)
+        elif what == "volumes":
+            tables = (np.loadtxt(path, delimiter=",", skiprows=1) for path in (ours, own))
+            assert_allclose(*tables, rtol=1e-4, atol=1e-2)
         else:
             assert ours.read_text() == own.read_text()
 

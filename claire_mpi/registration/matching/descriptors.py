@@ -36,7 +36,8 @@ def structure(grid: Grid, image: Array, epsilon: float) -> tuple[Array, Array]:
     gaps -= gaps.min(axis=0)
     scale = mean + 4 * epsilon + 0.05 * mean.mean()
     gaps /= -scale
-    return np.exp(gaps, out=gaps), mean / scale
+    # Noise alone makes up half of the scale.
+    return np.exp(gaps, out=gaps), np.clip((mean / scale - 0.55) / 0.3, 0, 1)
 
 
 def edge_directions(grid: Grid, image: Array, weight: Array | None) -> Array:

@@ -88,7 +88,8 @@ def resolve(shape: tuple[int, ...] = (), /, **given: Any) -> Method:
     if prod(shape) > 1e8 and method.preset == "default" and "max_coarsening" not in chosen:
         # This saves a third of the memory and time, where both begin to count.
         method = replace(method, max_coarsening=2.25)
-    implied = _implied(method, shape) | {"adapt": _adaptations(method)}
+    implied = _implied(method, shape)
+    implied["adapt"] = _adaptations(method)
     method = replace(method, **{name: v for name, v in implied.items() if name not in chosen})
     _check(method)
     return method

@@ -24,10 +24,14 @@ MARGIN = 0.15
 """The relative difference of two scores at which one is clearly the better."""
 TEXTURE, COPY = (0.05, 0.2), (0.83, 0.9)
 """The ranges over which a block gains its say, and over which a score becomes that of a copy."""
+BEYOND_CHANCE = 0.7
+"""A score this high is no accident, whatever the other blocks reach."""
 DECIDED = 0.2
 """A block counts as confirmed or contradicted if its confidence is this far from unknown."""
 
-_ENDS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
+_Ends = tuple[tuple[str, str], ...]
+_ANATOMICAL: _Ends = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
+_ON_A_PAGE: _Ends = (("top", "bottom"), ("left", "right"))
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,8 @@ def of_matches(matches: Matches, geometry: Geometry) -> Support:
     counts = _ramp(matches.texture, *TEXTURE) * _ramp(matches.seen, 0.5, 0.9)
     weight = matches.texture * counts / max((matches.texture * counts).sum(), 1e-12)
     best, placed = np.maximum(matches.best, 1e-3), matches.in_place
-    strength = best / np.average(best, weights=weight * (placed + 0.05) + 1e-12)
+    usual = np.average(best, weights=weight * (placed + 0.05) + 1e-12)
+    strength = best / min(usual, BEYOND_CHANCE)
     in_favour = np.tanh((1 - matches.rival / best) / MARGIN) * _ramp(strength, 0.2, 0.6)
     # Among so many places some match by chance, but less well than is usual for this pair.
     against = np.tanh((1 - matches.central / best) / (2 * MARGIN)) * _ramp(strength, 0.5, 1.0)
@@ -127,13 +132,12 @@ def _connected(where: Array) -> Array:
 
 def _place(offset: Array, fixed: Geometry) -> str:
     """Say where a point lies that is so far, in RAS, from the middle of the texture."""
-    extent = np.maximum(np.ptp(corners(fixed), axis=1), 1e-9)
+    ends, words = _ANATOMICAL, "on the {} side"
+    along = offset / np.maximum(np.ptp(corners(fixed), axis=1), 1e-9)
     if fixed.ndim == 2 and fixed.kind != "volume":
+        ends, words = _ON_A_PAGE, "at the {}"
         along = fixed.to_index[:-1, :3] @ offset / fixed.shape
-        down, across = along if fixed.kind == "picture" else along[::-1]
-        sides = {("top", "bottom"): down, ("left", "right"): across}
-        words = [ends[bool(at > 0)] for ends, at in sides.items() if abs(at) > 0.1]
-        return f"at the {' '.join(words)}" if words else "in the middle"
-    axes = zip(_ENDS, offset / extent, strict=True)
-    words = [ends[bool(at > 0)] for ends, at in axes if abs(at) > 0.1]
-    return f"on the {' '.join(words)} side" if words else "in the middle"
+        along = along if fixed.kind == "picture" else along[::-1]
+    least = max(0.1, abs(along).max() / 2)
+    named = [end[bool(at > 0)] for end, at in zip(ends, along, strict=True) if abs(at) > least]
+    return words.format(" ".join(named)) if named else "in the middle"

@@ -11,6 +11,8 @@ FEWEST_CONFIRMED, ODDS = 0.2, 2.5
 """This fraction must be confirmed, and so many times as much as is contradicted."""
 LARGEST_REGION = 0.11
 """A connected contradicted region of this fraction is too large to be one of chance."""
+ALIKE = 0.7
+"""Images whose windows correlate this well under the smoothed map need no confirmed block."""
 MOSTLY, HARDLY = 0.45, 0.08
 """The overlap must cover the first fraction of one image, and the second of both."""
 CONVINCING = 0.7
@@ -42,7 +44,9 @@ def _on_the_match(summary: Summary, method: Method) -> Iterator[str]:
             f"only {compared[0]:.0%} of the fixed image and {compared[1]:.0%} of the moving one are"
             f" compared; check their positions and masks, or give {flag('--landmarks')}"
         )
-    if summary.confirmed < max(FEWEST_CONFIRMED, ODDS * summary.contradicted):
+    # Smooth shapes have no distinct blocks, and are taken on their correlation.
+    unconfirmed = summary.confirmed < FEWEST_CONFIRMED and evidence.smooth_agreement < ALIKE
+    if unconfirmed or summary.contradicted > max(summary.confirmed / ODDS, LARGEST_REGION / 2):
         yield (
             f"only {summary.confirmed:.0%} of the map is confirmed, and"
             f" {summary.contradicted:.0%} is contradicted; check that the images show the same"

@@ -30,6 +30,8 @@ PENALTY = 4.0
 """The β of the descents, over the run's."""
 BETTER = 0.985
 """A start replaces a simpler one if its mismatch is below this fraction of that one's."""
+BASIN, UNCHANGED = 1.5, 0.05
+"""Starts so many voxels apart lie in different basins, if that holds for about this fraction."""
 FINER = 1.25
 """A stage with so many times the nodes of the descents, along an axis, counts as finer."""
 
@@ -70,7 +72,7 @@ def contest(thumbnails: Thumbnails, matrix: Array, method: Method) -> Start:
         Start("the discrete search", matrix, searches=True, descends=True),
     ]
     headers = np.eye(4)
-    if method.initial == "affine" and "initial" not in method.given:
+    if method.initial == "affine" and "initial" not in method.given and not method.symmetric:
         # A matrix that follows one organ drags along all that stands still.
         fitted, placed = (thumbnails.under(m).shared_weight for m in (matrix, headers))
         if np.minimum(fitted, placed).sum() > 0.6 * fitted.sum():
@@ -84,12 +86,12 @@ def contest(thumbnails: Thumbnails, matrix: Array, method: Method) -> Start:
         return _entry(start, level, method, relative[:-1])
 
     jobs = list(zip(starts, levels, strict=True))
-    plain, *others = deal(thumbnails.comm, lambda job: entry(*job), jobs)
-    best = plain
+    plain, descent, *others = deal(thumbnails.comm, lambda job: entry(*job), jobs)
+    best = descent if _ratio(descent, plain) < BETTER else plain
     for other in others:
-        if _ratio(other, best) < BETTER:
+        if _ratio(other, best, BASIN) < BETTER:
             best = other
-    return replace(best.start, descent_ratio=_ratio(others[0] if best is plain else best, plain))
+    return replace(best.start, descent_ratio=_ratio(descent if best is plain else best, plain))
 
 
 def first_state(
@@ -122,14 +124,25 @@ def _entry(start: Start, level: Level, method: Method, relative: Array) -> _Entr
         nodal = grid.resized([2 * limit + 2 for limit in velocity.modes.limits])
         start = replace(start, values=velocity.sampled(nodal))
     met, moves = coarse.warp(level, method, velocity)
-    images = met.moving[met.main], met.fixed[met.main]
-    (moving, one), (fixed, two) = map(structure, (grid, grid), images, met.epsilons[met.main])
+    mismatches, weights = [], []
+    for channel in range(met.images):
+        images = met.moving[channel], met.fixed[channel]
+        (moving, one), (fixed, two) = map(structure, (grid, grid), images, met.epsilons[channel])
+        mismatches.append(np.abs(moving - fixed).sum(axis=0))
+        # Matching an outline to anything at all must be no merit, so both images need texture.
+        weights.append(met.shares[channel] * met.weight * one * two)
     points = grid.affine(relative, moves, relative[:, :-1].copy())
-    return _Entry(start, np.abs(moving - fixed).sum(axis=0), met.weight * one * two, points)
+    return _Entry(start, np.array(mismatches), np.array(weights), points)
 
 
-def _ratio(new: _Entry, old: _Entry) -> float:
-    """Compare two mismatches where the starts differ, and where both have something to compare."""
+def _ratio(new: _Entry, old: _Entry, basin: float = 0.0) -> float:
+    """Compare two mismatches where the starts differ, and where both have something to compare.
+
+    Differences well below `basin` voxels count for nothing, as the solver will undo them.
+    """
     gaps = ((new.points - old.points) ** 2).sum(axis=0)
-    weight = np.minimum(new.weight, old.weight) * gaps / (gaps + 1)
-    return float(((weight * new.mismatch).sum() + 1e-3) / ((weight * old.mismatch).sum() + 1e-3))
+    apart = gaps**2 / (gaps**2 + basin**4) if basin else gaps / (gaps + 1)
+    weight = np.minimum(new.weight, old.weight)
+    common = 1e-3 + (UNCHANGED * (weight * old.mismatch).sum() if basin else 0)
+    one, two = ((apart * weight * entry.mismatch).sum() + common for entry in (new, old))
+    return float(one / two)
