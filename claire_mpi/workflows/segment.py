@@ -20,6 +20,7 @@ from claire_mpi.io.storage.folder import SCRATCH, ResultFolder
 from claire_mpi.io.storage.output import PathLike
 from claire_mpi.io.writers import write_image
 from claire_mpi.kernels.library import Array
+from claire_mpi.maps.confidence import Confidence
 from claire_mpi.maps.inferred_geometry import state_spacing
 from claire_mpi.maps.mistakes import looks_like_labels
 from claire_mpi.maps.volumes import label_means, rounded, voxel_volume
@@ -46,6 +47,8 @@ from claire_mpi.workflows.similarity import grid_of, local_contrast, read_covere
 LABELS, VOLUMES = "labels.nii.gz", "volumes.csv"
 PATCH, FLOOR = 0.8, 0.3
 """The standard deviation of a patch in voxels, and the difference that still counts as none."""
+CONTRADICTED = 0.25
+"""The weight of a vote where its map is contradicted, against 1 where it is confirmed."""
 VOTES_HELD = 2**22
 """The votes that a rank holds at a time, however many atlases and labels there are."""
 FIELDS = 10
@@ -145,7 +148,12 @@ def _write_weights(result: Result, scan: Source, path: Path) -> None:
     if grid.dot(first, second) < 0:  # The contrast is inverted, as between T1 and T2.
         second = -second
     difference = gaussian(grid, (first - second) ** 2, PATCH / grid.cells, "edge")
-    write_image(path, grid, inside / (difference + FLOOR) ** 2, target.geometry)
+    weights = inside / (difference + FLOOR) ** 2
+    if confidence := Confidence.of(result._notes):
+        weights *= CONTRADICTED + (1 - CONTRADICTED) * confidence.in_box(
+            target.geometry, grid.slices
+        )
+    write_image(path, grid, weights, target.geometry)
 
 
 def _fused(grid: Grid, votes: list[tuple[Path, Path]]) -> tuple[Array, Array]:
