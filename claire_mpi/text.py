@@ -38,6 +38,7 @@ _SYNONYMS = {
 }
 
 _in_python: ContextVar[bool | None] = ContextVar("in_python", default=None)
+_unavailable: ContextVar[tuple[str, ...]] = ContextVar("unavailable", default=())
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -127,6 +128,21 @@ def flag(name: str, value: object = None) -> str:
     return f'{keyword}="{value}"' if is_word else f"{keyword}={value}"
 
 
+@contextmanager
+def unavailable(*flags: str) -> Iterator[None]:
+    """Keep messages from advising these options, which the running command lacks or sets itself."""
+    token = _unavailable.set(flags)
+    try:
+        yield
+    finally:
+        _unavailable.reset(token)
+
+
+def is_available(name: str) -> bool:
+    """Return whether a message may advise an option, such as "--landmarks"."""
+    return name not in _unavailable.get()
+
+
 def sides(shape: Iterable[int]) -> str:
     """Return a size as "256 x 300 x 256". Users know shapes in the file's axis order."""
     return " x ".join(map(str, shape))
@@ -134,4 +150,4 @@ def sides(shape: Iterable[int]) -> str:
 
 def counted(count: int, noun: str) -> str:
     """Return "1 rank" or "2 ranks"."""
-    return f"{count} {noun}" + "s" * (count != 1)
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -12,7 +12,7 @@ from claire_mpi.maps.choices import COMPONENTS, INTERPOLATIONS
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_KEYWORDS: tuple[str, ...] = (
+_KEYWORDS = (
     "labels",
     "inverse",
     "interpolation",
@@ -20,8 +20,11 @@ _KEYWORDS: tuple[str, ...] = (
     "reference",
     "fill",
     "modulate",
+    "space",
+    "spacing",
+    "output_spacing",
+    "components",
 )
-_KEYWORDS += ("space", "spacing", "output_spacing", "components")
 _VOXELS_PER_RANK = 4_000_000
 """With fewer, resampling an image once is not worth another rank."""
 
@@ -31,10 +34,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("result", metavar="DIR", help="a result's folder, an ITK field or a linear transform")
     add("input", metavar="INPUT", help="an image, label map, table or mesh in the moving space")
     add("-o", "--output", metavar="OUTPUT", required=True, help="the file to write")
-    add("--inverse", action="store_true", help="go from the fixed space to the moving one")
+    add("--inverse", action="store_true", help="map from the fixed space to the moving one")
     add("--labels", action="store_true", help="INPUT holds label ids, which are never mixed")
-    add("--interpolation", choices=INTERPOLATIONS, help="default: linear or a mean; labels nearest")
-    add("--smoothing", type=float, default=0.0, metavar="VOXELS", help="of each label's outline")
+    add(
+        "--interpolation",
+        choices=INTERPOLATIONS,
+        help="how INPUT is resampled (default: linear, or a mean onto coarser voxels;"
+        " nearest for labels)",
+    )
+    add(
+        "--smoothing",
+        type=float,
+        default=0.0,
+        metavar="VOXELS",
+        help="smooth each label's outline by this much",
+    )
     add("--reference", metavar="IMAGE", help="write on this image's grid")
     sizes: dict[str, Any] = {"type": float, "nargs": "+", "metavar": "MM"}
     add("--spacing", help="INPUT's voxel sizes, if it lacks them or states them wrongly", **sizes)
@@ -43,17 +57,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--components",
         choices=COMPONENTS,
         metavar="KIND",
-        help=f"what INPUT's volumes are, so that they turn with the tissue: {', '.join(COMPONENTS)}"
-        " (default: as its header says)",
+        help=f"what INPUT's volumes are, so that they rotate with the tissue:"
+        f" {', '.join(COMPONENTS)} (default: as its header says)",
     )
-    add("--fill", type=float, help="the value beyond INPUT, and in its NaN patches")
+    add("--fill", type=float, help="the value outside INPUT, and where it is NaN")
     add("--modulate", action="store_true", help="multiply by the determinant, to preserve mass")
     add(
         "--space",
         type=str.lower,
         choices=("ras", "lps"),
         default="ras",
-        help="the frame of points, and of meshes that state none (default: ras)",
+        help="the coordinate system of points, and of meshes that state none (default: ras)",
     )
 
 

@@ -14,8 +14,19 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("images", nargs="+", metavar="IMAGE", help="the first gives the template's grid and pose")
-    add("--rounds", type=int, default=4, metavar="N", help="of registering and averaging (4)")
+    add(
+        "images",
+        nargs="+",
+        metavar="IMAGE",
+        help="the images; the first sets the template's grid and position",
+    )
+    add(
+        "--rounds",
+        type=int,
+        default=4,
+        metavar="N",
+        help="rounds of registering and averaging (default: 4)",
+    )
     add_warp_flag(parser)
     add_group_flags(parser)
 

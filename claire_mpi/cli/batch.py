@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from claire_mpi.cli.flags import add_warp_flag
 from claire_mpi.cli.groups import add_group_flags, group_keywords
+from claire_mpi.cli.register import FLAGGED
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -14,11 +15,19 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser, output: bool = True) -> None:
     add = parser.add_argument
-    add("pairs", metavar="PAIRS.csv", help="a table with the columns fixed, moving and perhaps dir")
-    add("--resume", action="store_true", help="keep what is done (the default without --overwrite)")
-    add("--no-report", action="store_true", help="write no report.html for each pair")
+    add(
+        "pairs",
+        metavar="PAIRS.csv",
+        help="a table with the columns fixed, moving and optionally dir",
+    )
+    add(
+        "--resume",
+        action="store_true",
+        help="keep finished pairs (the default without --overwrite)",
+    )
+    add("--no-report", action="store_true", help="leave out each pair's report.html")
     add_warp_flag(parser)
-    add("--strict", action="store_true", help="exit with status 3 if a result is doubted")
+    add("--strict", action="store_true", help="exit with status 3 if a result is flagged")
     add_group_flags(parser, output)
 
 
@@ -31,4 +40,7 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> int:
 
 def exit_status(entries: list[dict[str, Any]], strict: bool) -> int:
     """Return the exit status for the worst row, which comes first."""
-    return {"failed": 1, "doubted": 3 * strict, "trusted": 0}[entries[0]["status"]]
+    worst = entries[0]["status"]
+    if worst == "failed":
+        return 1
+    return FLAGGED if strict and worst == "doubted" else 0

@@ -16,16 +16,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "links",
         nargs="+",
-        metavar="LINK",
-        help="a result's folder, an ITK field or a linear transform; inverse:LINK turns it round."
+        metavar="TRANSFORM",
+        help="a result's folder, an ITK field or a linear transform; inverse:PATH is its inverse."
         " The first may be a series' folder",
     )
-    add("-o", "--output", metavar="DIR", required=True, help="the folder for the joined map")
-    add("--reference", metavar="IMAGE", help="end on this image's grid (default: the last link's)")
-    add("--overwrite", action="store_true", help="replace a result, once the new one is whole")
+    add("-o", "--output", metavar="DIR", required=True, help="the folder for the composed map")
+    add("--reference", metavar="IMAGE", help="the output grid (default: the last transform's)")
+    add("--overwrite", action="store_true", help="replace an existing result")
     add_warp_flag(parser)
     parser.epilog = (
-        "Links stand in the order in which an image travels:\n"
+        "List the transforms in the order in which they are applied to an image:\n"
         "  claire compose atlas_to_t1 inverse:scan_to_t1 -o atlas_to_scan"
     )
 

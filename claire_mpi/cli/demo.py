@@ -7,7 +7,7 @@ from math import prod
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from claire_mpi.text import sides
+from claire_mpi.text import sides, unavailable
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -18,7 +18,7 @@ FIXED, MOVING = "demo-fixed.nii.gz", "demo-moving.nii.gz"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-o", "--output", metavar="DIR", default="demo", help="the folder (default: demo)")
+    add("-o", "--output", metavar="DIR", default="demo", help="the output folder (default: demo)")
     add("--overwrite", action="store_true", help="replace a result that is not an earlier demo's")
 
 
@@ -56,7 +56,8 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
         write_image(moving, grid, phantom.head(nodes), geometry, grid.dtype)
         progress.line(f"wrote a pair of {sides(SHAPE)} voxels, whose true map is known")
         progress.line(f"claire register {fixed} {moving} -o {args.output}")
-        result = register(fixed, moving, args.output, comm=comm, overwrite=overwrite)
+        with unavailable("--resume"):
+            result = register(fixed, moving, args.output, comm=comm, overwrite=overwrite)
     points = np.random.default_rng(0).uniform(-90, 90, (3, 200_000))
     points = points[:, phantom.radius(phantom.true_map(points)) < 1]
     found = result.apply_points(points.T, inverse=True).T

@@ -1,4 +1,4 @@
-"""`claire doctor`: try each part of the stack, and say how to mend what fails.
+"""`claire doctor`: try each part of the stack, and say how to fix what fails.
 
 A check takes a communicator and returns what it found, or raises ClaireError with the remedy.
 """
@@ -40,7 +40,7 @@ def instead_of_launch(args: argparse.Namespace) -> int:
     failed = [name for name in CHECKS if not _passes(name, "_check_alone", name)]
     if not failed and not _passes("launcher", "_check_launcher", str(args.ranks or 2)):
         failed = ["launcher"]
-    print(f"To mend: {', '.join(failed)}." if failed else "Everything belongs together.")
+    print(f"To fix: {', '.join(failed)}." if failed else "Everything works together.")
     return 1 if failed else 0
 
 

@@ -16,12 +16,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("result", metavar="DIR", help="a result's folder, its registration.h5 or an ITK field")
     add("what", metavar="WHAT", help="one of the products below")
     add("-o", "--output", metavar="OUTPUT", required=True, help="the file to write")
-    add("--fixed", metavar="FILE", help="the fixed labels for overlap and volumes, or image")
-    add("--moving", metavar="FILE", help="the moving labels for overlap and ravens, or image")
+    add(
+        "--fixed",
+        metavar="FILE",
+        help="the fixed label map for overlap and volumes, or the fixed image for residual",
+    )
+    add(
+        "--moving",
+        metavar="FILE",
+        help="the moving label map for overlap and ravens, or the moving image for residual",
+    )
     add(
         "--without-affine",
         action="store_true",
-        help="of a warp, a Jacobian or volumes: leave it out",
+        help="leave the affine part out of a warp, a Jacobian or the volumes",
     )
     parser.epilog = "products:\n" + "\n".join(f"  {n:<22}{text}" for n, text in PRODUCTS.items())
 

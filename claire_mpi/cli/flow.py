@@ -20,7 +20,7 @@ _PIXELS_PER_RANK = 400_000  # with fewer, starting a rank costs more than it sav
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("first", metavar="FIRST", help="a picture, a volume or a folder of frames")
+    parser.add_argument("first", metavar="FIRST", help="a 2D or 3D image, or a folder of frames")
     parser.add_argument(
         "second", metavar="SECOND", nargs="?", help="the image that the flow points into"
     )
@@ -40,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="what to write for each pair in a folder (default: flo, and nii.gz for volumes)",
     )
     parser.add_argument("--quiet", action="store_true", help="print warnings and errors only")
-    add_flags(parser, FlowSettings, PRESETS)
+    add_flags(parser, FlowSettings, PRESETS, ("solver", "alpha", "penalty", "lighting"))
 
 
 def useful_ranks(args: argparse.Namespace) -> int:

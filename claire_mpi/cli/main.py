@@ -22,17 +22,17 @@ from claire_mpi.parallel.stack import assigned_rank
 
 COMMANDS = {
     "register": "find the map that aligns a moving image with a fixed one",
-    "apply": "move an image, a label map, points or a mesh with a result",
-    "export": "write a result's warp, Jacobian determinant, velocity or affine part",
-    "compose": "join results, ITK fields and linear transforms into one map",
+    "apply": "transform an image, a label map, points or a mesh with a result",
+    "export": "write a result's warp, Jacobian, confidence, volumes or ANTs files",
+    "compose": "chain results, ITK fields and linear transforms into one map",
     "series": "correct the motion of a 4D scan or a time-lapse, or stack sections",
     "batch": "register each pair of a table",
     "atlas": "build an unbiased template from many images",
     "segment": "label an image from several atlases",
     "transport": "move mass from one density to another by optimal transport",
-    "flow": "find the optical flow between two pictures",
+    "flow": "find the optical flow between two images",
     "demo": "register a generated pair whose true map is known",
-    "doctor": "check that MPI, PETSc, FFTW and HDF5 belong together",
+    "doctor": "check that MPI, PETSc, FFTW and HDF5 work together",
 }
 
 

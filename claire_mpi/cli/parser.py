@@ -16,11 +16,18 @@ _PETSC_SWITCH = r"-info|.*_(view|monitor|reason|left|dump|debug)(_.*)?"
 _PETSC_SWITCH_VALUE = r"(ascii|binary|draw|saws)?:.*|ascii|draw|stdout|true|false|[01]"
 
 
+class _Formatter(argparse.RawDescriptionHelpFormatter):
+    """A layout with room for most flags beside their help, which keeps the list short."""
+
+    def __init__(self, prog: str) -> None:
+        super().__init__(prog, max_help_position=28)
+
+
 class Parser(argparse.ArgumentParser):
     """An ArgumentParser that suggests the nearest flag, and speaks once however many ranks run."""
 
     def __init__(self, **details: Any) -> None:
-        details.setdefault("formatter_class", argparse.RawDescriptionHelpFormatter)
+        details.setdefault("formatter_class", _Formatter)
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **details)
         # argparse alone takes -1e-3 for a flag.

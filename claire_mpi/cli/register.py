@@ -6,26 +6,27 @@ import argparse
 from typing import TYPE_CHECKING
 
 from claire_mpi.cli.flags import add_flags, add_warp_flag, from_flags
-from claire_mpi.registration.method import PRESETS, Settings, resolve
+from claire_mpi.registration.method import COMMON, PRESETS, Settings, resolve
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
     from claire_mpi.registration.resources.plan import Plan
 
-DOUBTED = 3
+FLAGGED = 3
+"""The exit status of --strict for a result that is not trusted."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("fixed", metavar="FIXED", help="the image that stays")
+    add("fixed", metavar="FIXED", help="the reference image, which stays in place")
     add("moving", metavar="MOVING", help="the image that is aligned with it")
     add("-o", "--output", metavar="DIR", required=True, help="the folder for the result")
-    add("--overwrite", action="store_true", help="replace a result, once the new one is whole")
-    add("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one")
+    add("--overwrite", action="store_true", help="replace an existing result")
+    add("--resume", action="store_true", help="continue from the checkpoint in DIR, if any")
     add("--dry-run", action="store_true", help="print the grid, schedule and memory, and stop")
-    add("--strict", action="store_true", help="exit with status 3 if the result is not trusted")
-    add("--no-report", action="store_true", help="write no report.html")
+    add("--strict", action="store_true", help="exit with status 3 if the result is flagged")
+    add("--no-report", action="store_true", help="leave out report.html")
     add_warp_flag(parser)
     add("--quiet", action="store_true", help="print warnings and errors only")
     add(
@@ -35,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="the time between checkpoints (default: 120)",
     )
-    add_flags(parser, Settings, PRESETS)
+    add_flags(parser, Settings, PRESETS, COMMON)
 
 
 def useful_ranks(args: argparse.Namespace) -> int:
@@ -63,7 +64,7 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> int:
         checkpoint_interval=args.checkpoint_interval,
         **from_flags(args, Settings),
     )
-    return DOUBTED if args.strict and not result.summary["trusted"] else 0
+    return FLAGGED if args.strict and not result.summary["trusted"] else 0
 
 
 def _plan(args: argparse.Namespace) -> Plan:

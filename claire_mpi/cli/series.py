@@ -17,12 +17,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--reference",
         metavar="N|mean|IMAGE",
-        help="the frame, counted from 0, the frames' own mean, or an image that stays (default: 0)",
+        help="what the frames are aligned with: a frame's number, their mean or an image"
+        " (default: 0, and mean for sections)",
     )
     add(
         "--sections",
         action="store_true",
-        help="the frames are serial sections: align neighbours, deformably, into one volume",
+        help="the frames are serial sections: align each with its neighbours, and stack them",
     )
     add_group_flags(parser, transform="rigid")
 

@@ -28,9 +28,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FRAME",
         help="densities to pass through, evenly spaced in time between SOURCE and TARGET",
     )
-    parser.add_argument("--overwrite", action="store_true", help="replace a result in DIR")
-    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-    add_flags(parser, Settings, PRESETS)
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing result")
+    parser.add_argument("--quiet", action="store_true", help="print warnings and errors only")
+    common = "model", "regularizer", "beta", "gamma", "time_steps", "resolution"
+    add_flags(parser, Settings, PRESETS, common)
 
 
 def useful_ranks(args: argparse.Namespace) -> int:

@@ -84,7 +84,7 @@ def onto(part: Part, image: Image) -> Part:
     assert space.grid is not None
     if image.geometry.ndim != space.grid.ndim:
         raise InputError(f"{image.name}: is {image.geometry.ndim}D, but the map is not")
-    names = "the last link's fixed image", None, f"{flag('--reference')} with voxel sizes"
+    names = "the last transform's fixed image", None, f"{flag('--reference')} with voxel sizes"
     if not space.itk and (own := place(image, space, *names)):
         scaling = Matrix(image.geometry.affine @ np.linalg.inv(own.affine))
         chain = replace(part.chain, transforms=(scaling,)).then(part.chain.transforms)

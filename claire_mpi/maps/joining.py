@@ -171,7 +171,7 @@ def _where(space: Space) -> str:
     assert space.grid is not None
     middle = space.grid.to_world[:3] @ [*(np.subtract(space.grid.shape, 1) / 2), 1]
     centre = ", ".join(f"{x:.4g}" for x in middle.round(6) + 0.0)
-    grid = f"{sides(space.grid.file_shape)} voxels round ({centre}) mm"
+    grid = f"{sides(space.grid.file_shape)} voxels around ({centre}) mm"
     return f"on {grid}" if space.file is None else f"at {name_of(space.file)} ({grid})"
 
 

@@ -316,7 +316,7 @@ class Map:
 
         vertices, notices = on_root(self._comm, read)
         if np.linalg.det(self.affine) < 0:
-            notices.append(f"{path}: the map is a mirror, which turns its faces inside out")
+            notices.append(f"{path}: the map is a reflection, which turns its faces inside out")
         self._warn(notices)
         self._check_points(path, vertices, inverse, space)
         moved = self._moved(vertices, inverse).T

@@ -79,7 +79,7 @@ class Part:
     @classmethod
     def of(cls, name: str, chain: Transformation, notes: dict[str, Any]) -> "Part":
         flagged = notes["summary"].get("verdict", "").startswith("Check")
-        warnings = [f"{name} was doubted; see its summary"] * flagged
+        warnings = [f"{name} was flagged; see its summary"] * flagged
         ends = Space.of(notes, "fixed"), Space.of(notes, "moving")
         return cls(name, chain, *ends, warnings, frames=notes.get("frames"))
 
@@ -178,7 +178,7 @@ def result_file(source: Any, comm: MPI.Comm) -> Path | None:
             if (path / MOTION).exists() and not (path / stored.RESULT).exists():
                 raise InputError(
                     f"{source}: has a map for each frame, so it can only be applied, or be the"
-                    " first link of a chain; for one frame's map, name its file in maps/"
+                    " first transform of a chain; for one frame's map, name its file in maps/"
                 )
             if not (path / stored.RESULT).exists():
                 raise InputError(

@@ -46,11 +46,11 @@ def kind_of(image: Image, given: str | None) -> str:
     what = {3: "vectors", 6: "tensors", 9: "tensors"}.get(image.frames)
     may_be = image.dtype.kind != "u" and not image.metadata.names
     if "matrix" in theirs and image.frames > 1:
-        image.note(f"its tensors, of the kind {theirs}, are moved but not turned")
+        image.note(f"its tensors, of the kind {theirs}, are moved but not reoriented")
     elif what and may_be and image.stated == Stated.PLACE and image.geometry.ndim == 3:
         image.note(
             f"its {image.frames} volumes are moved one by one; if they are {what}, name their"
-            f" kind with {flag('--components')} to have them turned"
+            f" kind with {flag('--components')} to have them reoriented"
         )
     return "scalars"
 
@@ -71,7 +71,7 @@ def reorientation(kind: str, image: Image, output: Geometry) -> Reorientation | 
     if image.frames != kept + len(entries) or image.colour:
         raise InputError(
             f"{image.name}: has {image.frames} volumes, but {kind} have {len(entries)} ({order});"
-            f" pass {flag('--components', 'scalars')} to move them unturned"
+            f" pass {flag('--components', 'scalars')} to move them without reorienting"
         )
     n = 2 if entries is plane else 3
     source, target = (_axes(frame, grid)[:, :n] for grid in (image.geometry, output))

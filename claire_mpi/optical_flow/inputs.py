@@ -85,8 +85,8 @@ def _check(image: Image, first: Image) -> None:
         and geometry.file_shape[2:] in [(3,), (4,)]
     ):
         raise InputError(
-            f"{image.name}: an array of shape {geometry.file_shape} may be a colour picture or a"
-            " thin volume; pass a picture as grey or by its path, and a volume as floats"
+            f"{image.name}: an array of shape {geometry.file_shape} may be a colour image or a"
+            " thin volume; pass a 2D image as grey or by its path, and a volume as floats"
         )
     if geometry.shape != first.geometry.shape:
         ours, theirs = (sides(i.geometry.file_shape) for i in (image, first))

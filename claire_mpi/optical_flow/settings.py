@@ -19,16 +19,16 @@ class FlowSettings:
     )
     lighting: bool = option(True, "compare local contrast, so that the lighting may change")
     median: bool = option(True, "filter the flow by medians between warps")
-    levels: int | None = option(None, "most levels of the pyramid (default: all)", minimum=1)
+    levels: int | None = option(None, "the most levels of the pyramid (default: all)", minimum=1)
     boundary: str = option("edge", "what lies beyond the image", choices=("edge", "periodic"))
     literal: bool = option(
         False, "take the paper's steps as printed, without their safeguards; for comparisons"
     )
     tolerance: float = option(
-        0.02, "the change of flow, in pixels, or share of energy that ends a level", above=0
+        0.02, "the change of flow, in pixels, or fraction of energy that ends a level", above=0
     )
-    max_iterations: int = option(2000, "most steps on one level", minimum=1)
-    precision: str = option("single", "of the fields in the solve", choices=PRECISIONS)
+    max_iterations: int = option(2000, "the most steps on one level", minimum=1)
+    precision: str = option("single", "the floating-point precision", choices=PRECISIONS)
 
 
 PRESETS: dict[str, dict[str, Any]] = {

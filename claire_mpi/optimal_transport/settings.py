@@ -39,13 +39,13 @@ class Settings:
     )
     diffusion: float = option(
         0.1,
-        "share of a pixel that each step spreads to its neighbours; 1 is Lax-Friedrichs",
+        "the fraction of a pixel that each step spreads to its neighbours; 1 is Lax-Friedrichs",
         minimum=0,
         maximum=1,
     )
     resolution: int | None = option(
         None,
-        "most points a side of the grid that holds the velocity (default: 64, and 24 in 3D)",
+        "the most points along a side of the velocity's grid (default: 64, and 24 in 3D)",
         minimum=4,
     )
     centres: int | None = option(
@@ -59,7 +59,9 @@ class Settings:
         False, "take whole steps in density, velocity and adjoint together, as the paper does"
     )
     preconditioner: str = option(
-        "reduced", "of the saddle-point systems", choices=("reduced", "p1", "p1-triangular", "p2")
+        "reduced",
+        "the preconditioner of the saddle-point systems",
+        choices=("reduced", "p1", "p1-triangular", "p2"),
     )
     krylov: str | None = option(
         None,

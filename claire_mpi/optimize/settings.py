@@ -44,7 +44,7 @@ def check_installed(solver: str) -> None:
 
 @dataclass(frozen=True)
 class Settings:
-    solver: str = option("lbfgs", "the driver", choices=SOLVERS)
+    solver: str = option("lbfgs", "the optimiser", choices=SOLVERS)
 
     tolerance: float = option(1e-3, "stop at this relative gradient norm", minimum=0)
     reference_norm: float | None = option(None, "by default the first gradient's norm", minimum=0)
@@ -57,7 +57,9 @@ class Settings:
     max_trials: int = option(6, "evaluations before a line search gives up", minimum=1)
 
     krylov: str = option("cg", "solver of the Newton system", choices=KRYLOV_METHODS)
-    forcing: str = option("superlinear", "rule for its tolerance", choices=FORCING_TERMS)
+    forcing: str = option(
+        "superlinear", "the forcing term, which sets the Krylov tolerance", choices=FORCING_TERMS
+    )
     krylov_tolerance: float = option(0.1, "the linear rule's tolerance", above=0, maximum=0.99)
     max_krylov_iterations: int = option(50, "Krylov iterations per Newton step", minimum=1)
 
@@ -65,7 +67,9 @@ class Settings:
 
     window: int = option(10, "past iterates that acceleration combines (w)", minimum=1)
     accelerated_steps: int = option(1, "accelerated iterations in a period (sigma)", minimum=1)
-    plain_steps: int | None = option(None, "plain ones (tau); by default the solver's", minimum=0)
+    plain_steps: int | None = option(
+        None, "plain iterations in a period (tau); by default the solver chooses", minimum=0
+    )
     safeguard: bool = option(True, "if false, keep the first step and accept every point")
 
     gogn_iterations: int = option(10, "GOGN iterations before the hybrid switches", minimum=0)

@@ -77,7 +77,7 @@ class Initial:
         if side.mask is not None:
             weight *= drawn(side.mask, 1).values
         if not grid.max(weight) > 0:
-            raise InputError(f"{self.name}: leads the fixed image wholly past the moving one")
+            raise InputError(f"{self.name}: maps the whole fixed image outside the moving one")
         mask = None if grid.min(weight) == 1 else Volume(grid, self.fixed, weight)
         region = None if side.region is None or mask is None else mask.foreground()
         return replace(

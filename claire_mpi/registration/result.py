@@ -121,7 +121,8 @@ class Result(Map):
     def plot(self) -> Any:
         """A Matplotlib figure of the images before and after. Ranks but the first get None."""
         planes = report_planes(self._pair(), self._warps(), self._notes)
-        return plot(planes, self.summary["verdict"]) if planes else None
+        deforms = bool(self._transformation.flows or self._transformation.fields)
+        return plot(planes, self.summary["verdict"], deforms) if planes else None
 
     def save(
         self, folder: PathLike, *, overwrite: bool = False, report: bool = True, warp: bool = True

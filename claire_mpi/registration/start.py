@@ -87,5 +87,5 @@ def _warm(start: Any, ndim: int, comm: MPI.Comm) -> Transformation:
     if warm.fields:
         raise InputError(f"{name}: holds a displacement field; pass it as {flag('--initial')}")
     if any(flow.grid.ndim != ndim for flow in warm.flows):
-        raise InputError(f"{name}: is a {5 - ndim}D result")
+        raise InputError(f"{name}: is a {5 - ndim}D result, but the images are {ndim}D")
     return warm

@@ -24,6 +24,36 @@ Summary = Mapping[str, Any]
 History = Sequence[Mapping[str, Any]]
 
 _SHOWN_APART = ("settings", "options", "choices", "warnings", "verdict", "time")
+_LINEAR_FIGURES = (
+    "trusted",
+    "confirmed",
+    "contradicted",
+    "worst_region",
+    "relative_mismatch",
+    "distance",
+    "motion",
+    "evidence",
+    "landmark_errors_mm",
+    "landmark_errors_voxels",
+    "seconds",
+    "ranks",
+    "peak_mb_per_rank",
+)
+_LINEAR_SETTINGS = (
+    "transform",
+    "initial",
+    "fixed_mask",
+    "moving_mask",
+    "channel",
+    "channel_weights",
+    "landmarks",
+    "match_labels",
+    "axes",
+    "clip",
+    "rescale",
+    "precision",
+)
+"""What the report of a linear transform lists. The rest describes the deformable solver."""
 _COLUMNS = ("stage", "iteration", "objective", "mismatch", "gradient")
 
 
@@ -47,6 +77,11 @@ def write_report(
     mood = "good" if summary.get("trusted", True) else "doubtful"
     (pictures, rules), script = viewer(planes, deforms), resource("viewer.js")
     command = ["claire", "register", fixed, moving, "-o", folder, *_flags(options)]
+    others = {name: value for name, value in settings.items() if name not in options}
+    figures = {name: value for name, value in summary.items() if name not in _SHOWN_APART}
+    if not deforms:
+        others = {name: value for name, value in others.items() if name in _LINEAR_SETTINGS}
+        figures = {name: value for name, value in figures.items() if name in _LINEAR_FIGURES}
     page = Template(resource("page.html")).substitute(
         style=resource("page.css") + resource("viewer.css"),
         pictures=rules,
@@ -65,8 +100,8 @@ def write_report(
         command=escape(shlex.join(command)),
         options=_rows(_flat(options)) or _rows([["None: all are the defaults."]]),
         choices=_rows(_flat(summary.get("choices", {}))) or _rows([["Nothing."]]),
-        settings=_rows(_flat({k: v for k, v in settings.items() if k not in options})),
-        figures=_rows(_flat({k: v for k, v in summary.items() if k not in _SHOWN_APART})),
+        settings=_rows(_flat(others)),
+        figures=_rows(_flat(figures)),
         time=_time_bars(summary.get("time", {})),
     )
     write_text(path, page)

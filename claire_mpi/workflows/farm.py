@@ -25,6 +25,7 @@ from claire_mpi.registration.api import register
 from claire_mpi.registration.method import STARTS, resolve
 from claire_mpi.registration.resources.plan import LOADED, Plan
 from claire_mpi.registration.result import Result
+from claire_mpi.text import unavailable
 
 T = TypeVar("T")
 
@@ -131,7 +132,8 @@ def quietly() -> AbstractContextManager[Any]:
 
 
 def register_quietly(*inputs: Any, **options: Any) -> Result:
-    with quietly():
+    # Landmarks belong to one pair, and the workflows pass initial transforms of their own.
+    with quietly(), unavailable("--landmarks", "--initial"):
         return register(*inputs, quiet=True, **options)
 
 

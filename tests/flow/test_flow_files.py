@@ -116,7 +116,7 @@ ramp = np.arange(120.0).reshape(4, 5, 6)
         (nibabel.Nifti1Image(ramp, np.diag([2, 1, 1, 1])), {}, "another spacing"),
         (0 * ramp, {}, "value 0 everywhere"),
         (np.stack([ramp, ramp], -1), {}, "holds 2 frames"),
-        (np.uint8(ramp[..., :3]), {}, "colour picture"),
+        (np.uint8(ramp[..., :3]), {}, "colour image"),
         (257 * ramp, {"preset": "paper"}, "rescale one"),
         (ramp, {"solver": "wav"}, "wave"),
         (ramp, {"alpha": 0}, "at least"),

@@ -8,6 +8,7 @@ from claire_mpi.registration.affine.alignment import Motion
 from claire_mpi.registration.method import resolve
 from claire_mpi.registration.quality.verdict import verdict, warnings
 from claire_mpi.registration.summary import Evidence, Region, Summary
+from claire_mpi.text import unavailable
 
 MOTION = Motion(5.0, [1, 2, 3], 1.0, [1.1, 1.0, 0.9], False, 0.5, False)
 EVIDENCE = Evidence(0.3, 0.8, 0.6, 0.1, 0.9, 0.9)
@@ -44,3 +45,15 @@ def test_each_fault_has_its_warning_and_a_remedy(changes, words):
     (warning,) = warnings(summary, resolve())
     assert words in warning.split(";")[0] and len(warning.split(";")) == 2
     assert verdict(summary, [warning]).startswith("Check") and words in verdict(summary, [warning])
+    with unavailable("--landmarks", "--initial"):
+        (warning,) = warnings(summary, resolve())
+    assert "--landmarks" not in warning and "without --initial" not in warning
+
+
+def test_advice_fits_the_options_that_were_given():
+    lost = replace(GOOD, evidence=replace(EVIDENCE, search_agreement=0.7, search_gap=0.1))
+    assert warnings(lost, resolve(preset="claire"))[0].endswith("try --initial affine")
+    assert warnings(lost, resolve(initial="a.mat"))[0].endswith("without --initial")
+    scaled = replace(GOOD, motion=replace(MOTION, stretches=[2.4, 2.3, 2.3]))
+    assert warnings(scaled, resolve(transform="affine"))[0].endswith("try --transform rigid")
+    assert "--det-bound" not in warnings(replace(GOOD, folded_voxels=9), resolve())[0]

@@ -186,6 +186,16 @@ def test_a_linear_result_shows_its_motion_and_no_deformation(tmp_path, planes):
     assert not {"Convergence", "Deformed grid", "After the affine stage"} & {*page.text}
 
 
+def test_a_rigid_result_does_not_speak_of_the_solver(tmp_path, planes):
+    settings = plain(resolve(transform="rigid"))
+    summary = {"settings": settings, "iterations": 0, "det_min": 1.0, "folded_voxels": 0}
+    written(tmp_path, planes, summary, [])
+    text = re.sub(
+        r"<(style|script)>.*?</\1>", "", (tmp_path / "report.html").read_text(), flags=re.S
+    )
+    assert not re.search("iteration|det_|determinant|fold", text, re.I)
+
+
 def test_the_command_that_is_shown_makes_the_same_run(tmp_path, planes):
     options = {"beta": 2e-3, "rescale": False, "continuation": ["grid", "scale"], "preset": "fast"}
     options["channel"] = [["a b.nii", "$c.nii"], ["d.nii", "e;.nii"]]

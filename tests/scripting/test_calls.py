@@ -113,7 +113,7 @@ def test_ctrl_c_saves_a_checkpoint_and_ends_a_loop(ranks, tmp_path, plain_enviro
             told = script.communicate(timeout=100)[0]
         finally:
             script.kill()
-    assert script.returncode == 0 and told.endswith("go on with resume=True\n")
+    assert script.returncode == 0 and told.endswith("continue with resume=True\n")
     assert [path.parent.name for path in tmp_path.glob("*/checkpoint.h5")] == ["a"]
 
 

@@ -83,6 +83,19 @@ def test_help_imports_neither_numpy_nor_mpi(run, command):
     assert not imported & {"numpy", "mpi4py", "petsc4py"}
 
 
+@pytest.mark.parametrize("command", ["register", "series", "batch", "atlas", "segment"])
+def test_help_is_short_and_help_all_adds_the_solver(capsys, monkeypatch, command):
+    monkeypatch.setenv("COLUMNS", "100")
+    texts = []
+    for word in "--help", "--help-all":
+        with pytest.raises(SystemExit, match="0"):
+            main([command, word])
+        texts.append(capsys.readouterr().out)
+    short, full = texts
+    assert len(short.splitlines()) <= 60 and "--fixed-mask" in short and "--help-all" in short
+    assert "--krylov" not in short and "--krylov" in full and "--fixed-mask" in full
+
+
 def test_every_public_name_exists():
     assert all(getattr(claire_mpi, name).__name__ == name for name in claire_mpi.__all__)
     assert not hasattr(claire_mpi, "no_such_name")

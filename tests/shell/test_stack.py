@@ -31,7 +31,7 @@ def test_doctor_passes_this_installation(claire):
 def test_doctor_names_a_petsc_without_mpi(claire, tmp_path):
     shown = claire("doctor", env=fake_petsc4py(tmp_path, "int uniprocessor;"), status=1).stdout
     assert "PETSc was built without MPI" in shown and "pip install" in shown
-    assert shown.endswith("To mend: PETSc.\n")
+    assert shown.endswith("To fix: PETSc.\n")
 
 
 def test_a_petsc_on_another_mpi_is_named_once(mpiexec, tmp_path):

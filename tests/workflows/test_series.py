@@ -209,5 +209,5 @@ def test_a_series_reaches_a_template_through_its_mean_in_one_step(comm, shared_t
         assert_allclose(moved.get_fdata()[inner], truth[inner], atol=1e-5)
     with pytest.raises(InputError, match="has 2 frames, but the series had 3"):
         claire_mpi.load(chain, comm=comm).apply(film([0, 0]))
-    with pytest.raises(InputError, match="first link"):
+    with pytest.raises(InputError, match="first transform"):
         claire_mpi.compose(to_mean, moco, comm=comm)

@@ -46,8 +46,7 @@ def add_ranks_flag(parser: argparse.ArgumentParser) -> None:
         dest="ranks",
         type=count,
         metavar="N",
-        help="ranks to start on this machine (default: the cores that the problem can keep busy); "
-        "under mpirun or srun, theirs are used",
+        help="MPI ranks to start, unless mpirun or srun has done so (default: the useful cores)",
     )
 
 

@@ -131,7 +131,7 @@ def _chosen(
         and len(largest) > 3
         and strays[0][0].series == largest[0].series
     ):
-        notices.append("one picture of another size or direction, such as a scout, is left out")
+        notices.append("one image of another size or direction, such as a scout, is left out")
     elif len(found) != 1:
         listed = [
             f"series={key} ({private(stack[0].description)}, {counted(len(stack), 'slice')})"
@@ -140,7 +140,7 @@ def _chosen(
         mixed = len({stack[0].series for stack in stacks.values()}) == 1
         problem = "slices of different orientations or sizes" if mixed else f"{len(stacks)} series"
         if mixed and len(found) > 1 and all(stack[0].position is None for stack in found):
-            problem = "pictures that state no position (ImagePositionPatient), and so no volume"
+            problem = "images that state no position (ImagePositionPatient), and so no volume"
         raise Unusable(
             ("" if found else f"has no series {choice}; it ")
             + f"holds {problem if len(stacks) > 1 else 'one series'}: {'; '.join(listed[:30])}"

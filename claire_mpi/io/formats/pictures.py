@@ -43,7 +43,7 @@ def opened(path: str) -> Iterator[Any]:
 def check_size(width: int, height: int) -> None:
     check_shape((width, height))
     if width * height > MAX_PIXELS:
-        raise Unusable(f"claims {width} x {height} pixels; the limit for a picture is 2^30")
+        raise Unusable(f"claims {width} x {height} pixels; the limit in this format is 2^30")
 
 
 def read_header(path: str) -> Header:
@@ -71,7 +71,7 @@ def read_header(path: str) -> Header:
         if header.colour and ";16" in str(picture.tile):
             header.notices.append("only 8 of its 16 bits per colour are read; TIFF keeps all")
         if picture.format != "JPEG" and getattr(picture, "is_animated", False):
-            header.notices.append("is animated; only its first picture is read")
+            header.notices.append("is animated; only its first frame is read")
         if indexed:
             set_palette(header, np.reshape(picture.getpalette(), (-1, 3)).astype(np.uint8))
         if picture.format == "JPEG" and picture.getexif().get(_EXIF_ORIENTATION, 1) != 1:

@@ -21,7 +21,7 @@ from claire_mpi.registration.checkpoint import file, identity
 from claire_mpi.registration.checkpoint.file import StagePlan
 from claire_mpi.registration.method import Method
 from claire_mpi.registration.solve.continuation import Restart
-from claire_mpi.text import flag
+from claire_mpi.text import flag, is_available
 
 COST_SHARE = 0.05
 """However short the interval, at most this share of the time goes into writing."""
@@ -45,11 +45,13 @@ class Checkpoints:
             on_root(comm, lambda: check_replaceable([self._path]))
         exists, whole = on_root(comm, lambda: (self._path.exists(), (folder / SUMMARY).exists()))
         if exists and not (resume or overwrite):
-            raise InputError(
-                f"{folder}: holds an unfinished run; pass {flag('--resume', True)} to go on with"
-                f" it, or {flag('--overwrite', True)} to start again"
-            )
-        self._flags = flag("--resume", True) + f" {flag('--overwrite', True)}" * whole
+            remedy = f"{flag('--overwrite', True)} to start again"
+            if is_available("--resume"):
+                remedy = f"{flag('--resume', True)} to continue it, or {remedy}"
+            raise InputError(f"{folder}: holds an unfinished run; pass {remedy}")
+        self._resume_flags = flag("--resume", True)
+        if whole:
+            self._resume_flags += f" {flag('--overwrite', True)}"
         self._saved = file.read_checkpoint(self._path, comm) if exists and resume else None
         self._before = None if self._saved is None else self._saved["identity"]
         result = folder / RESULT
@@ -107,9 +109,10 @@ class Checkpoints:
         if stopping or total(self._comm, monotonic() >= self._due):
             self._write(course, restart)
         if stopping:
-            raise Interrupted(
-                f"stopped by a signal; {self._path} is saved: go on with {self._flags}"
-            )
+            message = f"stopped by a signal; {self._path} is saved"
+            if is_available("--resume"):
+                message += f": continue with {self._resume_flags}"
+            raise Interrupted(message)
 
     def solved(self, course: StagePlan, state: Restart) -> None:
         """Save the end of a long solve, which a failure to write the result must not cost."""

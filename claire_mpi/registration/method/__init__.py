@@ -3,6 +3,7 @@
 from claire_mpi.registration.method.choice import Method, choose, resolve
 from claire_mpi.registration.method.options import (
     ADAPTATIONS,
+    COMMON,
     DISTANCES,
     IMAGES,
     REGULARIZERS,
@@ -14,6 +15,7 @@ from claire_mpi.registration.method.statistics import PairStatistics
 
 __all__ = [
     "ADAPTATIONS",
+    "COMMON",
     "DISTANCES",
     "IMAGES",
     "PRESETS",

@@ -22,6 +22,19 @@ OF_THE_JOB: tuple[str, ...] = (
 )
 OF_THE_JOB += ("preset", "process_grid")
 """The options that describe the inputs or the ranks, and so belong to no preset."""
+COMMON = (
+    "fixed_mask",
+    "moving_mask",
+    "channel",
+    "initial",
+    "landmarks",
+    "match_labels",
+    "axes",
+    "transform",
+    "distance",
+    "beta",
+)
+"""The options that --help lists. The others are under --help-all."""
 DISTANCES = ("auto", "ssd", "ncc", "lncc", "mi", "mind", "lncc+mi", "mind+mi")
 ADAPTATIONS = ("apertures", "blur", "shading", "lesions", "noise", "search", "slices")
 REGULARIZERS: tuple[str, ...] = ("h1-div", "h1", "h2", "h3", "helmholtz", "incompressible")
@@ -35,11 +48,11 @@ class Settings:
     preset: str = option("default", "the preset that the other values started from")
 
     fixed_mask: Any = option(
-        None, "compare only where this image is not zero", metavar="FILE", heading="inputs"
+        None, "compare only where this mask is not zero", metavar="FILE", heading="inputs"
     )
-    moving_mask: Any = option(None, "the same in the moving image's space", metavar="FILE")
+    moving_mask: Any = option(None, "the same for the moving image", metavar="FILE")
     channel: tuple[tuple[Any, Any], ...] = option(
-        (), "a further pair of images to match; repeatable", metavar=("FIXED", "MOVING")
+        (), "another pair of images to match; may be repeated", metavar=("FIXED", "MOVING")
     )
     channel_weights: tuple[float, ...] = option(
         (), "one weight per pair, the main pair first", minimum=0, metavar="W"
@@ -55,7 +68,7 @@ class Settings:
     )
     initial: Any = option(
         "affine",
-        "the first alignment: a search, or a transform, a field or a result",
+        "the initial alignment: the kind to search for, or a transform, field or result",
         metavar="none|center|rigid|similarity|affine|PATH",
     )
     warm_start: Any = option(None, "start from the result in this folder", metavar="DIR")
@@ -66,41 +79,54 @@ class Settings:
         metavar=("FIXED", "MOVING"),
         heading="guidance",
     )
-    space: str = option("ras", "the frame of those points", choices=("ras", "lps"))
+    space: str = option("ras", "the coordinate system of the landmarks", choices=("ras", "lps"))
     match_labels: tuple[Any, Any] | None = option(
-        None, "two label maps to match beside the images", metavar=("FIXED", "MOVING")
+        None, "two label maps to match along with the images", metavar=("FIXED", "MOVING")
     )
     axes: tuple[str, ...] = option(
-        (), "move only along the fixed file's first, second or third axis", choices=("x", "y", "z")
+        (), "move only along these axes of the fixed file", choices=("x", "y", "z")
     )
 
-    transform: str = option("deformable", "what is sought", choices=TRANSFORMS, heading="model")
-    distance: str = option("auto", "what is matched", choices=DISTANCES)
+    transform: str = option(
+        "deformable", "the kind of transform to find", choices=TRANSFORMS, heading="model"
+    )
+    distance: str = option("auto", "the similarity measure", choices=DISTANCES)
     window_radius: int = option(2, "radius of lncc's window, in voxels", minimum=1, maximum=16)
-    symmetric: bool = option(False, "let both images count alike, and meet halfway")
+    symmetric: bool = option(False, "deform both images, so that they meet halfway")
     time_intervals: int = option(
         0,
-        "intervals of time, each with its own velocity; 0 lets the run choose",
+        "time intervals, each with its own velocity; 0 lets the run choose",
         minimum=0,
         maximum=32,
     )
     adapt: tuple[str, ...] = option(
         ADAPTATIONS,
-        "what is found out from the images and allowed for",
+        "the automatic adaptations to the images",
         choices=("none", *ADAPTATIONS),
     )
-    regularizer: str = option("h1-div", "what keeps the velocity smooth", choices=REGULARIZERS)
-    beta: float = option(5e-4, "weight of the regularizer", above=0)
+    regularizer: str = option(
+        "h1-div", "the smoothness penalty on the velocity", choices=REGULARIZERS
+    )
+    beta: float = option(
+        5e-4, "weight of the regularizer; a larger one gives a smoother map", above=0
+    )
     beta_div: float = option(1.5e-5, "weight of h1-div's penalty on the divergence", minimum=0)
     gamma: float = option(1.0, "zeroth-order term of helmholtz and the norms", above=0)
-    model: str = option("advection", "how intensities move", choices=("advection", "continuity"))
+    model: str = option(
+        "advection",
+        "advection keeps intensities, and continuity keeps mass",
+        choices=("advection", "continuity"),
+    )
     det_bound: float = option(
-        0.01, "keep the determinant above this and below its inverse", minimum=0, maximum=0.99
+        0.01,
+        "keep the Jacobian determinant above this and below its inverse",
+        minimum=0,
+        maximum=0.99,
     )
 
     domain: str = option(
         "padded",
-        "a box round the foreground, or the fixed grid as the paper's (0, 2 pi) box",
+        "a padded box around the foreground, or the fixed grid as the paper's periodic box",
         choices=("padded", "periodic"),
         heading="discretisation",
     )
@@ -108,35 +134,43 @@ class Settings:
         1e-3, "fraction of the darkest and brightest voxels that is clipped", minimum=0, maximum=0.2
     )
     rescale: bool = option(True, "map each image's intensities to [0, 1]")
-    smoothing: float = option(0.0, "Gaussian applied to the images, in voxels", minimum=0)
+    smoothing: float = option(
+        0.0, "sigma of a Gaussian that smooths the images, in voxels", minimum=0
+    )
     max_voxels: float = option(3e6, "coarsen larger images down to this many voxels", minimum=1e3)
     max_coarsening: float = option(2.0, "the largest factor of that coarsening", minimum=1)
     velocity_spacing: float = option(2.0, "the velocity's resolution, in voxels", minimum=1)
-    transported: str = option("map", "what the velocity carries along", choices=("map", "image"))
+    transported: str = option("map", "what the state equation transports", choices=("map", "image"))
     time_steps: int = option(
-        3, "semi-Lagrangian steps; more for large images", minimum=1, maximum=1000
+        3, "semi-Lagrangian time steps; large images get more", minimum=1, maximum=1000
     )
     interpolation: str = option(
-        "cubic", "of the images within the solver", choices=("cubic", "linear")
+        "cubic", "how the solver interpolates the images", choices=("cubic", "linear")
     )
-    precision: str = option("single", "of all fields", choices=PRECISIONS)
+    precision: str = option("single", "the floating-point precision", choices=PRECISIONS)
 
     continuation: tuple[str, ...] = option(
         ("grid", "beta"), "what is refined in stages", choices=("none", "grid", "beta", "scale")
     )
     search_beta: str = option(
-        "none", "find the least beta that keeps det-bound", choices=("none", "reduce", "binary")
+        "none",
+        "search for the smallest beta that keeps the determinant within its bound",
+        choices=("none", "reduce", "binary"),
     )
 
     solver: str = borrowed(Driver, "solver", heading="solver")
     tolerance: float = borrowed(Driver, "tolerance", 1e-2)
     absolute_tolerance: float = borrowed(Driver, "absolute_tolerance", 1e-9)
     objective_tolerance: float = option(
-        1e-3, "stop when iterations add less than this fraction to the gain so far", minimum=0
+        1e-3,
+        "stop when an iteration adds less than this fraction to the objective's decrease",
+        minimum=0,
     )
     max_iterations: int = borrowed(Driver, "max_iterations")
     gradient_norm: str = option(
-        "dual", "in the tolerances: the optimiser's, or the paper's", choices=("dual", "paper")
+        "dual",
+        "the norm in the tolerances: the optimiser's, or the paper's",
+        choices=("dual", "paper"),
     )
 
     window: int = borrowed(Driver, "window", heading="acceleration (ga-ngmres and anderson)")
@@ -148,18 +182,28 @@ class Settings:
     krylov_tolerance: float = borrowed(Driver, "krylov_tolerance")
     max_krylov_iterations: int = borrowed(Driver, "max_krylov_iterations", 4)
     preconditioner: str = option(
-        "spectral", "of the Newton system", choices=("spectral", "two-level", "h0")
+        "spectral",
+        "the preconditioner of the Newton system",
+        choices=("spectral", "two-level", "h0"),
     )
     spectral_shift: float = option(
-        0.4, "spectral is flat below this fraction of the top wave number", minimum=0
+        0.4,
+        "the spectral preconditioner is flat below this fraction of the highest wave number",
+        minimum=0,
     )
-    inner_solver: str = option("cg", "of two-level and h0", choices=("cg", "chebyshev"))
-    inner_tolerance: float = option(0.5, "inner cg's tolerance over the outer one", above=0)
-    chebyshev_steps: int = option(10, "steps of the inner chebyshev", minimum=1)
+    inner_solver: str = option(
+        "cg",
+        "the inner solver of the preconditioners two-level and h0",
+        choices=("cg", "chebyshev"),
+    )
+    inner_tolerance: float = option(
+        0.5, "the inner CG's tolerance, relative to the outer one", above=0
+    )
+    chebyshev_steps: int = option(10, "steps of the inner Chebyshev solver", minimum=1)
 
     process_grid: tuple[int, ...] = option(
         (),
-        "ranks along the two slowest axes (default: chosen)",
+        "ranks along the two slowest axes (default: automatic)",
         minimum=1,
         metavar="N",
         heading="ranks",

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from claire_mpi.optimize.run import LINE_SEARCH_FAILED
 from claire_mpi.registration.method import STARTS, Method
 from claire_mpi.registration.summary import Summary
-from claire_mpi.text import flag
+from claire_mpi.text import flag, is_available
 
 FEWEST_CONFIRMED, ODDS = 0.2, 2.5
 """This fraction must be confirmed, and so many times as much as is contradicted."""
@@ -36,13 +36,17 @@ def verdict(summary: Summary, reasons: list[str]) -> str:
     return "The images agree."
 
 
+def _or_landmarks() -> str:
+    return f", or give {flag('--landmarks')}" if is_available("--landmarks") else ""
+
+
 def _on_the_match(summary: Summary, method: Method) -> Iterator[str]:
     evidence, region = summary.evidence, summary.worst_region
     compared = evidence.fixed_compared, evidence.moving_compared
     if max(compared) < MOSTLY or min(compared) < HARDLY:
         yield (
             f"only {compared[0]:.0%} of the fixed image and {compared[1]:.0%} of the moving one are"
-            f" compared; check their positions and masks, or give {flag('--landmarks')}"
+            f" compared; check their positions and masks{_or_landmarks()}"
         )
     # Smooth shapes have no distinct blocks, and are taken on their correlation.
     unconfirmed = summary.confirmed < FEWEST_CONFIRMED and evidence.smooth_agreement < ALIKE
@@ -50,14 +54,13 @@ def _on_the_match(summary: Summary, method: Method) -> Iterator[str]:
         yield (
             f"only {summary.confirmed:.0%} of the map is confirmed, and"
             f" {summary.contradicted:.0%} is contradicted; check that the images show the same"
-            f" thing, or give {flag('--landmarks')}"
+            f" thing{_or_landmarks()}"
         )
     elif region is not None and region.fraction > LARGEST_REGION:
         size = min(_FRACTIONS, key=lambda words: abs(_FRACTIONS[words] - region.fraction))
         yield (
-            f"about {size} of the image, {region.place}, does not match; give"
-            f" {flag('--landmarks')} there, or hide what only one image shows with"
-            f" {flag('--fixed-mask')}"
+            f"about {size} of the image, {region.place}, does not match; hide what only one image"
+            f" shows with {flag('--fixed-mask')}{_or_landmarks()}"
         )
     if evidence.search_gap is not None and evidence.search_agreement is not None:
         searched, gap = evidence.search_agreement, evidence.search_gap
@@ -69,10 +72,12 @@ def _on_the_match(summary: Summary, method: Method) -> Iterator[str]:
                     f" add {flag('--initial', 'rigid')}"
                 )
         elif elsewhere or (gap > 0.02 and searched > evidence.smooth_agreement + 0.05):
-            yield (
-                "a search finds an alignment that fits better than the given start led to;"
-                f" run again without {flag('--initial')}"
-            )
+            remedy = "compare it with a registration of this pair alone"
+            if method.initial == "none":
+                remedy = f"try {flag('--initial', 'affine')}"
+            elif is_available("--initial"):
+                remedy = f"run again without {flag('--initial')}"
+            yield f"a search finds a better alignment than the initial transform led to; {remedy}"
 
 
 def _on_the_start(summary: Summary, method: Method) -> Iterator[str]:
@@ -80,8 +85,10 @@ def _on_the_start(summary: Summary, method: Method) -> Iterator[str]:
     planar, least, most = len(motion.stretches) == 2, min(motion.stretches), max(motion.stretches)
     if motion.mirror_fits_better:
         remedy = "check left and right in both headers"
-        if planar:
+        if planar and is_available("--landmarks"):
             remedy = f"give three {flag('--landmarks')}"
+        elif planar:
+            remedy = "check whether one image is flipped"
         yield f"the mirror image of the moving scan fits better; {remedy}"
     if method.initial not in STARTS or method.warm_start is not None:
         return
@@ -94,23 +101,25 @@ def _on_the_start(summary: Summary, method: Method) -> Iterator[str]:
     if motion.turn_degrees > 75 and (weak or flipped):
         yield (
             f"the initial alignment rotates by {motion.turn_degrees:.0f} degrees; check the"
-            " headers' orientations, as a mirror image would go unnoticed, or give"
-            f" {flag('--landmarks')}"
+            " headers' orientations, as a mirror image would go unnoticed{_or_landmarks()}"
         )
     low, high = (0.65, 1.55) if weak else (0.45, 2.2)
     if not low < least <= most < min(high, 1.7 * least):
+        option = "--initial" if method.transform == "deformable" else "--transform"
         yield (
             f"the initial alignment scales lengths by {least:.2g} to {most:.2g};"
-            f" check the headers' voxel sizes, or try {flag('--initial', 'rigid')}"
+            f" check the headers' voxel sizes, or try {flag(option, 'rigid')}"
         )
 
 
 def _on_the_solve(summary: Summary, method: Method) -> Iterator[str]:
     if summary.folded_voxels:
-        yield (
-            f"the map folds at {summary.folded_voxels:,} voxels;"
-            f" raise {flag('--beta')}, or set a {flag('--det-bound')}"
-        )
+        remedy = f"raise {flag('--beta')}"
+        if method.transform != "deformable":
+            remedy = "check the initial transform"
+        elif not method.det_bound:
+            remedy += f", or set a {flag('--det-bound')}"
+        yield f"the map folds at {summary.folded_voxels:,} voxels; {remedy}"
     if summary.velocity_scale < 1:
         yield (
             f"the deformation was reduced to {summary.velocity_scale:.0%} to keep its determinant"

@@ -61,7 +61,8 @@ class Plan:
         """The text of a dry run."""
         settings, stages, memory = self.settings, self.stages, self.memory(ranks)
         if prod(settings.process_grid) > ranks:
-            raise InputError(f"process_grid {settings.process_grid} needs more than {ranks} ranks")
+            option = flag("--process-grid", settings.process_grid)
+            raise InputError(f"{option} needs more than {ranks} ranks")
         if self._known and self._deforms:
             require_indices("the fixed image", stages[-1], settings)
         start = name_of(settings.initial, "given")
