@@ -67,8 +67,8 @@ def write_folder(
 def _write_warped(stage: Path, sampler: Sampler, modulate: bool) -> None:
     """The moving image on the fixed grid, as ITK would resample it."""
     moving, geometry = sampler.image, sampler.warps.geometry
-    pictures = geometry.kind == moving.geometry.kind == "picture"
-    content = sampler.content(writers.writable(moving.dtype) if pictures else None, modulate)
+    photographs = geometry.kind == moving.geometry.kind == "picture"
+    content = sampler.content(writers.writable(moving.dtype) if photographs else None, modulate)
     metadata = replace(content.metadata, shape=content.metadata.shape * bool(moving.colour))
     suffix = writers.natural_suffix(geometry, content.dtype, metadata.frames)
     writers.write(stage / f"warped{suffix}", replace(content, metadata=metadata))

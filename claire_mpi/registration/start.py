@@ -71,8 +71,10 @@ class GivenStart:
         moving = replace(self.initial, fixed=pair.fixed.channels[0].geometry).pulled(pair.moving)
         guides = pair.guides
         if guides.landmarks is not None:
-            fixed, aims = guides.landmarks
-            guides = replace(guides, landmarks=np.array([fixed, self.initial.pulled_points(aims)]))
+            fixed, targets = guides.landmarks
+            guides = replace(
+                guides, landmarks=np.array([fixed, self.initial.pulled_points(targets)])
+            )
         return replace(pair, moving=replace(moving, stored=pair.fixed.stored), guides=guides)
 
     def joined(self, found: Transformation) -> Transformation:

@@ -24,8 +24,8 @@ def chart(title: str, stages: Sequence[str], values: Sequence[float | None]) -> 
     scale = (lambda v: math.log10(max(v, ticks[0]))) if logarithmic else float
 
     def y(value: float) -> float:
-        share = (scale(value) - scale(ticks[0])) / (scale(ticks[-1]) - scale(ticks[0]))
-        return _HEIGHT - _BOTTOM - share * (_HEIGHT - _BOTTOM - _TOP)
+        fraction = (scale(value) - scale(ticks[0])) / (scale(ticks[-1]) - scale(ticks[0]))
+        return _HEIGHT - _BOTTOM - fraction * (_HEIGHT - _BOTTOM - _TOP)
 
     def x(step: float) -> float:
         return _LEFT + (step + 0.5) / len(values) * (_WIDTH - _LEFT - 8)

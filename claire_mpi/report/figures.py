@@ -80,9 +80,9 @@ def volume_change(determinant: Array, limit: float) -> Array:
     place = np.log2(np.maximum(determinant, 1e-30)) / limit
     colours, stops = np.array([rgb(colour) for colour in SHRINK_TO_GROW]), len(SHRINK_TO_GROW)
     ramp = [np.interp(np.linspace(0, stops - 1, 256), range(stops), c) for c in colours.T]
-    picture = np.array(ramp, np.uint8).T[grey(place, -1, 1)]
-    picture[determinant <= 0] = rgb(FOLDED)
-    return np.asarray(picture)
+    image = np.array(ramp, np.uint8).T[grey(place, -1, 1)]
+    image[determinant <= 0] = rgb(FOLDED)
+    return np.asarray(image)
 
 
 def confidence_tints(confidence: Array) -> tuple[Array, list[list[int]]]:
@@ -98,10 +98,14 @@ def rgb(colour: str) -> list[int]:
     return list(bytes.fromhex(colour[1:]))
 
 
-def deformed_grid(shift: Array, aspect: float) -> str:
-    """The path of a square grid, moved by `shift` (2, rows, columns), in a box of 1000 x 1000."""
-    shape = np.array(shift.shape[1:])
-    places = (np.indices(shift.shape[1:]) + shift + 0.5) * (1000 / shape)[:, None, None]
+def deformed_grid(displacement: Array, aspect: float) -> str:
+    """Return the SVG path of a deformed square grid, in a box of 1000 x 1000.
+
+    `displacement` has the shape (2, rows, columns).
+    """
+    shape = np.array(displacement.shape[1:])
+    cell = (1000 / shape)[:, None, None]
+    places = (np.indices(displacement.shape[1:]) + displacement + 0.5) * cell
     counts = _GRID_LINES * np.array([1, aspect]) / max(1, aspect)
     paths = []
     for axis, lines in enumerate((places[::-1], places[::-1].transpose(0, 2, 1))):

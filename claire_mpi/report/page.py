@@ -75,7 +75,7 @@ def write_report(
     deforms = settings.get("transform", "deformable") == "deformable"
     verdict = summary.get("verdict", summary.get("stop_reason", ""))
     mood = "good" if summary.get("trusted", True) else "doubtful"
-    (pictures, rules), script = viewer(planes, deforms), resource("viewer.js")
+    (images, rules), script = viewer(planes, deforms), resource("viewer.js")
     command = ["claire", "register", fixed, moving, "-o", folder, *_flags(options)]
     others = {name: value for name, value in settings.items() if name not in options}
     figures = {name: value for name, value in summary.items() if name not in _SHOWN_APART}
@@ -84,10 +84,10 @@ def write_report(
         figures = {name: value for name, value in figures.items() if name in _LINEAR_FIGURES}
     page = Template(resource("page.html")).substitute(
         style=resource("page.css") + resource("viewer.css"),
-        pictures=rules,
+        images=rules,
         script=script,
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        viewer=pictures,
+        viewer=images,
         version=escape(__version__),
         title=escape(f"{PurePath(moving).name} → {PurePath(fixed).name}"),
         fixed=escape(fixed),

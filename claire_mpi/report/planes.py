@@ -40,8 +40,8 @@ class Plane:
     is the place among them of the worst slice, or else of the foreground's centre.
 
     The moving image is shown as its header places it (`before`), after the affine part (`aligned`)
-    and after the whole map (`warped`), and is NaN where it does not reach. `shift` is the map
-    without its affine part, in rows and in columns.
+    and after the whole map (`warped`), and is NaN where it does not reach. `displacement` is the
+    map without its affine part, in rows and in columns.
     """
 
     title: str
@@ -49,7 +49,7 @@ class Plane:
     sides: str
     numbers: list[int]
     start: int
-    shift: tuple[Array, Array]
+    displacement: tuple[Array, Array]
     fixed: Array
     before: Array
     aligned: Array
@@ -86,11 +86,11 @@ def take_planes(
         world = _moved(geometry.to_world, nodes)
         warped = second.at(world + moves) * (determinant[0] if modulate else 1)
         images = [first.at(world), second.at(world), second.at(_moved(affine, world)), warped]
-        shift = _moved(geometry.to_index @ np.linalg.inv(affine), world + moves) - nodes
+        displacement = _moved(geometry.to_index @ np.linalg.inv(affine), world + moves) - nodes
         shown = zip((view.down, view.across), view.signs, strict=True)
-        shifts = [shift[axis] * (sign / steps[axis]) for axis, sign in shown]
+        displacements = [displacement[axis] * (sign / steps[axis]) for axis, sign in shown]
         images += [determinant[0]] if confidence is None else [determinant[0], confidence.at(world)]
-        fields = [_gathered(comm, cut, boxes, own) for own in (*images, *shifts)]
+        fields = [_gathered(comm, cut, boxes, own) for own in (*images, *displacements)]
         if comm.rank == 0:
             planes.append(_plane(view, geometry, cut, spans, fields))
     return planes
@@ -170,8 +170,8 @@ def _plane(view: "_View", geometry: Geometry, cut: Cut, spans: Array, fields: li
     if geometry.ndim == 3:
         numbers = cut[3 - view.down - view.across].tolist()
         start = numbers.index(spans[3 - view.down - view.across][1])
-    turned = (np.moveaxis(np.atleast_3d(f), (view.down, view.across), (1, 2)) for f in fields)
-    *stacks, down, across = (stack[:, :: view.signs[0], :: view.signs[1]] for stack in turned)
+    oriented = (np.moveaxis(np.atleast_3d(f), (view.down, view.across), (1, 2)) for f in fields)
+    *stacks, down, across = (stack[:, :: view.signs[0], :: view.signs[1]] for stack in oriented)
     height, width = (geometry.shape[a] * geometry.spacing[a] for a in (view.down, view.across))
     plane = Plane(view.title, width / height, view.sides, numbers, start, (down, across), *stacks)
     worst = plane.contradiction

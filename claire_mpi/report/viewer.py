@@ -36,7 +36,7 @@ def viewer(planes: Sequence[Plane], deforms: bool) -> tuple[str, str]:
     for number, plane in enumerate(planes):
         tabs += _pill("axis", str(number), escape(plane.title), number == first)
         views += _view(number, plane, scales, deforms, staged)
-        for name, address in _pictures(plane, scales, deforms, staged):
+        for name, address in _images(plane, scales, deforms, staged):
             rules += f".axis{number} .{name} {{ background-image: url({address}); }}\n"
     tabs = f'<div class="pills tabs">{tabs}</div>' * (len(planes) > 1)
     return f'<div class="viewer">{tabs}{views}</div>', rules
@@ -100,22 +100,21 @@ def _pill(group: str, value: str, text: str, checked: bool) -> str:
 
 
 def _panel(plane: Plane, label: str, layers: Sequence[str], drawing: str = "") -> str:
-    pictures = "".join(f'<i class="{classes}"></i>' for classes in layers)
+    images = "".join(f'<i class="{classes}"></i>' for classes in layers)
     sides = "".join(f'<b class="side{at}">{side}</b>' for at, side in enumerate(plane.sides))
-    return f'<div class="panel" role="img" aria-label="{label}">{pictures}{drawing}{sides}</div>'
+    return f'<div class="panel" role="img" aria-label="{label}">{images}{drawing}{sides}</div>'
 
 
 def _grids(plane: Plane) -> str:
     lines = (
-        figures.deformed_grid(np.array(s), plane.aspect) for s in zip(*plane.shift, strict=True)
+        figures.deformed_grid(np.array(s), plane.aspect)
+        for s in zip(*plane.displacement, strict=True)
     )
     paths = (f'<path class="{"on" * (n == plane.start)}" d="{d}"/>' for n, d in enumerate(lines))
     return f'<svg viewBox="0 0 1000 1000" preserveAspectRatio="none">{"".join(paths)}</svg>'
 
 
-def _pictures(
-    plane: Plane, scales: Scales, deforms: bool, staged: bool
-) -> Iterator[tuple[str, str]]:
+def _images(plane: Plane, scales: Scales, deforms: bool, staged: bool) -> Iterator[tuple[str, str]]:
     def tall(stack: Array) -> Array:
         return stack.reshape(-1, stack.shape[-1])
 
@@ -157,8 +156,8 @@ def _paletted(indices: Array, colours: list[list[int]]) -> str:
 def _address(pixels: Array, kind: str, palette: bytes = b"", **options: Any) -> str:
     from PIL import Image
 
-    buffer, picture = io.BytesIO(), Image.fromarray(np.ascontiguousarray(pixels))
+    buffer, image = io.BytesIO(), Image.fromarray(np.ascontiguousarray(pixels))
     if palette:
-        picture.putpalette(palette, "RGBA")
-    picture.save(buffer, kind, **{"compress_level": 1} | options)
+        image.putpalette(palette, "RGBA")
+    image.save(buffer, kind, **{"compress_level": 1} | options)
     return f"data:image/{kind.lower()};base64,{base64.b64encode(buffer.getvalue()).decode()}"

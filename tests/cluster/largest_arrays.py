@@ -26,7 +26,8 @@ WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 FIXED, MOVING, VOLUME = FOLDER / "fixed.nii", FOLDER / "moving.nii.gz", int(sys.argv[2])
 # Rank 0 unpacks a stream in pieces of a fixed size, which these small images would not fill.
 images._STREAM_VOXELS = VOLUME // 64
-motions.turns = lambda ndim, turns=motions.turns: turns(ndim)[:1]  # others repeat the same arrays
+# The other rotations repeat the same arrays.
+motions.rotations = lambda ndim, rotations=motions.rotations: rotations(ndim)[:1]
 thumbnails.NODES[3] = 24  # they have a fixed size too, meant for far larger images
 planes._STACK_PIXELS //= 8  # and so have the slices of the report
 largest = {}

@@ -24,7 +24,7 @@ def save_frame(path, down, right, colour=False):
     return path
 
 
-def test_a_picture_and_an_array_of_its_size_share_a_grid(tmp_path):
+def test_a_2d_image_and_an_array_of_its_size_share_a_grid(tmp_path):
     first, second = save_frame(tmp_path / "a.png", 0, 0), save_frame(tmp_path / "b.png", -1, 3)
     flows = [
         claire_mpi.flow(first, s, quiet=True) for s in (second, np.array(Image.open(second)).T)

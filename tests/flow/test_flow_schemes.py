@@ -191,7 +191,7 @@ def test_the_weighted_median_has_the_least_weighted_distance(shape, stride, seed
 
 
 @pytest.mark.mpi
-def test_the_guided_median_moves_a_jump_to_the_edge_in_the_picture(comm):
+def test_the_guided_median_moves_a_jump_to_the_edge_in_the_image(comm):
     level, rows = level_for(comm, (24, 6)), np.indices((24, 6))[0]
     energy = Energy(level, block(level, np.stack([rows >= 12] * 2)), settings())
     flow, mended = (block(level, np.stack([0 * rows, rows >= edge])) for edge in (14, 12))

@@ -209,7 +209,7 @@ def test_thin_and_tiny_volumes(comm, made, shape):
         ({"qform_code": 0, "sform_code": 0}, np.diag([0.8, 1.1, 2.5, 1]), "neither"),
     ],
 )
-def test_doubtful_headers_give_a_notice(comm, made, fields, affine, notice):
+def test_suspect_headers_give_a_warning(comm, made, fields, affine, notice):
     (told,) = assert_reads(comm, made("a.nii", raw_nifti(**fields)), DATA, affine).notices
     assert "a.nii" in told and notice in told
 

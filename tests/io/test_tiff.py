@@ -93,7 +93,7 @@ def test_units_by_axis_and_unknown_ones(tmp_path):
     assert "'cubit', is unknown" in read_header(tmp_path / "a.tif").notices[0]
 
 
-def test_a_picture_without_sizes_goes_with_one_that_has_them(comm, tmp_path):
+def test_a_2d_image_without_pixel_sizes_goes_with_one_that_has_them(comm, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", PLANE, **imagej("um"))
     Image.fromarray(PLANE[1:]).save(tmp_path / "b.png")
     Image.fromarray(PLANE).save(tmp_path / "c.png")
@@ -189,7 +189,7 @@ def test_tags_that_cannot_be_followed(tmp_path, tags, cause):
         read_header(tmp_path / "a.tif")
 
 
-def test_a_folder_of_pictures_may_be_a_time_lapse(comm, tmp_path):
+def test_a_folder_of_2d_images_may_be_a_time_lapse(comm, tmp_path):
     for t, planes in enumerate(WHOLE[:, 0].swapaxes(0, 1)):
         tifffile.imwrite(tmp_path / f"t{t}.tif", planes, imagej=True, metadata={"axes": "CYX"})
     image = open_image(tmp_path, comm, ndim=2)

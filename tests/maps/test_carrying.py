@@ -39,7 +39,7 @@ def ramp(width, height):
     ],
     ids=["guessed", "relative", "stated"],
 )
-def test_a_result_from_thumbnails_moves_the_full_picture(
+def test_a_result_from_thumbnails_moves_the_full_image(
     comm, tmp_path, monkeypatch, capsys, thumbnail, how, warns
 ):
     monkeypatch.chdir(tmp_path)
@@ -54,7 +54,7 @@ def test_a_result_from_thumbnails_moves_the_full_picture(
     assert ("same field" in capsys.readouterr().err) == warns
 
 
-def test_a_picture_of_another_shape_is_not_resized_in_silence(comm, tmp_path, capsys):
+def test_a_2d_image_of_another_shape_is_not_resized_silently(comm, tmp_path, capsys):
     grid = Geometry((20, 12), LPS, "picture")
     Image.fromarray(ramp(30, 40)).save(tmp_path / "other.png")
     found = result_of(comm, [], grid, grid).apply(tmp_path / "other.png")
@@ -118,7 +118,7 @@ def middle(image):
         ("mrtrix-tensors", "00 11 22 01 02 12"),
     ],
 )
-def test_tensors_turn_with_the_tissue(comm, kind, order, inverse):
+def test_tensors_rotate_with_the_tissue(comm, kind, order, inverse):
     fixed, moving = box((7, 7, 7), 2, (0, 25, 0)), box((7, 7, 7), (-2, 2, 2), (0, 0, 40))
     tensor = np.array([[1.7, 0.2, -0.1], [0.2, 0.5, 0.05], [-0.1, 0.05, 0.3]])
 
@@ -149,7 +149,7 @@ def test_under_shear_fibres_follow_the_tissue_and_keep_their_size(comm, ndim):
     assert_allclose(middle(result.apply(vector)), [2 * diagonal, 2 * diagonal, 0][:ndim], atol=1e-5)
 
 
-def test_vectors_turn_in_their_own_frame_and_unnamed_ones_are_told_of(comm, capsys):
+def test_vectors_rotate_in_their_own_frame_and_unnamed_ones_get_a_warning(comm, capsys):
     grid, vector, signs = box((7, 7, 7)), np.array([1.0, 2, 3]), np.array([-1, -1, 1])
     result, turn = result_of(comm, [Matrix(TURN)], grid, grid), TURN[:3, :3].T
     found = result.apply(constant(grid, vector * signs, "vector"))
@@ -257,7 +257,7 @@ def test_a_damaged_mesh_is_named(bent, tmp_path, suffix):
     ],
 )
 @pytest.mark.filterwarnings("ignore:datetime.datetime.utcnow")  # in pynrrd's writer
-def test_nrrd_components_turn_from_their_measurement_frame(comm, tmp_path, kind, entries):
+def test_nrrd_components_rotate_from_their_measurement_frame(comm, tmp_path, kind, entries):
     def components(fibre):
         return (
             fibre if entries is None else np.append(np.eye(3) + np.outer(fibre, fibre), 7)[entries]

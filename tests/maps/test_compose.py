@@ -76,7 +76,7 @@ def test_a_chain_moves_an_image_as_simpleitk_does(comm, shared_tmp, ndim):
 
 
 @pytest.mark.parametrize("intent", ["vector", "displacement vector"])
-def test_a_field_with_a_half_turn_is_read_and_inverted(comm, shared_tmp, intent):
+def test_a_field_that_rotates_by_180_degrees_is_read_and_inverted(comm, shared_tmp, intent):
     grid, far, path = box((20, 21, 19)), motion((0, 20, 160), (90, 0, 5), 1.3), shared_tmp / "f.nii"
     on_root(comm, lambda: write_field(path, grid, lambda p: moved(far, bend(p)), intent))
     points = np.random.default_rng(0).uniform(-15, 15, (20, 3))
@@ -164,7 +164,7 @@ def far_grids():
     return [Geometry((8, 9, 10), motion(shift=(100 * n, 0, 0))) for n in range(3)]
 
 
-def test_links_that_do_not_meet_are_refused_with_an_order_that_does(comm, shared_tmp):
+def test_transforms_that_do_not_meet_are_refused_with_an_order_that_does(comm, shared_tmp):
     a, b, c = far_grids()
     for name, fixed, moving in ("ab", b, a), ("cb", b, c):
         shift = Matrix(moving.affine @ np.linalg.inv(fixed.affine))
@@ -198,7 +198,7 @@ def test_a_file_without_a_place_joins_two_runs_that_placed_it_differently(comm):
     assert_allclose(joined.apply(image).get_fdata(), image.get_fdata(), atol=1e-4)
 
 
-def test_doubts_and_folds_are_handed_on(comm, shared_tmp):
+def test_warnings_and_folds_are_passed_on(comm, shared_tmp):
     grid, path = box((24, 22)), shared_tmp / "folds.nii"
     doubted = result_of(comm, (), grid, grid, verdict="Check this result: it is made up.")
     assert compose(doubted, comm=comm).summary["verdict"].startswith("Check")
@@ -210,7 +210,7 @@ def test_doubts_and_folds_are_handed_on(comm, shared_tmp):
 
 
 @pytest.mark.mpi
-def test_what_is_no_link_is_refused(comm, shared_tmp):
+def test_what_is_no_transform_is_refused(comm, shared_tmp):
     def prepare():
         nibabel.Nifti1Image(np.ones((5, 5, 5, 3), "f4"), np.eye(4)).to_filename(
             shared_tmp / "fsl.nii"

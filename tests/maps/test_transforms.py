@@ -15,7 +15,7 @@ pytestmark = pytest.mark.mpi
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
-def test_a_chain_is_its_links_in_turn_and_comes_back_from_a_file(comm, shared_tmp, ndim):
+def test_a_chain_applies_its_transforms_in_order_and_survives_saving(comm, shared_tmp, ndim):
     transforms, truth = mixed(comm, ndim)
     stored.write_result(
         shared_tmp / "a.h5", Transformation(comm, "f4", transforms), {"summary": {}}

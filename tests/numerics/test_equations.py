@@ -67,7 +67,7 @@ def test_sources_keep_the_second_order(comm, equation):
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_a_shift_of_many_blocks_in_one_step_is_exact(comm, dtype):
+def test_a_translation_by_many_blocks_in_one_step_is_exact(comm, dtype):
     whole, shift = noise(9, 8, 7), (46, -14, 4)
     for grid in grids(comm, whole.shape, dtype):
         velocity = grid.zeros(3) + per_axis(shift).astype(dtype)

@@ -156,7 +156,7 @@ def test_pull_back_is_the_adjoint_of_velocity(comm, shape, modes):
             x = unknown(space, a)
             expected = grid.cell_volume * grid.dot(space.velocity(x), force)
             assert grid.dot(x, space.pull_back(force)) == pytest.approx(expected)
-            assert_allclose(space.unknown(space.series(x)), x, atol=1e-12)
+            assert_allclose(space.unknown(space.fourier_velocity(x)), x, atol=1e-12)
 
 
 @pytest.mark.parametrize("form", ["image", "map"])

@@ -44,7 +44,7 @@ def test_several_intervals_go_on_to_the_same_map(stopped, unbroken):
 
 
 @pytest.mark.parametrize("change", ["default", "box"])
-def test_another_course_goes_on_from_the_velocity(stopped, unbroken, monkeypatch, change):
+def test_another_stage_plan_continues_from_the_velocity(stopped, unbroken, monkeypatch, change):
     if change == "default":
         beta = 1.2 * method.Settings.beta
         monkeypatch.setitem(method.PRESETS, "default", {"beta": beta})

@@ -62,7 +62,9 @@ def test_the_summary_names_what_was_set_and_chosen_and_a_warm_start_keeps_its_in
         ("--initial none --max-iterations 1 --strict", False, 3),
     ],
 )
-def test_strict_turns_a_doubt_into_a_status(comm, turned, tmp_path, flags, trusted, status):
+def test_strict_gives_a_flagged_result_an_exit_status(
+    comm, turned, tmp_path, flags, trusted, status
+):
     paths = [str(scenes.saved(image, tmp_path / f"{n}.nii")) for n, image in enumerate(turned)]
     parser = argparse.ArgumentParser()
     command.configure(parser)

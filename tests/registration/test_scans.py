@@ -87,7 +87,7 @@ def test_a_header_that_is_wrong_by_right_angles(ndim, angles):
     assert result.summary["trusted"] and result.summary["motion"]["turn_degrees"] > 160
 
 
-def test_a_symmetric_object_is_not_turned():
+def test_a_symmetric_object_is_not_rotated():
     i, j = np.indices((64, 64))
     blobs = [np.exp(-((i - a) ** 2 + (j - b) ** 2) / 80) for a, b in ((30, 32), (34, 31))]
     assert np.allclose(register(*blobs).affine[:2, :2], np.eye(2), atol=0.02)

@@ -100,7 +100,7 @@ def test_thick_slices_of_an_unmoved_head_are_not_scaled():
     np.testing.assert_allclose(matrix[:2, :2], np.eye(2), atol=0.004)
 
 
-def test_a_noisy_ellipse_is_neither_turned_nor_mirrored():
+def test_a_noisy_ellipse_is_neither_rotated_nor_mirrored():
     random = np.random.default_rng(0)
 
     def ellipse(points):
@@ -212,13 +212,15 @@ def test_each_term_has_its_exact_derivative(ndim):
 
 
 @given(st.integers(0, 71), st.integers(-7, 7), st.integers(-7, 7))
-def test_the_search_finds_the_turn_and_shift_of_a_copy(which, down, across):
+def test_the_search_finds_the_rotation_and_translation_of_a_copy(which, down, across):
     view = small_views(2)[0].whole()
-    turns, pitch = np.array(motions.turns(2)), view.box.pitch_for(24)
-    truth = motions.homogeneous(turns[which], 11.0 * np.array([down, across]))
+    rotations, pitch = np.array(motions.rotations(2)), view.box.pitch_for(24)
+    truth = motions.homogeneous(rotations[which], 11.0 * np.array([down, across]))
     copy = views.View(
         view.grid, views.Box(view.box.shape, truth @ view.box.to_space), view.values, view.mask
     )
-    best = max(search.best_shifts((view, copy), [1.0], 1.0, turns, pitch), key=lambda t: t.score)
+    best = max(
+        search.best_translations((view, copy), [1.0], 1.0, rotations, pitch), key=lambda t: t.score
+    )
     np.testing.assert_allclose(best.matrix[:2, :2], truth[:2, :2], atol=1e-6)
     assert np.linalg.norm(best.matrix[:2, 2] - truth[:2, 2]) < pitch  # the lattice's step

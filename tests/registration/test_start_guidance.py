@@ -61,7 +61,7 @@ def test_the_patches_have_their_exact_derivative_and_a_curvature_from_above(comm
     assert 0 < remainders[-1] <= 1e-6 * grid.cell_volume * grid.dot(a, along[0]) / 2
 
 
-def test_a_patch_may_turn_and_stretch_about_its_landmark(comm):
+def test_a_patch_may_rotate_and_stretch_about_its_landmark(comm):
     grid = Grid(comm, (20, 24), float, (5, 9))
     start, linear = np.array([[0.43], [0.52]]), np.array([[0.3, -0.5], [0.2, 0.1]])
     offsets = nodes(grid) - (start[:, 0] * grid.lengths)[:, None, None]
@@ -76,8 +76,8 @@ def problem(comm, guides, **options):
     settings = resolve(precision="double", time_steps=8, beta=1e-4, **options)
     grid = Grid(comm, (48, 44), settings.dtype, (7.0, 5.5))
     fixed, moving = (0.5 + 0.25 * smooth(grid, seed, 2) for seed in (1, 2))
-    shares = [0.0, 1.0 * bool(guides.label_channels or guides.axes)]
-    level = Level(grid, fixed, moving, shares, 1 + grid.zeros(), guides=guides)
+    channel_weights = [0.0, 1.0 * bool(guides.label_channels or guides.axes)]
+    level = Level(grid, fixed, moving, channel_weights, 1 + grid.zeros(), guides=guides)
     shape = (36, 32) if settings.transported == "map" else grid.shape
     with Objective(level, settings, settings.beta, shape) as objective:
         space = objective.space
@@ -120,7 +120,7 @@ def test_along_some_axes_the_regularizer_is_the_same(comm):
         space = objective.space
         free = VelocitySpace(space.fourier, objective.settings, space.beta)
         assert not space.velocity(x)[1].any() and space.velocity(x)[0].any()
-        same = free.unknown(space.series(x))
+        same = free.unknown(space.fourier_velocity(x))
         np.testing.assert_allclose(free.velocity(same), space.velocity(x), atol=1e-10)
         assert x @ space.regularize(x) == pytest.approx(same @ free.regularize(same))
 
@@ -133,7 +133,7 @@ def test_the_start_from_landmarks_is_their_motion(turn, tilt, scale, mirror):
     assert told or np.allclose(matrix, truth, atol=1e-4)
 
 
-def test_one_landmark_gives_a_shift():
+def test_one_landmark_gives_a_translation():
     matrix, _ = landmarks.procrustes(MARKS[:, :1], MARKS[:, 1:2], True, 1.0)
     np.testing.assert_allclose(matrix, motion(shift=MARKS[:, 1] - MARKS[:, 0]), atol=1e-9)
 
@@ -146,7 +146,7 @@ def test_the_pull_on_a_matrix_has_its_exact_derivative():
         assert difference == pytest.approx(np.vdot(term(at).slopes, change), rel=1e-6)
 
 
-def test_landmarks_tell_the_turn_and_face_of_a_disc():
+def test_landmarks_fix_the_rotation_and_reflection_of_a_disc():
     truth, image = motion((0, 0, 115), scales=(-1, 1, 1)), scan(PLANE, anatomy=disc)
     marks = FLAT_MARKS.T, moved(truth, FLAT_MARKS).T
     assert (

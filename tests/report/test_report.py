@@ -106,14 +106,14 @@ def test_slices_do_not_depend_on_storage_tiles_or_ranks(comm, monkeypatch, order
     np.testing.assert_allclose(sagittal.before[sagittal.start], middle, atol=1e-2)
     assert (sagittal.title, sagittal.sides, sagittal.aspect) == ("Sagittal", "PASI", 62 / 45)
     # The bump is one slice high and points up the page; the affine part is gone.
-    assert coronal.shift[0].min() == pytest.approx(-1, abs=1e-3)
-    assert np.abs(coronal.shift[1]).max() < 1e-3
+    assert coronal.displacement[0].min() == pytest.approx(-1, abs=1e-3)
+    assert np.abs(coronal.displacement[1]).max() < 1e-3
     column = coronal.determinant[coronal.start, :, 24]
     assert column[5] < 0.7 and column[7] > 1.3
 
 
 @pytest.mark.mpi
-def test_a_large_picture_is_one_thinned_plane_as_stored(comm):
+def test_a_large_2d_image_is_one_subsampled_plane_as_stored(comm):
     (plane,) = comm.bcast(scene(comm, Geometry((1700, 20), LPS, "picture")))
     np.testing.assert_allclose(plane.before, [-np.arange(0, 1700, 2) - 10 * np.c_[:20]], atol=1e-2)
     assert (plane.aspect, plane.sides) == (85, "")
@@ -131,10 +131,10 @@ class Page(HTMLParser):
     def handle_data(self, data):
         self.text.append(data)
 
-    def pictures(self, name):
+    def images(self, name):
         found = re.findall(rf"\.axis\d \.{name} {{[^,]*,([^)]*)", "".join(self.text))
         opened = (Image.open(io.BytesIO(base64.b64decode(text))) for text in found)
-        return [np.array(picture.convert("RGBA"), int) for picture in opened]
+        return [np.array(image.convert("RGBA"), int) for image in opened]
 
 
 def written(folder, planes, summary=SUMMARY, history=HISTORY, names=(HOSTILE, "b.nii")):
@@ -150,19 +150,19 @@ def test_the_page_is_self_contained_and_text_stays_text(tmp_path, planes):
     assert page.text[page.text.index("of the map is confirmed, and 2% contradicted") - 1] == "74%"
     assert "This result has no confidence map." in page.text
     for name in "fixed", "before", "aligned", "warped", "change":
-        assert len(page.pictures(name)) == 3
+        assert len(page.images(name)) == 3
 
 
 def test_colours_mean_what_the_page_says(tmp_path, planes):
     determinant = np.exp(np.linspace(-1, 1, 41)) + 0 * planes[0].determinant
     determinant[0, 18, 24] = -1
     page = written(tmp_path, [replace(planes[0], determinant=determinant)])
-    (change,), (beyond,) = page.pictures("change"), page.pictures("beyond-warped")
+    (change,), (beyond,) = page.images("change"), page.images("beyond-warped")
     assert change[0, 0, 2] > change[0, 0, 0] and change[0, -1, 0] > change[0, -1, 2]
     assert change[18, 24, :3].tolist() == figures.rgb(figures.FOLDED)
     assert (beyond[..., 3] > 0).all(axis=0).tolist() == [False] * 38 + [True] * 3
     # Beyond the moving image nothing disagrees, so the overlay has no colour there.
-    assert np.array_equal(*(page.pictures(name)[0][:, -3:] for name in ("fixed", "warped")))
+    assert np.array_equal(*(page.images(name)[0][:, -3:] for name in ("fixed", "warped")))
 
 
 def test_the_page_opens_on_the_worst_place_and_tints_it(comm, tmp_path):
@@ -174,7 +174,7 @@ def test_the_page_opens_on_the_worst_place_and_tints_it(comm, tmp_path):
     tabs = [tag for _, tag in page.tags if tag.get("name") == "axis"]
     assert ["checked" in tab for tab in tabs] == [False, False, True]
     assert sagittal.numbers[sagittal.start] == 19
-    tints = page.pictures("confidence")[2].reshape(*sagittal.fixed.shape, 4)[sagittal.start]
+    tints = page.images("confidence")[2].reshape(*sagittal.fixed.shape, 4)[sagittal.start]
     assert tints[7, 10, :3].tolist() == figures.rgb(figures.CONTRADICTED)
     assert tints[1, 1, :3].tolist() == figures.rgb(figures.CONFIRMED)
 
@@ -256,7 +256,7 @@ onload = () => {
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_slices_move_and_pictures_flip_in_a_browser_as_narrow_as_a_phone(tmp_path, planes):
+def test_slices_move_and_images_flip_in_a_browser_as_narrow_as_a_phone(tmp_path, planes):
     written(tmp_path, planes)
     (tmp_path / "probe.html").write_text(PROBE)
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"

@@ -80,7 +80,7 @@ def test_simpleitk_gets_its_own_kind_on_the_fixed_grid(quick, ndim, capsys):
     assert place(result.apply(moving, reference=other)) == pytest.approx(place(other), abs=1e-10)
 
 
-def test_a_colour_picture_stays_one(quick):
+def test_a_colour_image_keeps_its_colour(quick):
     grey = [sitk.Cast(100 * scene(2, shift, 1), sitk.sitkUInt8) for shift in (0, 1.5)]
     fixed, moving = (sitk.Compose(image, image, image * 0) for image in grey)
     warped = claire_mpi.register(fixed, moving, **quick).warped()

@@ -101,7 +101,7 @@ def test_a_batch_survives_bad_rows_and_resumes(comm, shared_tmp):
     assert (out / "a-to-f/registration.h5").stat().st_mtime_ns == before
 
 
-def test_doubted_results_come_first_and_link_to_their_reports(tmp_path, claire):
+def test_flagged_results_come_first_and_link_to_their_reports(tmp_path, claire):
     prepare(tmp_path, f"f.nii;{ODD}.nii;good\nf.nii;noise.nii;bad one\n")
     noise = np.random.default_rng(0).random((32, 30), np.float32)
     nibabel.Nifti1Image(noise, np.eye(4)).to_filename(tmp_path / "noise.nii")

@@ -66,7 +66,7 @@ def test_a_moving_head_is_brought_to_rest(comm, shared_tmp):
         series(image, shared_tmp, comm=comm)
 
 
-def test_a_time_lapse_deforms_from_its_neighbours_and_a_blank_frame_is_doubted(
+def test_a_time_lapse_deforms_from_its_neighbours_and_a_blank_frame_is_flagged(
     tmp_path, monkeypatch, capsys
 ):
     points = centred((44, 46), 1)[1]

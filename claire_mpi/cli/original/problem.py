@@ -73,8 +73,8 @@ def _from_files(files: Files) -> Problem:
         extra = [sqrt(sigma**2 - settings.smoothing**2) for sigma in sigmas]
         with fourier(files.grid) as transform:
             fixed, moving = (transform.smooth(images, extra) for images in (fixed, moving))
-    shares = [weight / sum(weights) for weight in weights]
-    level = Level(files.grid, fixed, moving, shares, _mask(files))
+    channel_weights = [weight / sum(weights) for weight in weights]
+    level = Level(files.grid, fixed, moving, channel_weights, _mask(files))
     types = [[image.dtype for image in side] for side in sides]
     return Problem(settings, level, given[0], given[1], types[0], types[1], sigmas)
 

@@ -76,8 +76,8 @@ class _UntilSettled(Continuation):
         self._tau = settings.tolerance
         self._before: Iterate | None = None
 
-    def _see(self, objective: Objective, iterate: Iterate) -> str | None:
-        reason, before = super()._see(objective, iterate), self._before
+    def _observe(self, objective: Objective, iterate: Iterate) -> str | None:
+        reason, before = super()._observe(objective, iterate), self._before
         self._before = replace(iterate, evaluation=None)
         if before is None or iterate.iteration < 2:
             return reason

@@ -66,10 +66,13 @@ def find(
     if kind == "center":
         fixed, moving = (side.channels[0].center_of_mass() for side in (pair.fixed, pair.moving))
         along = np.eye(3) if guides.directions is None else guides.directions
-        shift = along @ np.linalg.pinv(along) @ (moving - fixed)
-        return Alignment(motions.homogeneous(np.eye(3), shift))
+        translation = along @ np.linalg.pinv(along) @ (moving - fixed)
+        return Alignment(motions.homogeneous(np.eye(3), translation))
 
-    spaces, shares = _Spaces(pair), np.divide(pair.shares, sum(pair.shares)).tolist()
+    spaces, channel_weights = (
+        _Spaces(pair),
+        np.divide(pair.channel_weights, sum(pair.channel_weights)).tolist(),
+    )
     nodes, points = NODES[spaces.ndim], spaces.landmarks
     found, rounds = Alignment(spaces.headers), [nodes.coarse, nodes.fine, nodes.last]
     if start is not None:
@@ -79,14 +82,14 @@ def find(
         matrix, mirrored = landmarks.procrustes(points[0], points[1], kind != "rigid", voxel)
         found = Alignment(matrix, mirror_fits_better=mirrored)
     elif spaces.directions is None:
-        best, mirrored = Search(spaces.scans, shares, spaces.headers).best(kind)
+        best, mirrored = Search(spaces.scans, channel_weights, spaces.headers).best(kind)
         found, rounds = Alignment(best.matrix, best.agreement, mirrored), [nodes.last]
     generators = motions.generators(kind, spaces.ndim, spaces.directions)
 
     def fitted(views: Sequence[View], matrix: Array, tolerance: float) -> Array:
         weight = LANDMARK_WEIGHT[exact] / prod(views[0].box.spacing) ** (2 / spaces.ndim)
         pulls = landmarks.pulls(points[0], points[1], weight, matrix) if points else []
-        return fit(views, shares, matrix, generators, tolerance, pulls)
+        return fit(views, channel_weights, matrix, generators, tolerance, pulls)
 
     matrix, finest = found.matrix, nodes.exact if exact else nodes.last
     views = alike(overlaps(spaces.scans, matrix), matrix, finest, LARGER * finest)

@@ -12,7 +12,7 @@ from claire_mpi.parallel.tasks import deal
 from claire_mpi.registration.affine import motions
 from claire_mpi.registration.affine.edges import agreement
 from claire_mpi.registration.affine.fit import fit
-from claire_mpi.registration.affine.search import Trial, best_shifts
+from claire_mpi.registration.affine.search import Trial, best_translations
 from claire_mpi.registration.affine.views import Scan, View, alike, pitch_of
 
 
@@ -20,8 +20,8 @@ from claire_mpi.registration.affine.views import Scan, View, alike, pitch_of
 class Nodes:
     """How many nodes the smaller image has along a mean axis, in each round."""
 
-    turns: int
-    shifts: int
+    rotations: int
+    translations: int
     coarse: int
     fine: int
     last: int
@@ -36,7 +36,7 @@ LARGER = 1.5
 SCALES = [2 ** (k / 4) for k in range(-4, 5)]
 DEPTHS = (0.85, 0.76)
 """The size of a brain within its scalp. Coarse fits join outlines, whatever these belong to."""
-TURNED, SCALED, RIVALS = 3, 2, 3
+ROTATED_TRIALS, SCALED_TRIALS, FINALISTS = 3, 2, 3
 """How many trials of each sort are fitted, and how many fits go on to a finer grid."""
 PROMISING, PROMISING_LAYER = 0.7, 0.85
 """The share of the best score that a trial needs."""
@@ -44,18 +44,23 @@ HOPELESS, UNDECIDED = 0.45, 0.25
 """By how much, in log odds, a fit may lag after the coarse round and after the fine one."""
 MIRROR_PATIENCE = 0.4
 """The share of that for a mirrored volume: most heads fit their mirror image about as well."""
-TURN_PRICE, MIRROR_PRICE, SCALE_PRICE, SHIFT_PRICE = 0.2, {2: 0.4, 3: 0.18}, 0.2, 0.05
+ROTATION_PENALTY, MIRROR_PENALTY, SCALE_PENALTY, TRANSLATION_PENALTY = (
+    0.2,
+    {2: 0.4, 3: 0.18},
+    0.2,
+    0.05,
+)
 """What a fit must gain, in log odds, for leaving the headers: a symmetric object fits many ways."""
 CLEARLY_BETTER = {2: 0.25, 3: 0.18}
 """The gain of a mirror image that is told of. Between two subjects, chance gives nearly this."""
-FULL_TURN = radians(60)
+LARGE_ROTATION = radians(60)
 
 
 @dataclass(frozen=True)
 class Candidate:
     matrix: Array
     agreement: float
-    price: float
+    penalty: float
 
     @property
     def odds(self) -> float:
@@ -64,14 +69,16 @@ class Candidate:
 
     @property
     def merit(self) -> float:
-        return self.odds - self.price
+        return self.odds - self.penalty
 
 
 class Search:
     """Each rank holds thumbnails of both scans, and takes its share of the work. Collective."""
 
-    def __init__(self, scans: Sequence[Scan], shares: Sequence[float], headers: Array) -> None:
-        self.scans, self.shares, self.headers = scans, shares, headers
+    def __init__(
+        self, scans: Sequence[Scan], channel_weights: Sequence[float], headers: Array
+    ) -> None:
+        self.scans, self.channel_weights, self.headers = scans, channel_weights, headers
         self.comm, self.ndim = scans[0].side.channels[0].grid.comm, len(headers) - 1
         self.nodes = nodes = NODES[self.ndim]
         smallest = min(prod(scan.box.lengths) for scan in scans)
@@ -84,19 +91,21 @@ class Search:
 
     def best(self, kind: str) -> tuple[Candidate, bool]:
         """The best alignment of this kind, and whether a mirror image would be clearly better."""
-        shifted, others = self._starts(kind != "rigid")
+        translated, others = self._starts(kind != "rigid")
         # The plain starts keep their size for now: blurred, a skull passes for the brain's edge.
         plain = self._round(
-            self._distinct([self.headers, shifted], 0.5), "rigid", self.nodes.coarse
+            self._distinct([self.headers, translated], 0.5), "rigid", self.nodes.coarse
         )
-        others = [m for m in others if all(self._apart(m, c.matrix) > 1.5 for c in plain)]
+        others = [m for m in others if all(self._distance(m, c.matrix) > 1.5 for c in plain)]
         loose = "rigid" if kind == "rigid" else "similarity"
         fits = plain + self._round(others, loose, self.nodes.coarse)
-        starts = self._distinct([_best(plain).matrix, *self._close(fits, HOPELESS)], 1)
-        fits = self._round(starts[: 1 + RIVALS], kind, self.nodes.fine)
+        starts = self._distinct([_best(plain).matrix, *self._contenders(fits, HOPELESS)], 1)
+        fits = self._round(starts[: 1 + FINALISTS], kind, self.nodes.fine)
         if kind != "rigid":
-            fits += self._round(self._layers(self._close(fits, 0.01)[0]), "rigid", self.nodes.fine)
-        if len(starts := self._distinct(self._close(fits, UNDECIDED), 1)) > 1:
+            fits += self._round(
+                self._layers(self._contenders(fits, 0.01)[0]), "rigid", self.nodes.fine
+            )
+        if len(starts := self._distinct(self._contenders(fits, UNDECIDED), 1)) > 1:
             last = self.nodes.last
             fits = [
                 self._fitted(alike(self.scans, m, last, LARGER * last), m, kind) for m in starts
@@ -110,36 +119,40 @@ class Search:
         """The best mere shift, and the other promising trials."""
         ndim, nodes, unit = self.ndim, self.nodes, [np.eye(self.ndim)]
         scales = SCALES if scaling else [1.0]
-        (shifted,) = self._trials([1.0], unit, nodes.shifts, nodes.largest_thumbnail)
-        sized = self._trials(scales, unit, nodes.shifts, LARGER * nodes.shifts)
+        (translated,) = self._trials([1.0], unit, nodes.translations, nodes.largest_thumbnail)
+        sized = self._trials(scales, unit, nodes.translations, LARGER * nodes.translations)
         scores = [0, *(trial.score for trial in sized), 0]
         peaks = [trial for n, trial in enumerate(sized) if trial.score == max(scores[n : n + 3])]
         others = _leading(peaks, PROMISING * max(scores))
         if ndim == 3:
             scales = sorted({1.0, *(round(motions.scale_of(m), 6) for m in others[:1])})
-        others = [m for m in others if abs(motions.scale_of(m) - 1) > 0.01][:SCALED]
-        turned = self._trials(scales, motions.turns(ndim), nodes.turns, LARGER * nodes.turns)
-        least = PROMISING * max(trial.score for trial in turned)
-        for mirrored, count in (False, TURNED), (True, TURNED if ndim == 2 else 1):
-            sort = [trial for trial in turned if motions.mirrors(trial.matrix) == mirrored]
-            others += self._distinct(_leading(sort, least)[: 10 * count], 4)[:count]
-        return shifted.matrix, others
+        others = [m for m in others if abs(motions.scale_of(m) - 1) > 0.01][:SCALED_TRIALS]
+        rotated = self._trials(
+            scales, motions.rotations(ndim), nodes.rotations, LARGER * nodes.rotations
+        )
+        least = PROMISING * max(trial.score for trial in rotated)
+        for mirrored, count in (False, ROTATED_TRIALS), (True, ROTATED_TRIALS if ndim == 2 else 1):
+            group = [trial for trial in rotated if motions.mirrors(trial.matrix) == mirrored]
+            others += self._distinct(_leading(group, least)[: 10 * count], 4)[:count]
+        return translated.matrix, others
 
     def _layers(self, matrix: Array) -> list[Array]:
         """A start at which the outline of one image meets a deeper layer of the other, if any."""
-        scale, nodes = motions.scale_of(matrix), self.nodes.shifts
+        scale, nodes = motions.scale_of(matrix), self.nodes.translations
         scales = [scale, *(scale * depth**sign for depth in DEPTHS for sign in (1, -1))]
         same, *trials = self._trials(scales, [matrix[:-1, :-1] / scale], nodes, LARGER * nodes)
         return _leading(trials, PROMISING_LAYER * same.score)[:1]
 
     def _trials(
-        self, scales: Sequence[float], turns: Sequence[Array], nodes: int, most: float
+        self, scales: Sequence[float], rotations: Sequence[Array], nodes: int, most: float
     ) -> list[Trial]:
         def work(job: tuple[float, Array]) -> list[Trial]:
             pitch = pitch_of(self.views[0].box, self.views[1].box, job[0], nodes, most)
-            return best_shifts(self.views, self.shares, *job, pitch)
+            return best_translations(self.views, self.channel_weights, *job, pitch)
 
-        parts = np.array_split(np.array(turns), min(len(turns), 1 if self.ndim == 2 else 10))
+        parts = np.array_split(
+            np.array(rotations), min(len(rotations), 1 if self.ndim == 2 else 10)
+        )
         found = deal(self.comm, work, [(scale, part) for scale in scales for part in parts])
         return [trial for part in found for trial in part]
 
@@ -152,19 +165,19 @@ class Search:
         )
 
     def _fitted(self, views: Sequence[View], start: Array, kind: str) -> Candidate:
-        matrix = fit(views, self.shares, start, motions.generators(kind, self.ndim), 0.06)
-        found = agreement(views, self.shares, matrix)
-        price = TURN_PRICE * min(motions.angle_of(matrix) / FULL_TURN, 1)
-        price = MIRROR_PRICE[self.ndim] if motions.mirrors(matrix) else price
-        price += SCALE_PRICE * abs(log2(motions.scale_of(matrix)))
-        price += SHIFT_PRICE * min(self._apart(matrix, self.headers), 1)
-        return Candidate(matrix, found, price)
+        matrix = fit(views, self.channel_weights, start, motions.generators(kind, self.ndim), 0.06)
+        found = agreement(views, self.channel_weights, matrix)
+        penalty = ROTATION_PENALTY * min(motions.angle_of(matrix) / LARGE_ROTATION, 1)
+        penalty = MIRROR_PENALTY[self.ndim] if motions.mirrors(matrix) else penalty
+        penalty += SCALE_PENALTY * abs(log2(motions.scale_of(matrix)))
+        penalty += TRANSLATION_PENALTY * min(self._distance(matrix, self.headers), 1)
+        return Candidate(matrix, found, penalty)
 
     def _allowed(self, candidate: Candidate) -> bool:
         """A section may be mounted face down, but nobody is scanned inside out."""
         return self.ndim == 2 or not motions.mirrors(candidate.matrix)
 
-    def _close(self, fits: Sequence[Candidate], margin: float) -> list[Array]:
+    def _contenders(self, fits: Sequence[Candidate], margin: float) -> list[Array]:
         """Those that might yet beat the best one that is allowed, which comes first."""
         best = _best([c for c in fits if self._allowed(c)])
         ranked = sorted(fits, key=lambda c: (c is not best, -c.merit))
@@ -174,11 +187,11 @@ class Search:
     def _distinct(self, matrices: Sequence[Array], cells: float) -> list[Array]:
         kept: list[Array] = []
         for matrix in matrices:
-            if all(self._apart(matrix, other) > cells for other in kept):
+            if all(self._distance(matrix, other) > cells for other in kept):
                 kept.append(matrix)
         return kept
 
-    def _apart(self, one: Array, two: Array) -> float:
+    def _distance(self, one: Array, two: Array) -> float:
         """How far two matrices differ halfway to the second box's corners, in coarse cells."""
         if motions.mirrors(one) != motions.mirrors(two):
             return np.inf

@@ -32,28 +32,31 @@ def features(gradient: Sequence[Array], weight: Array | float = 1.0) -> Iterator
         yield a * b * factor
 
 
-def agreement(views: Sequence[View], shares: Sequence[float], matrix: Array) -> float:
+def agreement(views: Sequence[View], channel_weights: Sequence[float], matrix: Array) -> float:
     """The share of each image's edges that the other one has too, on average. Collective.
 
     It is 1 for two copies of an image, and about 0 for unrelated ones.
     """
     one, two = views
-    return (_found(one, two, shares, matrix) + _found(two, one, shares, np.linalg.inv(matrix))) / 2
+    return (
+        _found(one, two, channel_weights, matrix)
+        + _found(two, one, channel_weights, np.linalg.inv(matrix))
+    ) / 2
 
 
-def _found(whole: View, other: View, shares: Sequence[float], matrix: Array) -> float:
+def _found(whole: View, other: View, channel_weights: Sequence[float], matrix: Array) -> float:
     own = whole.around(transformed(np.linalg.inv(matrix), other.box.corners))
     grid, total = own.grid, 0.0
     points = grid.affine((other.box.to_index @ matrix @ own.box.to_space)[:-1])
     shared = np.minimum(own.weight, other.weight_at(points))
-    channels = zip(shares, whole.images, own.images, other.images_at(points), strict=True)
-    for share, uncut, *images in channels:
+    channels = zip(channel_weights, whole.images, own.images, other.images_at(points), strict=True)
+    for channel_weight, uncut, *images in channels:
         ours, theirs = (_normals(own, image) for image in images)
         both, norm = _product(grid, shared, ours, theirs), _product(grid, shared, theirs, theirs)
         everywhere = ours if own is whole else _normals(whole, uncut)
         # The correlation where both have data, times the root of the share of our edges there.
         norm *= _product(whole.grid, whole.weight, everywhere, everywhere)
-        total += share * both / sqrt(norm + 1e-30)
+        total += channel_weight * both / sqrt(norm + 1e-30)
     return total
 
 

@@ -15,7 +15,7 @@ from claire_mpi.registration.affine.motions import cayley, mirrors, scale_of
 from claire_mpi.registration.affine.terms import Evaluation, Mismatch, Term, distortion, of_inverse
 from claire_mpi.registration.affine.views import View, overlaps
 
-STIFFNESS = 0.03
+DISTORTION_PENALTY = 0.03
 """The price of a squared change of shape, in units of the mismatch: it stops a collapse."""
 LONGEST_STEP, MOST_EVALUATIONS, MOST_SCALE = 1.5, 16, 3.0
 DAMPING = 1e-3
@@ -24,7 +24,7 @@ DAMPING = 1e-3
 
 def fit(
     views: Sequence[View],
-    shares: Sequence[float],
+    channel_weights: Sequence[float],
     start: Array,
     generators: Array,
     tolerance: float,
@@ -33,11 +33,14 @@ def fit(
     """Improve `start` along the generators, until a step moves by under `tolerance` cells."""
     one, two = overlaps(views, start)
     terms: list[Term] = [
-        Mismatch(one, two, shares, start),
-        partial(of_inverse, Mismatch(two, one, shares, np.linalg.inv(start))),
+        Mismatch(one, two, channel_weights, start),
+        partial(of_inverse, Mismatch(two, one, channel_weights, np.linalg.inv(start))),
     ]
     first = [term(start) for term in terms]
-    terms += [partial(distortion, STIFFNESS * max(sum(part.value for part in first), 0)), *guides]
+    terms += [
+        partial(distortion, DISTORTION_PENALTY * max(sum(part.value for part in first), 0)),
+        *guides,
+    ]
     first += [term(start) for term in terms[2:]]
 
     def summed(parts: Sequence[Evaluation], at: Array) -> tuple[float, Array]:
@@ -106,8 +109,8 @@ def _updated(hessian: Array, step: Array, change: Array) -> Array:
     """With Powell's damping, which keeps it positive and lengthens steps on a concave slope."""
     expected = hessian @ step
     if change @ step < 0.2 * expected @ step:
-        share = 0.8 * (expected @ step) / ((expected - change) @ step)
-        change = share * change + (1 - share) * expected
+        fraction = 0.8 * (expected @ step) / ((expected - change) @ step)
+        change = fraction * change + (1 - fraction) * expected
     gained, lost = (np.outer(v, v) / (v @ step) for v in (change, expected))
     return np.asarray(hessian + gained - lost)
 

@@ -77,8 +77,8 @@ def landmark_errors(
     landmarks: Array, transformation: Transformation, moving: Geometry
 ) -> tuple[list[float], list[float]]:
     """Return how far each pair of landmarks ends apart, in the moving image's mm and voxels."""
-    fixed, aims = landmarks
-    gaps = moving.to_index[:-1, :3] @ (transformation.points(fixed) - aims)
+    fixed, targets = landmarks
+    gaps = moving.to_index[:-1, :3] @ (transformation.points(fixed) - targets)
     lengths = np.linalg.norm(moving.to_world[:3, :-1] @ gaps, axis=0)
     return lengths.tolist(), np.linalg.norm(gaps, axis=0).tolist()
 

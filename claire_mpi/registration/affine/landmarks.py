@@ -40,10 +40,10 @@ def pulls(first: Array, second: Array, weight: float, matrix: Array) -> list[Ter
     return [there, partial(of_inverse, partial(_pull, second, first, weight))]
 
 
-def _pull(points: Array, aims: Array, weight: float, matrix: Array) -> Evaluation:
+def _pull(points: Array, targets: Array, weight: float, matrix: Array) -> Evaluation:
     count = points.shape[1]
     points, weight = np.vstack([points, np.ones(count)]), weight / count
-    gaps = matrix @ points - np.vstack([aims, np.ones(count)])
+    gaps = matrix @ points - np.vstack([targets, np.ones(count)])
 
     def curvature(changes: Array) -> Array:
         moves = changes @ points

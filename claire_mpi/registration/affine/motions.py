@@ -8,12 +8,12 @@ import numpy as np
 from claire_mpi.io.geometry import nearest_orthogonal
 from claire_mpi.kernels.library import Array
 
-PLANE_TURNS, LATTICE_TURN = 36, radians(22)
+PLANE_ROTATIONS, LATTICE_ANGLE = 36, radians(22)
 
 
-def homogeneous(linear: Array, shift: Array | float = 0.0) -> Array:
+def homogeneous(linear: Array, translation: Array | float = 0.0) -> Array:
     matrix = np.eye(len(linear) + 1)
-    matrix[:-1, :-1], matrix[:-1, -1] = linear, shift
+    matrix[:-1, :-1], matrix[:-1, -1] = linear, translation
     return matrix
 
 
@@ -36,8 +36,8 @@ def nearest(kind: str, matrix: Array) -> Array:
 
 def angle_of(matrix: Array) -> float:
     """The turn in radians; of a mirror image, that beyond the nearest plain reflection."""
-    turn = nearest_orthogonal(matrix[:-1, :-1])
-    cosine = (np.trace(turn) - len(turn) + 2 + 2 * mirrors(matrix)) / 2
+    rotation = nearest_orthogonal(matrix[:-1, :-1])
+    cosine = (np.trace(rotation) - len(rotation) + 2 + 2 * mirrors(matrix)) / 2
     return float(np.arccos(np.clip(cosine, -1, 1)))
 
 
@@ -58,19 +58,19 @@ def cayley(generator: Array) -> Array:
     return np.asarray(np.linalg.solve(unit - generator / 2, unit + generator / 2))
 
 
-def turns(ndim: int) -> list[Array]:
+def rotations(ndim: int) -> list[Array]:
     """The orientations to try, mirrored ones included.
 
     In 2D they go all round. In 3D they are those of a subject who lies askew, and the exchanges of
     axes that a wrong header causes.
     """
     if ndim == 2:
-        angles = np.arange(PLANE_TURNS) * tau / PLANE_TURNS
+        angles = np.arange(PLANE_ROTATIONS) * tau / PLANE_ROTATIONS
         plain = [np.array([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]]) for a in angles]
-        return plain + [turn * (1, -1) for turn in plain]
+        return plain + [rotation * (1, -1) for rotation in plain]
     steps = [np.array(s) for s in product(range(-2, 3), repeat=3) if 0 < np.dot(s, s) <= 4]
-    angles = LATTICE_TURN * np.linalg.norm(steps, axis=1)
+    angles = LATTICE_ANGLE * np.linalg.norm(steps, axis=1)
     vectors = steps * (2 * np.tan(angles / 2) / np.linalg.norm(steps, axis=1))[:, None]
-    askew = [cayley(np.cross(np.eye(3), vector)) for vector in vectors]
+    tilted = [cayley(np.cross(np.eye(3), vector)) for vector in vectors]
     signs = list(product((1, -1), repeat=3))
-    return [np.multiply(rows, sign) for rows in permutations(np.eye(3)) for sign in signs] + askew
+    return [np.multiply(rows, sign) for rows in permutations(np.eye(3)) for sign in signs] + tilted

@@ -22,8 +22,12 @@ class Trial:
     score: float
 
 
-def best_shifts(
-    views: Sequence[View], shares: Sequence[float], scale: float, turns: Array, pitch: float
+def best_translations(
+    views: Sequence[View],
+    channel_weights: Sequence[float],
+    scale: float,
+    rotations: Array,
+    pitch: float,
 ) -> list[Trial]:
     """For each turn R, the best map x -> scale · R (x - shift) of the first space to the second.
 
@@ -33,22 +37,22 @@ def best_shifts(
     first = first.view(first.box.shape_for(pitch))
     second = second.view(second.box.shape_for(pitch * scale))
     unit = np.eye(first.grid.ndim)[None]
-    still, unturned = _extent(first, pitch * unit), _extent(second, pitch * scale * unit)
-    steps = pitch * scale * turns
-    turned = np.minimum(_extent(second, steps), np.maximum(still, unturned))
+    still, unrotated = _extent(first, pitch * unit), _extent(second, pitch * scale * unit)
+    steps = pitch * scale * rotations
+    rotated = np.minimum(_extent(second, steps), np.maximum(still, unrotated))
     # Only shifts that leave less than half of the smaller image inside wrap round.
-    least = np.maximum(still, turned) + np.minimum(still, turned) // 2
+    least = np.maximum(still, rotated) + np.minimum(still, rotated) // 2
     period = tuple(fft.next_fast_len(int(n), real=True) for n in least)
 
     spectra, energy = [], 1e-30
-    for field in _edges(first, shares, pitch * unit, tuple(still)):
+    for field in _edges(first, channel_weights, pitch * unit, tuple(still)):
         spectra.append(_spectrum(field, period))
         energy += _energy(field)[0]
     found = []
     for batch in np.array_split(steps, min(len(steps), 1 + len(steps) * prod(period) // BATCH)):
         total = np.zeros((len(batch), *spectra[0].shape[1:]), np.complex64)
         energies = np.full(len(batch), 1e-30)
-        fields = _edges(second, shares, batch, tuple(turned))
+        fields = _edges(second, channel_weights, batch, tuple(rotated))
         for spectrum, field in zip(spectra, fields, strict=True):
             total += spectrum * _spectrum(field, period).conj()
             energies += _energy(field)
@@ -56,11 +60,11 @@ def best_shifts(
         # Between a cosine and the share of the smaller image, which may be a part of the other.
         norms = np.sqrt(np.minimum(energy, energies) * np.sqrt(energy * energies))
         scores = sums.max(axis=1) / norms
-        lags = np.transpose(np.unravel_index(sums.argmax(axis=1), period)) - (still - turned) / 2
+        lags = np.transpose(np.unravel_index(sums.argmax(axis=1), period)) - (still - rotated) / 2
         lags -= np.round(lags / period) * period
         for step, lag, score in zip(batch, lags, scores, strict=True):
-            shift = _middle(second) - step @ (lag + _middle(first) / pitch)
-            found.append(Trial(homogeneous(step / pitch, shift), float(score)))
+            translation = _middle(second) - step @ (lag + _middle(first) / pitch)
+            found.append(Trial(homogeneous(step / pitch, translation), float(score)))
     return found
 
 
@@ -74,7 +78,9 @@ def _extent(view: View, steps: Array) -> Array:
     return np.asarray(np.linalg.norm(edges, axis=2).max(axis=0).round().clip(2).astype(int))
 
 
-def _edges(view: View, shares: Sequence[float], steps: Array, shape: Shape) -> Iterator[Array]:
+def _edges(
+    view: View, channel_weights: Sequence[float], steps: Array, shape: Shape
+) -> Iterator[Array]:
     """Each feature (lattices, *shape), on lattices about the view's middle."""
     ndim, dtype = len(shape), view.grid.dtype
     nodes = np.indices([n + 2 for n in shape], dtype).reshape(ndim, -1)
@@ -83,8 +89,8 @@ def _edges(view: View, shares: Sequence[float], steps: Array, shape: Shape) -> I
     points += (np.array(view.box.shape, dtype)[:, None] - 1) / 2
     points = np.ascontiguousarray(points.swapaxes(0, 1)).reshape(ndim, -1, *np.add(shape, 2))
     weight = view.weight_at(points[(..., *[slice(1, -1)] * ndim)])
-    for share, image in zip(shares, view.images_at(points), strict=True):
-        yield from features(differences(image, ndim), weight * share**0.5)
+    for channel_weight, image in zip(channel_weights, view.images_at(points), strict=True):
+        yield from features(differences(image, ndim), weight * channel_weight**0.5)
 
 
 def _spectrum(fields: Array, period: Shape) -> Array:

@@ -39,7 +39,9 @@ class Mismatch:
     overlap that is compared are those at the matrix `start`.
     """
 
-    def __init__(self, own: View, other: View, shares: Sequence[float], start: Array) -> None:
+    def __init__(
+        self, own: View, other: View, channel_weights: Sequence[float], start: Array
+    ) -> None:
         self.own, self.other, self.grid = own, other, own.grid
         self._pad = Exchange(own.grid, own.grid, ghost=RADIUS, purpose="ghost")
         self._nodes = [
@@ -51,8 +53,8 @@ class Mismatch:
         self.weight = own.weight * other.weight_at(points)
         self._per_weight = 1 / (self._sum(self.weight) + 1e-6)
         self._channels = []
-        for share, ours, theirs, our_flat, flat in zip(
-            shares,
+        for channel_weight, ours, theirs, our_flat, flat in zip(
+            channel_weights,
             own.images_at(self._places),
             other.images_at(points),
             _flat(own),
@@ -66,11 +68,13 @@ class Mismatch:
             misfit = np.maximum(1 - covariance**2 / (variance * their_variance), 1e-3)
             typical = exp(self.grid.dot(both, np.log(misfit)) / (self.grid.sum(both) + 1e-30))
             delta = LEAST_SPREAD + (TOLERATED * typical) ** 2
-            factor = share / max(self.grid.dot(self.weight, present**2), 1) / log1p(1 / delta)
+            factor = (
+                channel_weight / max(self.grid.dot(self.weight, present**2), 1) / log1p(1 / delta)
+            )
             self._channels.append((ours, mean, variance, flat, delta, factor))
 
     def __call__(self, matrix: Array) -> Evaluation:
-        points, value, stiffness = self._points(matrix), 1.0, []
+        points, value, curvatures = self._points(matrix), 1.0, []
         forces = np.zeros_like(points)
         sampled = self.other.images_at(points, slopes=True)
         for channel, theirs in zip(self._channels, sampled, strict=True):
@@ -80,7 +84,7 @@ class Mismatch:
             match = np.minimum(gain * covariance, 1)
             value += factor * self.grid.dot(self.weight, np.log1p(match / -(1 + delta)))
             pull = self.weight * (2 * factor) / (1 + delta - match)
-            stiffness.append(pull * match / our_variance)
+            curvatures.append(pull * match / our_variance)
             a = pull * gain * self._per_weight
             b = a * covariance / variance
             residual = image * self._sum(b) - ours * self._sum(a)
@@ -91,15 +95,15 @@ class Mismatch:
             force *= (index > 0) & (index < n - 1)
         moments = self.grid.total(self._first_moments(forces))
         slopes = self.other.box.to_index[:-1].T @ moments @ self.own.box.to_space.T
-        return Evaluation(value, slopes, partial(self._curvature, matrix, stiffness))
+        return Evaluation(value, slopes, partial(self._curvature, matrix, curvatures))
 
-    def _curvature(self, matrix: Array, stiffness: Sequence[Array], changes: Array) -> Array:
+    def _curvature(self, matrix: Array, curvatures: Sequence[Array], changes: Array) -> Array:
         """Gauss-Newton's, from every other node, with our own slopes for the other image's."""
         own, ndim = self.own, self.grid.ndim
         some = tuple(slice(start % 2, None, 2) for start in self.grid.start)
         places = [*(index[some] for index in self._places), 1]
         total = np.zeros((ndim * (ndim + 1),) * 2)
-        for image, field in zip(own.images, stiffness, strict=True):
+        for image, field in zip(own.images, curvatures, strict=True):
             root = np.sqrt(2**ndim * field[some].clip(0))
             rows = [(root * s[some] * x).ravel() for s in own.differences(image) for x in places]
             jacobian = np.array(rows, np.float64)
@@ -110,8 +114,8 @@ class Mismatch:
 
     def _points(self, matrix: Array) -> Array:
         to_other = (self.other.box.to_index @ matrix @ self.own.box.to_space)[:-1]
-        shift = to_other * np.eye(len(matrix))[-1]
-        return self.grid.affine(shift, self._places, to_other[:, :-1].copy())
+        translation = to_other * np.eye(len(matrix))[-1]
+        return self.grid.affine(translation, self._places, to_other[:, :-1].copy())
 
     def _sum(self, field: Array) -> Array:
         out = np.empty_like(field)
@@ -150,20 +154,20 @@ def of_inverse(term: Term, matrix: Array) -> Evaluation:
     )
 
 
-def distortion(price: float, matrix: Array) -> Evaluation:
+def distortion(penalty: float, matrix: Array) -> Evaluation:
     """price · Σ (log σ - its mean)² over the stretches σ: turning and scaling are free."""
     left, stretches, right = np.linalg.svd(matrix[:-1, :-1])
     logs, unit = np.log(stretches) - np.log(stretches).mean(), np.eye(len(stretches))
     slopes = np.zeros_like(matrix)
-    slopes[:-1, :-1] = left * (2 * price * logs / stretches) @ right
+    slopes[:-1, :-1] = left * (2 * penalty * logs / stretches) @ right
 
     def curvature(changes: Array) -> Array:
         moves = (np.linalg.inv(matrix) @ changes)[:, :-1, :-1]
         strains = (moves + moves.swapaxes(1, 2)) / 2
         strains -= np.einsum("kii,ab->kab", strains, unit) / len(unit)
-        return np.asarray(2 * price * np.einsum("kab,lab->kl", strains, strains))
+        return np.asarray(2 * penalty * np.einsum("kab,lab->kl", strains, strains))
 
-    return Evaluation(price * float(logs @ logs), slopes, curvature)
+    return Evaluation(penalty * float(logs @ logs), slopes, curvature)
 
 
 def _flat(view: View) -> list[float]:

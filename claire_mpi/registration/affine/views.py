@@ -103,7 +103,7 @@ class Viewable(Protocol):
         """The part that holds these points of the space. Collective."""
 
 
-Picture = TypeVar("Picture", bound=Viewable)
+ViewableT = TypeVar("ViewableT", bound=Viewable)
 
 
 class View:
@@ -186,10 +186,10 @@ class View:
         return None if self.grid.min(self.mask) > 0.99 else self.grid.pad(self.mask, GHOST, "edge")
 
     def _inside(self, points: Array) -> Array:
-        share = np.ones(points.shape[1:], self.grid.dtype)
+        fraction = np.ones(points.shape[1:], self.grid.dtype)
         for index, n in zip(points, self.box.shape, strict=True):
-            share *= np.clip((n / 2 - np.abs(index - (n - 1) / 2)) / RIM, 0, 1)
-        return share
+            fraction *= np.clip((n / 2 - np.abs(index - (n - 1) / 2)) / RIM, 0, 1)
+        return fraction
 
 
 @dataclass(frozen=True)
@@ -267,7 +267,7 @@ def alike(pair: Sequence[Viewable], matrix: Array, nodes: float, most: float) ->
     )
 
 
-def overlaps(pair: Sequence[Picture], matrix: Array) -> tuple[Picture, Picture]:
+def overlaps(pair: Sequence[ViewableT], matrix: Array) -> tuple[ViewableT, ViewableT]:
     """Each without what lies far outside the other."""
     first, second = pair
     return (

@@ -52,22 +52,22 @@ class StagePlan:
 
 
 def write_checkpoint(
-    path: Path, comm: MPI.Comm, state: Restart, course: StagePlan, identity: Mapping[str, Any]
+    path: Path, comm: MPI.Comm, state: Restart, plan: StagePlan, identity: Mapping[str, Any]
 ) -> None:
-    both = {"velocity": state.velocity, "anchor": state.anchor}
-    series = {name: s for name, s in both.items() if s is not None}
+    both = {"velocity": state.velocity, "anchor": state.feasible}
+    velocities = {name: s for name, s in both.items() if s is not None}
     datasets: dict[str, Any] = {
         name: (s.modes, np.stack([s.coefficients.real, s.coefficients.imag]))
-        for name, s in series.items()
+        for name, s in velocities.items()
     }
-    alignment = dict(vars(course.alignment))
+    alignment = dict(vars(plan.alignment))
     datasets["affine"] = alignment.pop("matrix")
     notes = {
         "identity": identity,
         "record": vars(state.record),
-        "limits": {name: s.modes.limits for name, s in series.items()},
+        "limits": {name: s.modes.limits for name, s in velocities.items()},
         "alignment": alignment,
-        "course": course.plain(),
+        "course": plan.plain(),
     }
     hdf5.write_file(path, comm, datasets, attributes("checkpoint", notes))
 
@@ -82,25 +82,27 @@ def alignment_in(notes: Mapping[str, Any]) -> Alignment:
 
 
 def read_state(
-    path: Path, notes: Mapping[str, Any], course: StagePlan, settings: Method, same_settings: bool
+    path: Path, notes: Mapping[str, Any], plan: StagePlan, settings: Method, same_settings: bool
 ) -> Restart:
     """The very state if the course is the same; else its velocity, at the stage that suits it."""
-    record, grid, old = Record(**_known(Record, notes["record"])), course.grid, notes.get("course")
+    record, grid, old = Record(**_known(Record, notes["record"])), plan.grid, notes.get("course")
     if old is None:
         # Of what version 1 solved, only the paper's problem is still solved in the same steps.
-        same, domain = settings.preset == "claire" and settings.distance == "ssd", course.domain
+        same, domain = settings.preset == "claire" and settings.distance == "ssd", plan.domain
     else:
-        same, domain = _alike(old, course.plain()), _domain(old)
+        same, domain = _alike(old, plan.plain()), _domain(old)
     if same and same_settings:
-        return Restart(record, **{name: _read(path, notes, name, grid) for name in notes["limits"]})
+        stored = {name: _read(path, notes, name, grid) for name in notes["limits"]}
+        return Restart(record, stored.get("velocity"), stored.get("anchor"))
 
-    series = {}
+    velocities = {}
     for name, limits in notes["limits"].items():
         own = Grid(grid.comm, [2 * k + 2 for k in limits], grid.dtype, domain.lengths)
         moved = to_transformation(np.eye(4), _read(path, notes, name, own), own, domain, settings)
-        series[name] = to_velocity(moved, grid, course.domain)
-    done = min(len(record.verdicts), len(course.stages) - 1) * ("velocity" in series)
-    return Restart(Record([Verdict(0.0, True)] * done, work=record.work), **series)
+        velocities[name] = to_velocity(moved, grid, plan.domain)
+    done = min(len(record.verdicts), len(plan.stages) - 1) * ("velocity" in velocities)
+    record = Record([Verdict(0.0, True)] * done, work=record.work)
+    return Restart(record, velocities.get("velocity"), velocities.get("anchor"))
 
 
 def _read(path: Path, notes: Mapping[str, Any], name: str, grid: Grid) -> FourierVelocity:
@@ -109,8 +111,8 @@ def _read(path: Path, notes: Mapping[str, Any], name: str, grid: Grid) -> Fourie
     return FourierVelocity(modes, real + 1j * imaginary)
 
 
-def _domain(course: Mapping[str, Any]) -> Domain:
-    return Domain(Geometry.from_dict(course["geometry"]), tuple(course["lengths"]))
+def _domain(plan: Mapping[str, Any]) -> Domain:
+    return Domain(Geometry.from_dict(plan["geometry"]), tuple(plan["lengths"]))
 
 
 def _alike(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:

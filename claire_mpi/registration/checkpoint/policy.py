@@ -23,7 +23,7 @@ from claire_mpi.registration.method import Method
 from claire_mpi.registration.solve.continuation import Restart
 from claire_mpi.text import flag, is_available
 
-COST_SHARE = 0.05
+COST_FRACTION = 0.05
 """However short the interval, at most this share of the time goes into writing."""
 
 
@@ -97,27 +97,27 @@ class Checkpoints:
         self.identity[name] = value
         return value
 
-    def state(self, course: StagePlan, settings: Method) -> Restart | None:
+    def state(self, plan: StagePlan, settings: Method) -> Restart | None:
         if self._saved is None:
             return None
         same = not identity.differences(self._saved["identity"], self.identity)
-        return file.read_state(self._path, self._saved, course, settings, same)
+        return file.read_state(self._path, self._saved, plan, settings, same)
 
-    def watch(self, stop: StopRequest, course: StagePlan, restart: Callable[[], Restart]) -> None:
+    def watch(self, stop: StopRequest, plan: StagePlan, restart: Callable[[], Restart]) -> None:
         """Save the `restart` point if it is time to, and end the run if it was told to stop."""
         stopping = stop.requested()
         if stopping or total(self._comm, monotonic() >= self._due):
-            self._write(course, restart)
+            self._write(plan, restart)
         if stopping:
             message = f"stopped by a signal; {self._path} is saved"
             if is_available("--resume"):
                 message += f": continue with {self._resume_flags}"
             raise Interrupted(message)
 
-    def solved(self, course: StagePlan, state: Restart) -> None:
+    def solved(self, plan: StagePlan, state: Restart) -> None:
         """Save the end of a long solve, which a failure to write the result must not cost."""
         if self._written:
-            self._write(course, lambda: state)
+            self._write(plan, lambda: state)
 
     def remove(self) -> None:
         """Remove the checkpoint, and the draft of one that a killed run left."""
@@ -144,11 +144,11 @@ class Checkpoints:
                 f" pass {flag('--overwrite', True)} without {flag('--resume', True)} to start again"
             )
 
-    def _write(self, course: StagePlan, restart: Callable[[], Restart]) -> None:
+    def _write(self, plan: StagePlan, restart: Callable[[], Restart]) -> None:
         began = monotonic()
-        file.write_checkpoint(self._path, self._comm, restart(), course, self.identity)
+        file.write_checkpoint(self._path, self._comm, restart(), plan, self.identity)
         self._written = True
-        self._due = monotonic() + max(self._interval, (monotonic() - began) / COST_SHARE)
+        self._due = monotonic() + max(self._interval, (monotonic() - began) / COST_FRACTION)
 
 
 def _plain(values: dict[str, Any]) -> Any:

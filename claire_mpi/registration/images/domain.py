@@ -125,12 +125,12 @@ def _upright(geometry: Geometry) -> Geometry:
     """The same voxels, with the axes as near as can be to +z, +y and +x in turn."""
     ndim, directions, nearest = geometry.ndim, geometry.directions, geometry.world_axes
     order = np.argsort(nearest)[::-1]
-    turn = np.zeros((ndim + 1, ndim + 1))
-    turn[-1, -1] = 1
+    reorder = np.zeros((ndim + 1, ndim + 1))
+    reorder[-1, -1] = 1
     for new, old in enumerate(order):
         forward = directions[nearest[old], old] > 0
-        turn[old, new], turn[old, -1] = (1, 0) if forward else (-1, geometry.shape[old] - 1)
-    return placed([geometry.shape[old] for old in order], geometry.to_world @ turn)
+        reorder[old, new], reorder[old, -1] = (1, 0) if forward else (-1, geometry.shape[old] - 1)
+    return placed([geometry.shape[old] for old in order], geometry.to_world @ reorder)
 
 
 def _finest_steps(extent: Array, spacing: Array, settings: Settings) -> Array:

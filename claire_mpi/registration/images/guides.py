@@ -7,7 +7,7 @@ import numpy as np
 from claire_mpi.io.geometry import Geometry, transformed
 from claire_mpi.kernels.library import Array
 
-MOST_LABEL_CHANNELS, LABEL_SHARE = 5, 0.2
+MOST_LABEL_CHANNELS, LABEL_WEIGHT = 5, 0.2
 """The channels that encode labels, and the share of each, where the images' add up to 1."""
 
 

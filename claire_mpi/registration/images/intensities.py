@@ -100,8 +100,8 @@ def normalized(volume: Volume, clip: float, shown: Array | None) -> Volume:
 
 def _usual_range(volume: Volume, known: Array, clip: float) -> tuple[float, float]:
     """The quantiles, unless a few voxels far brighter than all the tissue would squash it."""
-    shares = [share * times for share in MARKERS for times in (1, 2)]
-    low, high, *tops = quantiles(volume.grid, known, (clip, 1 - clip, *(1 - s for s in shares)))
+    fractions = [fraction * times for fraction in MARKERS for times in (1, 2)]
+    low, high, *tops = quantiles(volume.grid, known, (clip, 1 - clip, *(1 - s for s in fractions)))
     for top, below in zip(tops[::2], tops[1::2], strict=True):
         tissue = below - low > max(0.7 * (top - low), 10 * sqrt(volume.noise))
         if tissue and high - low > 3 * (top - low):

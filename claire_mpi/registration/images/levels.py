@@ -31,13 +31,13 @@ def antialiasing(step: float) -> float:
 class Level:
     """`fixed` and `moving` are (channels, ...). The weights say where each has data to compare.
 
-    `shares` are the channels' parts of the distance. Methods are collective.
+    `channel_weights` are the channels' parts of the distance. Methods are collective.
     """
 
     grid: Grid
     fixed: Array
     moving: Array
-    shares: Sequence[float]
+    channel_weights: Sequence[float]
     weight: Array
     moving_weight: Array | None = None
     noise: Array | float = 0.0
@@ -47,17 +47,17 @@ class Level:
     @property
     def images(self) -> int:
         """How many of the channels are images, and not label maps."""
-        return len(self.shares) - self.guides.label_channels
+        return len(self.channel_weights) - self.guides.label_channels
 
     @property
     def main(self) -> int:
         """The image that counts most."""
-        return int(np.argmax(self.shares[: self.images]))
+        return int(np.argmax(self.channel_weights[: self.images]))
 
     @property
     def epsilons(self) -> list[tuple[float, float]]:
         """For each channel, the variance in the moving and in the fixed image that says nothing."""
-        both = np.broadcast_to(self.noise + FAINT, (len(self.shares), 2))
+        both = np.broadcast_to(self.noise + FAINT, (len(self.channel_weights), 2))
         return [(moving, fixed) for moving, fixed in both.tolist()]
 
     @property
@@ -76,7 +76,9 @@ class Level:
         moving_weight = None if self.moving_weight is None else shrink(self.moving_weight).clip(0)
         fixed, moving = shrink(self.fixed), shrink(self.moving)
         noise = self.noise / steps.prod()
-        return Level(grid, fixed, moving, self.shares, weight, moving_weight, noise, self.guides)
+        return Level(
+            grid, fixed, moving, self.channel_weights, weight, moving_weight, noise, self.guides
+        )
 
     def shrunk(self, nodes: float) -> "Level":
         """With about so many cubic cells along a mean axis, but none finer than now."""

@@ -19,7 +19,7 @@ from claire_mpi.operators.filters import gaussian
 from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images import intensities
 from claire_mpi.registration.images.domain import Domain, between, choose_domain
-from claire_mpi.registration.images.guides import LABEL_SHARE, Guides
+from claire_mpi.registration.images.guides import LABEL_WEIGHT, Guides
 from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.images.reading import own_spacing
 from claire_mpi.registration.images.volumes import IDENTITY, Volume
@@ -214,10 +214,10 @@ class Pair:
     guides: Guides = Guides()
 
     @property
-    def shares(self) -> list[float]:
+    def channel_weights(self) -> list[float]:
         labels = self.guides.label_channels
         weights = self.settings.channel_weights or [1.0] * (len(self.fixed.channels) - labels)
-        return [weight / sum(weights) for weight in weights] + [LABEL_SHARE] * labels
+        return [weight / sum(weights) for weight in weights] + [LABEL_WEIGHT] * labels
 
     def domain(self, affine: Array | None = None) -> Domain:
         """A box round the fixed foreground, and round the moving one once it is aligned."""
@@ -282,7 +282,13 @@ class Pair:
         weights = weight, None if grid.min(moving_weight) > 0.999 else moving_weight
         guides = self.guides.in_box(geometry, affine)
         return Level(
-            grid, fixed, moving, self.shares, *weights, self.noise(geometry, affine), guides
+            grid,
+            fixed,
+            moving,
+            self.channel_weights,
+            *weights,
+            self.noise(geometry, affine),
+            guides,
         )
 
 

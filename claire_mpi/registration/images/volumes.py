@@ -67,10 +67,10 @@ class Volume:
     def coverage(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
         """How much of each cell of that grid lies within the image."""
         points, steps = self.points(grid, geometry, affine), self._steps(geometry, affine)
-        share = np.ones(points.shape[1:], points.dtype)
+        fraction = np.ones(points.shape[1:], points.dtype)
         for index, n, step in zip(points, self.grid.shape, steps.tolist(), strict=True):
-            share *= np.clip((n / 2 - np.abs(index - (n - 1) / 2)) / max(step, 1) + 0.5, 0, 1)
-        return share
+            fraction *= np.clip((n / 2 - np.abs(index - (n - 1) / 2)) / max(step, 1) + 0.5, 0, 1)
+        return fraction
 
     def blurred_for(self, geometry: Geometry, affine: Array = IDENTITY) -> "Volume":
         """As blurred as that grid needs, and up to twice as fine, so that it interpolates well."""

@@ -6,7 +6,7 @@ from claire_mpi.kernels import pointwise, stencil
 from claire_mpi.kernels.library import Array
 from claire_mpi.parallel.grid import Grid
 
-STIFFNESS = 2.0
+PENALTY_WEIGHT = 2.0
 HALF_LOWEST = 0.5
 """The penalty starts here for each half of a map whose images meet halfway."""
 LOWEST, HEADROOM = 0.3, 1.35
@@ -42,7 +42,7 @@ class Barrier:
         large = np.maximum(values, high)
         gaps = np.where(values < low, values - low, 1 / high - 1 / large)
         rates = np.where(values < low, 1, 1 / large**2)
-        self.value = STIFFNESS * grid.cell_volume * grid.sum(gaps[self._owned(nodes)] ** 2)
+        self.value = PENALTY_WEIGHT * grid.cell_volume * grid.sum(gaps[self._owned(nodes)] ** 2)
         self._nodes, self._gaps = nodes, gaps
         self._slopes = rates * _cofactors(np.eye(grid.ndim)[:, :, None] + _gradients(padded, nodes))
         """∂ gap / ∂∇u at each penalised node."""
@@ -57,7 +57,7 @@ class Barrier:
         self._add(out, (self._slopes * gradients).sum(axis=(0, 1)))
 
     def _add(self, out: Array, gaps: Array) -> None:
-        pulls = 2 * STIFFNESS * gaps * self._slopes
+        pulls = 2 * PENALTY_WEIGHT * gaps * self._slopes
         for axis, step in enumerate(np.eye(self._grid.ndim, dtype=int)[:, :, None]):
             for offset, weight in _DIFFERENCE.items():
                 nodes = self._nodes + offset * step

@@ -90,10 +90,10 @@ def _channels(
     level: Level, weights: Recipe
 ) -> Iterator[tuple[Array, Array, tuple[float, float], Recipe]]:
     """Each pair of images that is compared, with its ε and its weighted distances."""
-    channels = zip(level.moving, level.fixed, level.epsilons, level.shares, strict=True)
-    for index, (moving, fixed, epsilon, share) in enumerate(channels):
+    channels = zip(level.moving, level.fixed, level.epsilons, level.channel_weights, strict=True)
+    for index, (moving, fixed, epsilon, channel_weight) in enumerate(channels):
         own = weights if index < level.images else LABELS
-        recipe = {name: share * weight for name, weight in own.items()}
+        recipe = {name: channel_weight * weight for name, weight in own.items()}
         described = recipe.pop("mind", None)
         if recipe:
             yield moving, fixed, epsilon, recipe

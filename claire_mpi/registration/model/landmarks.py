@@ -24,20 +24,22 @@ from claire_mpi.registration.model.state import Displacement
 
 SIGMA, RADIUS = 0.9, 3
 """Of a patch, in cells of the grid on which the map is transported."""
-STIFFNESS, OVER_REGULARIZER = 0.15, 400.0
+PENALTY_WEIGHT, OVER_REGULARIZER = 0.15, 400.0
 """c per volume of the patch: against the images, per squared voxel, and against the regularizer."""
 KNEE = 1.0
 """h, in voxels of the images."""
 
 
 class Patches:
-    """The landmarks `starts` and their `aims` (ndim, n), as shares of the box's sides."""
+    """The landmarks `starts` and their `targets` (ndim, n), as shares of the box's sides."""
 
-    def __init__(self, grid: Grid, starts: Array, aims: Array, density: float, knee: float) -> None:
+    def __init__(
+        self, grid: Grid, starts: Array, targets: Array, density: float, knee: float
+    ) -> None:
         self.grid, self._knee, ndim = grid, knee, grid.ndim
         shape = np.reshape(grid.shape, (-1, 1, 1))
         self._weight = density * grid.cell_volume * (tau**0.5 * SIGMA) ** ndim
-        self._wanted = ((aims - starts).T * grid.lengths).T[..., None]
+        self._wanted = ((targets - starts).T * grid.lengths).T[..., None]
         centers = starts[..., None] * shape
         around = np.indices((2 * RADIUS,) * ndim).reshape(ndim, 1, -1) + 1 - RADIUS
         nodes = np.floor(centers).astype(int) + around
@@ -90,9 +92,12 @@ def patches(
     voxel, cell = (prod(g.spacing) ** (1 / g.ndim) for g in (images, grid))
     k2 = np.array((2 * SIGMA * cell) ** -2)
     rigidity = eigenvalues(settings.regularizer, k2, beta, 0.0, settings.gamma)[0]
-    density = max(STIFFNESS / voxel**2, OVER_REGULARIZER * float(rigidity))
-    ways = [landmarks, landmarks[::-1]][: 1 + settings.symmetric]
-    return [Patches(grid, starts, aims, density / len(ways), KNEE * voxel) for starts, aims in ways]
+    density = max(PENALTY_WEIGHT / voxel**2, OVER_REGULARIZER * float(rigidity))
+    paths = [landmarks, landmarks[::-1]][: 1 + settings.symmetric]
+    return [
+        Patches(grid, starts, targets, density / len(paths), KNEE * voxel)
+        for starts, targets in paths
+    ]
 
 
 class Pull:

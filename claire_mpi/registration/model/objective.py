@@ -27,7 +27,7 @@ class Objective:
     """One stage's problem, for any driver of `optimize`. Use it in a `with` block. Collective.
 
     The velocity has the modes of a grid of `velocity_shape`, on each of so many `intervals`. The
-    level's weights are taken along by the velocity `anchor` and then held still, so that the
+    level's weights are taken along by the velocity `feasible` and then held still, so that the
     gradient stays exact and the map gains nothing by hiding a mismatch.
     """
 
@@ -37,7 +37,7 @@ class Objective:
         settings: Method,
         beta: float,
         velocity_shape: tuple[int, ...],
-        anchor: FourierVelocity | None = None,
+        feasible: FourierVelocity | None = None,
         work: Counter[str] | None = None,
         intervals: int | None = None,
     ) -> None:
@@ -49,8 +49,8 @@ class Objective:
             Fourier(grid, velocity_shape), settings, beta, intervals, level.guides.axes
         )
         self.transfer = Transfer(grid, level.grid)
-        self.level, self._anchor = level, anchor
-        points = [] if anchor is None else self.points(self.space.unknown(anchor))
+        self.level, self._feasible = level, feasible
+        points = [] if feasible is None else self.points(self.space.unknown(feasible))
         self.comparison = Comparison(level, settings, points)
         self._patches = landmarks.patches(level.guides.landmarks, grid, level.grid, settings, beta)
         self.pause: Callable[[], None] = lambda: None
@@ -93,29 +93,29 @@ class Objective:
 
     def states(self, x: Array) -> list[State]:
         """The moving images and, if they are met halfway, the fixed ones."""
-        settings, ways = self.settings, self._ways(x, self.settings.symmetric)
+        settings, paths = self.settings, self._paths(x, self.settings.symmetric)
         self.work["pde_solves"] += 1
         if settings.transported == "image":
-            sides = zip(ways, self.comparison.images, strict=True)
+            sides = zip(paths, self.comparison.images, strict=True)
             return [ImageState(EQUATIONS[settings.model], *side) for side in sides]
         bound = self.barrier_bound
         limits = barrier.limits(bound, settings.symmetric) if bound else None
-        sides = zip(ways, self.comparison.padded, strict=True)
+        sides = zip(paths, self.comparison.padded, strict=True)
         return [MapState(*side, self.comparison.boundary, self.transfer, limits) for side in sides]
 
     def pulls(self, x: Array) -> list[landmarks.Pull]:
         """The landmarks' terms, which follow the whole map."""
-        whole = self._ways(x, False)[0] if self._patches else []
+        whole = self._paths(x, False)[0] if self._patches else []
         return [landmarks.Pull(own, whole, bool(n)) for n, own in enumerate(self._patches)]
 
     def points(self, x: Array) -> list[Array]:
         """Where each side's images are read, for the nodes of the level."""
-        moves = map(segments.displacement, self._ways(x, self.settings.symmetric))
+        moves = map(segments.displacement, self._paths(x, self.settings.symmetric))
         return [self.transfer.up.displaced(move, self.transfer.ratio) for move in moves]
 
     def determinant(self, x: Array) -> Array:
         """det ∇y of the whole map, on the grid of the images."""
-        (whole,) = self._ways(x, False)
+        (whole,) = self._paths(x, False)
         return determinant(self.level.grid, self.transfer.refined(segments.displacement(whole)))
 
     def coarse(self) -> "Objective":
@@ -131,16 +131,16 @@ class Objective:
                 self.settings,
                 self.space.beta,
                 modes,
-                self._anchor,
+                self._feasible,
                 None,
                 self.space.intervals,
             )
             self._coarse.pause = self.pause
         return self._coarse
 
-    def _ways(self, x: Array, halfway: bool) -> list[list[segments.Segment]]:
+    def _paths(self, x: Array, halfway: bool) -> list[list[segments.Segment]]:
         flow = self.settings.flow_steps, self.settings.order
-        return segments.ways(self.space.grid, self.velocity(x), *flow, halfway)
+        return segments.paths(self.space.grid, self.velocity(x), *flow, halfway)
 
 
 class Evaluation:

@@ -41,7 +41,9 @@ def steps_of(duration: float, steps: int) -> int:
     return ceil(steps * abs(duration) - 1e-6)
 
 
-def ways(grid: Grid, velocity: Array, steps: int, order: int, halfway: bool) -> list[list[Segment]]:
+def paths(
+    grid: Grid, velocity: Array, steps: int, order: int, halfway: bool
+) -> list[list[Segment]]:
     """The segments of the moving image and, if they meet `halfway`, those of the fixed one."""
 
     @cache

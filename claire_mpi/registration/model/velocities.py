@@ -47,8 +47,8 @@ class FourierVelocity(NamedTuple):
         if intervals == old:
             return self
         own = self.coefficients.reshape(old, ndim, *self.modes.local_shape)
-        shares = np.eye(old).repeat(intervals, axis=0).reshape(intervals, old, old).mean(axis=1)
-        means = np.tensordot(shares.astype(own.dtype), own, 1)
+        fractions = np.eye(old).repeat(intervals, axis=0).reshape(intervals, old, old).mean(axis=1)
+        means = np.tensordot(fractions.astype(own.dtype), own, 1)
         return FourierVelocity(self.modes, means.reshape(intervals * ndim, *self.modes.local_shape))
 
     def sampled(self, grid: Grid) -> Array:
@@ -103,17 +103,21 @@ class VelocitySpace:
 
     def regularize(self, x: Array) -> Array:
         """The regularizer's gradient, which is x itself unless there is a shift."""
-        return self.pack(self._apply(self._share, self.unpack(x), self._ones)) if self._shift else x
+        return (
+            self.pack(self._apply(self._regularizer_fraction, self.unpack(x), self._ones))
+            if self._shift
+            else x
+        )
 
-    def series(self, x: Array) -> FourierVelocity:
+    def fourier_velocity(self, x: Array) -> FourierVelocity:
         scale = self._ones / self._root
         return FourierVelocity(self.modes, self._apply(self._inverse_root, self.unpack(x), scale))
 
-    def unknown(self, series: FourierVelocity) -> Array:
+    def unknown(self, velocity: FourierVelocity) -> Array:
         """The x of a velocity, after dropping what this space cannot hold."""
         scale = self._ones * self._root
         return self.pack(
-            self._apply(self._power(0.5), series.over(self.intervals).on(self.modes), scale)
+            self._apply(self._power(0.5), velocity.over(self.intervals).on(self.modes), scale)
         )
 
     def paper_norm(self, gradient: Array) -> float:
@@ -134,7 +138,7 @@ class VelocitySpace:
         return self.intervals * self.grid.ndim
 
     @cached_property
-    def _share(self) -> tuple[Array, Array]:
+    def _regularizer_fraction(self) -> tuple[Array, Array]:
         """R / (R + c)."""
         k2, across, along = self._eigenvalues()
         return _symbol(k2, 1 - self._shift / across, 1 - self._shift / along)

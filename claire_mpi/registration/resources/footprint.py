@@ -128,8 +128,8 @@ class Footprint:
         if voxels <= reading.LARGE or settings.domain == "periodic":
             return self._field(shape)
         wanted = prod(self.fixed) / settings.max_coarsening ** len(shape)
-        share = max(wanted, settings.max_voxels, reading.FEWEST) / voxels
-        return self._field(shape) * (share if share < 1.5 ** -len(shape) else 1)
+        fraction = max(wanted, settings.max_voxels, reading.FEWEST) / voxels
+        return self._field(shape) * (fraction if fraction < 1.5 ** -len(shape) else 1)
 
     def _routes(self, shape: Shape, movement: float) -> float:
         """The points that cross to another rank, each with its coordinates and its place."""

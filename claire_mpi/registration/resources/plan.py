@@ -51,11 +51,11 @@ class Plan:
 
         While the solver's grid is a guess, only what does not depend on it counts.
         """
-        room = available + LOADED
+        budget = available + LOADED
         if self._known and self._deforms:
             require_indices(name, self.stages[-1], self.settings)
-        if self._footprint(ranks).peak(self.stages[-1] if self._known else None) > room:
-            require_memory(name, self.memory(ranks), room, ranks, self._remedies(ranks, room))
+        if self._footprint(ranks).peak(self.stages[-1] if self._known else None) > budget:
+            require_memory(name, self.memory(ranks), budget, ranks, self._remedies(ranks, budget))
 
     def lines(self, ranks: int) -> list[str]:
         """The text of a dry run."""
@@ -123,22 +123,22 @@ class Plan:
         spare = f", {counted(idle, 'rank')} idle" if idle else ""
         return f"{sides(mesh[::-1])} blocks of {sides(block[::-1])}{spare}"
 
-    def _remedies(self, ranks: int, room: int) -> Iterator[str]:
+    def _remedies(self, ranks: int, budget: int) -> Iterator[str]:
         settings, free = (
             self.settings,
             replace(self, settings=replace(self.settings, process_grid=())),
         )
         for count in (ceil(ranks * 2 ** (n / 2)) for n in range(1, 27)):
-            if free.memory(count) <= room:
+            if free.memory(count) <= budget:
                 yield f"{counted(count, 'rank')} with as much memory each, on more nodes"
                 break
         for count in (ranks >> n for n in range(1, ranks.bit_length())):
-            if free.memory(count) * count <= room * ranks:
+            if free.memory(count) * count <= budget * ranks:
                 yield f"{counted(count, 'rank')} on the same nodes"
                 break
 
         def fits(other: Method) -> bool:
-            return Plan(self.fixed, self.moving, other)._at_most().memory(ranks) <= room
+            return Plan(self.fixed, self.moving, other)._at_most().memory(ranks) <= budget
 
         if settings.precision == "double" and fits(replace(settings, precision="single")):
             yield flag("--precision", "single")

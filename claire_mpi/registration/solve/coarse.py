@@ -30,7 +30,7 @@ def descend(
     with _objective(level, method, factor, start) as objective:
         x = objective.space.zero() if start is None else objective.space.unknown(start)
         found = minimize(objective, x, tolerance=0.025, max_iterations=ITERATIONS)
-        return objective.space.series(found.x)
+        return objective.space.fourier_velocity(found.x)
 
 
 def warp(level: Level, method: Method, velocity: FourierVelocity | None) -> tuple[Level, Array]:
@@ -50,9 +50,9 @@ def warp(level: Level, method: Method, velocity: FourierVelocity | None) -> tupl
 
 
 def _objective(
-    level: Level, method: Method, factor: float, anchor: FourierVelocity | None
+    level: Level, method: Method, factor: float, feasible: FourierVelocity | None
 ) -> Objective:
     plain = replace(method, distance="lncc", transported="map", model="advection", solver="lbfgs")
     plain = replace(plain, time_intervals=1, time_steps=2, beta_div=factor * method.beta_div)
     modes = coarser(level.grid.shape, level.grid.cells.tolist(), 2)
-    return Objective(level, plain, factor * method.beta, modes, anchor)
+    return Objective(level, plain, factor * method.beta, modes, feasible)

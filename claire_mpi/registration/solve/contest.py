@@ -130,7 +130,7 @@ def _entry(start: Start, level: Level, method: Method, relative: Array) -> _Entr
         (moving, one), (fixed, two) = map(structure, (grid, grid), images, met.epsilons[channel])
         mismatches.append(np.abs(moving - fixed).sum(axis=0))
         # Matching an outline to anything at all must be no merit, so both images need texture.
-        weights.append(met.shares[channel] * met.weight * one * two)
+        weights.append(met.channel_weights[channel] * met.weight * one * two)
     points = grid.affine(relative, moves, relative[:, :-1].copy())
     return _Entry(start, np.array(mismatches), np.array(weights), points)
 

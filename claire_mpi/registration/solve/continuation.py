@@ -19,9 +19,9 @@ from claire_mpi.registration.model.velocities import FourierVelocity
 from claire_mpi.registration.solve import schedule
 from claire_mpi.registration.solve.schedule import Stage, Verdict
 
-ROUND = 30
+LBFGS_RESTART = 30
 """L-BFGS drops its memory after this many iterations, so that a restart there changes nothing."""
-STRAY_SHARE = 1e-4
+STRAY_FRACTION = 1e-4
 WINDOW = 4
 
 _MEMORYLESS = ("gauss-newton", "newton")
@@ -49,11 +49,11 @@ class Record:
 
 @dataclass(frozen=True)
 class Restart:
-    """A point to restart from. The `anchor` is the last stage's end that kept within the bound."""
+    """A point to restart from. `feasible` is the last stage's result that kept the bound."""
 
     record: Record = field(default_factory=Record)
     velocity: FourierVelocity | None = None
-    anchor: FourierVelocity | None = None
+    feasible: FourierVelocity | None = None
 
 
 class Continuation:
@@ -72,9 +72,9 @@ class Continuation:
         watch: Callable[[Callable[[], Restart]], None] = lambda restart: None,
     ) -> None:
         self._finest, self._settings, self._progress = finest, settings, progress
-        self._record, self._velocity, self._anchor = state.record, state.velocity, state.anchor
-        if state.anchor is None and not state.record.history and settings.search_beta == "none":
-            self._anchor = state.velocity  # masks start where a warm start has taken them
+        self._record, self._velocity, self._feasible = state.record, state.velocity, state.feasible
+        if state.feasible is None and not state.record.history and settings.search_beta == "none":
+            self._feasible = state.velocity  # masks start where a warm start has taken them
         self._watch, self._restart = watch, lambda: state
         self._level: tuple[tuple[Any, ...], Level] | None = None
 
@@ -96,11 +96,11 @@ class Continuation:
                 stage = planner.send(verdicts[index])
             except StopIteration:
                 break
-        if self._anchor is None or (verdicts[-1].excess > 1 and not stage.from_anchor):
+        if self._feasible is None or (verdicts[-1].excess > 1 and not stage.from_feasible):
             with self._objective(stage) as objective:
                 self._retreat(objective)
-        assert self._anchor is not None
-        return self._anchor, record
+        assert self._feasible is not None
+        return self._feasible, record
 
     def _objective(self, stage: Stage) -> Objective:
         if self._level is None or self._level[0] != (stage.shape, stage.sigma):
@@ -108,13 +108,13 @@ class Continuation:
             level = self._finest.resized(stage.shape).smoothed(stage.sigma)
             self._level = (stage.shape, stage.sigma), level
         problem = self._level[1], self._settings, stage.beta, stage.velocity_shape
-        start = self._anchor or self._velocity
+        start = self._feasible or self._velocity
         intervals = self._settings.time_intervals or (1 if start is None else start.intervals)
-        return Objective(*problem, self._anchor, self._record.work, intervals)
+        return Objective(*problem, self._feasible, self._record.work, intervals)
 
     def _solve(self, stage: Stage, objective: Objective) -> None:
         record, settings, space = self._record, self._settings, objective.space
-        start = self._anchor if stage.from_anchor and not record.iteration else self._velocity
+        start = self._feasible if stage.from_feasible and not record.iteration else self._velocity
         x = space.zero() if start is None else space.unknown(start)
         # The paper's norm hardly depends on β, and keeps its first reference.
         problem = [*stage.shape, stage.sigma, stage.beta * (settings.gradient_norm != "paper")]
@@ -130,10 +130,10 @@ class Continuation:
                 "tolerance": stage.tolerance,
                 "reference_norm": record.origin.get("gradient"),
                 "min_iterations": int(warm and not record.iteration),
-                "max_iterations": min(left, ROUND) if settings.solver == "lbfgs" else left,
+                "max_iterations": min(left, LBFGS_RESTART) if settings.solver == "lbfgs" else left,
                 "initial_step": record.step,
             }
-            see = partial(self._see, objective)
+            see = partial(self._observe, objective)
             outcome = minimize(objective, x, callback=see, **settings.driver | own)
             x, record.step, reason = outcome.x, outcome.step_hint, outcome.stop_reason
             if reason != ITERATION_LIMIT or record.iteration >= settings.max_iterations:
@@ -149,15 +149,15 @@ class Continuation:
         }
         del outcome
         verdict = Verdict(self._excess(objective, x), converged)
-        self._velocity = space.series(x)
+        self._velocity = space.fourier_velocity(x)
         if verdict.excess > 1:
             self._progress.line("  the determinant left its bound")
-        elif converged or not stage.from_anchor:
-            self._anchor, record.figures = self._velocity, figures
+        elif converged or not stage.from_feasible:
+            self._feasible, record.figures = self._velocity, figures
         record.verdicts.append(verdict)
         record.iteration = 0
 
-    def _see(self, objective: Objective, iterate: Iterate) -> str | None:
+    def _observe(self, objective: Objective, iterate: Iterate) -> str | None:
         """Record and show an iterate, offer a restart point, and notice stagnation."""
         record, stage = self._record, len(self._record.verdicts) + 1
         if "mismatch" not in record.origin:
@@ -178,8 +178,8 @@ class Continuation:
             self._progress.step(_line(entry, iterate.krylov_iterations))
         if self._settings.solver in _MEMORYLESS or not iterate.iteration:
             saved = replace(record, verdicts=[*record.verdicts], history=[*record.history])
-            space, x, anchor = objective.space, iterate.x, self._anchor
-            self._restart = lambda: Restart(saved, space.series(x), anchor)
+            space, x, feasible = objective.space, iterate.x, self._feasible
+            self._restart = lambda: Restart(saved, space.fourier_velocity(x), feasible)
         self._watch(self._restart)
 
         values = [entry["objective"] for entry in record.history[-WINDOW - 1 :]]
@@ -191,12 +191,12 @@ class Continuation:
         """Go back towards the anchor, or towards v = 0, until the determinant is within bounds."""
         assert self._velocity is not None
         space, outside = objective.space, objective.space.unknown(self._velocity)
-        inside = space.zero() if self._anchor is None else space.unknown(self._anchor)
+        inside = space.zero() if self._feasible is None else space.unknown(self._feasible)
         for _ in range(7):
             middle = (inside + outside) / 2
             within = self._excess(objective, middle) <= 1
             inside, outside = (middle, outside) if within else (inside, middle)
-        self._anchor = space.series(inside)
+        self._feasible = space.fourier_velocity(inside)
         ending = {
             "converged": False,
             "stop_reason": "determinant bound",
@@ -221,7 +221,7 @@ class Continuation:
             return 0.0
         grid, values = objective.level.grid, objective.determinant(x)
         # Isolated voxels that slip past the barrier are mended at the end, at less cost.
-        spared = STRAY_SHARE * (objective.barrier_bound > 0)
+        spared = STRAY_FRACTION * (objective.barrier_bound > 0)
         low, high = quantiles(grid, values, (spared, 1 - spared))
         return schedule.excess(low, high, self._settings.det_bound)
 

@@ -13,10 +13,13 @@ from claire_mpi.registration.model.velocities import FourierVelocity
 
 
 def to_transformation(
-    affine: Array, series: FourierVelocity, grid: Grid, domain: Domain, settings: Settings
+    affine: Array, velocity: FourierVelocity, grid: Grid, domain: Domain, settings: Settings
 ) -> Transformation:
     """The solver's result, on the grid of the domain on which it was transported."""
-    geometry, parts = domain.resized(grid.shape), np.split(series.sampled(grid), series.intervals)
+    geometry, parts = (
+        domain.resized(grid.shape),
+        np.split(velocity.sampled(grid), velocity.intervals),
+    )
     spacing = grid.spacing.astype(grid.dtype).reshape(-1, *[1] * grid.ndim)
 
     def flow(interval: int, time: float) -> Flow:
@@ -25,7 +28,7 @@ def to_transformation(
         return whole if settings.domain == "periodic" else whole.faded()
 
     # A fixed point undoes its image's way to where they meet, and then the moving image's.
-    there, *back = segments.times(series.intervals, settings.symmetric)
+    there, *back = segments.times(velocity.intervals, settings.symmetric)
     flows = [flow(*segment).inverse() for side in back for segment in side]
     flows += [flow(*segment) for segment in reversed(there)]
     return Transformation(grid.comm, grid.dtype, (*flows, Matrix(affine)))

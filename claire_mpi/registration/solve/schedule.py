@@ -18,14 +18,14 @@ RETRIES = 5
 
 @dataclass(frozen=True)
 class Stage:
-    """One minimisation. With `from_anchor` it starts at the last velocity within the bound."""
+    """One minimisation. With `from_feasible` it starts at the last velocity within the bound."""
 
     shape: tuple[int, ...]
     velocity_shape: tuple[int, ...]
     beta: float
     sigma: float
     tolerance: float
-    from_anchor: bool = False
+    from_feasible: bool = False
 
     def __str__(self) -> str:
         smoothing = f", smoothing {self.sigma:g}" if self.sigma else ""
@@ -111,7 +111,7 @@ def _search(stage: Stage, settings: Settings) -> Generator[Stage, Verdict, None]
     """Section 4.6: divide β by ten until the bound breaks, then bisect the last interval."""
 
     def passes(beta: float) -> Generator[Stage, Verdict, bool]:
-        verdict = yield replace(stage, beta=beta, from_anchor=True)
+        verdict = yield replace(stage, beta=beta, from_feasible=True)
         return verdict.excess <= 1 and verdict.converged
 
     first_order = settings.regularizer in ("h1-div", "h1", "h1-norm", "incompressible", "l2")
