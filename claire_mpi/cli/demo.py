@@ -42,7 +42,8 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
     from claire_mpi.registration.api import register
     from claire_mpi.registration.saving import FILES
 
-    fixed, moving, progress = Path(args.output, FIXED), Path(args.output, MOVING), Progress(comm)
+    fixed, moving = Path(args.output, FIXED), Path(args.output, MOVING)
+    progress = Progress(comm)
     overwrite = args.overwrite or on_root(comm, lambda: _holds_a_demo(Path(args.output)))
     affine = np.diag([VOXEL, VOXEL, VOXEL, 1])
     affine[:3, 3] = np.subtract(1, SHAPE) * VOXEL / 2
@@ -70,7 +71,7 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
 
 
 def _holds_a_demo(folder: Path) -> bool:
-    """Whether the folder's result is that of the demo's pair, and so of no value."""
+    """Return whether the folder holds an earlier demo's result, which may be replaced."""
     import h5py
 
     from claire_mpi.maps.stored import RESULT

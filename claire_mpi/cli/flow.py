@@ -78,7 +78,7 @@ def run(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
 
 
 def _frames(args: argparse.Namespace) -> list[tuple[str, str]]:
-    """The name and the path of each frame."""
+    """Return the name and the path of each frame."""
     from claire_mpi.optical_flow.sequence import frames_in
 
     if args.second is not None:
@@ -87,7 +87,7 @@ def _frames(args: argparse.Namespace) -> list[tuple[str, str]]:
 
 
 def _outputs(args: argparse.Namespace, name: str, ndim: int) -> list[str]:
-    """The files for the pair that begins with the frame `name`."""
+    """Return the files to write for the pair that begins with the frame `name`."""
     if args.second is not None:
         if args.formats:
             raise InputError("--formats is for a folder of frames; for one pair, repeat -o")

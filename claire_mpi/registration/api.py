@@ -46,11 +46,13 @@ def register(
 
     Images are paths, nibabel images or arrays. `options` are `preset`, `config` and the other
     settings of `claire register`. With an `output` folder the result is saved there, and so is a
-    checkpoint, every `checkpoint_interval` seconds and on a stop signal; `resume` goes on from it.
+    checkpoint, every `checkpoint_interval` seconds and on a stop signal. `resume` continues it.
     """
-    began, clock = perf_counter(), timing.seconds()
+    began = perf_counter()
+    clock = timing.seconds()
     comm = communicator(comm)
-    options, progress = explicit(Settings, PRESETS, **options), Progress(comm, quiet)
+    options = explicit(Settings, PRESETS, **options)
+    progress = Progress(comm, quiet)
     files = open_files(fixed, moving, resolve(**options), comm)
     settings = resolve(files[0].channels[0].geometry.shape, **options)
     inputs = Inputs([fixed, moving, *settings.sources], *(side.channels[0] for side in files))

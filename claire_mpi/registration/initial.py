@@ -1,7 +1,7 @@
-"""A map that the user gives as the first alignment. All is collective.
+"""The user's initial transform. All is collective.
 
-A matrix is the run's affine part. Through any other map the moving images are drawn onto the fixed
-grid, the run finds what is left, and its result is the two joined.
+A matrix becomes the run's affine part. Any other map first warps the moving images onto the fixed
+grid. The run then finds the remaining deformation, and its result is the composition of the two.
 """
 
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ from claire_mpi.registration.images.volumes import Volume
 
 @dataclass(frozen=True)
 class Initial:
-    """The `chain` from the world of the image on the grid `fixed` to the moving one's."""
+    """An initial transform: the `chain` from the `fixed` grid's world to the moving image's."""
 
     name: str
     chain: Transformation
@@ -34,7 +34,7 @@ class Initial:
 
     @classmethod
     def open(cls, source: Any, fixed: Space, moving: Space, comm: MPI.Comm) -> "Initial":
-        """Anything that `compose` takes as a link, for the images of these two spaces."""
+        """Open any transform that `compose` accepts, between these two spaces."""
         assert fixed.grid is not None and moving.grid is not None
         part = open_part(source, comm, "initial", (fixed.grid, moving.grid))
         return cls(part.name, between(part, fixed, moving), fixed.grid, part.notices)
@@ -45,11 +45,11 @@ class Initial:
 
     @property
     def affine(self) -> Array:
-        """The alignment of the `pulled` images."""
+        """The matrix that remains to be applied to the `pulled` images."""
         return np.eye(4) if self.deforms else self.chain.affine
 
     def fingerprint(self) -> Any:
-        """By which a checkpoint knows it."""
+        """Return the fingerprint by which a checkpoint recognises this transform."""
         rounded = self.chain.affine.round(6)
         vectors = [(transform.grid, transform.velocity) for transform in self.chain.flows]
         vectors += [(transform.grid, transform.displacement) for transform in self.chain.fields]
@@ -57,7 +57,7 @@ class Initial:
         return [rounded, sums] if sums else rounded
 
     def pulled(self, side: Side) -> Side:
-        """The moving side as the run is to see it. Its mask leaves out what the map misses."""
+        """Warp the moving side onto the fixed grid, and mask what maps outside the image."""
         if not self.deforms:
             return side
         grid, affine = side.channels[0].grid.resized(self.fixed.shape), self.chain.affine
@@ -85,9 +85,9 @@ class Initial:
         )
 
     def pulled_points(self, points: Array) -> Array:
-        """RAS points (3, n) of the moving image, in the world of the `pulled` one."""
+        """Map RAS points (3, n) of the moving image into the world of the `pulled` one."""
         return self.chain.points(points, inverse=True) if self.deforms else points
 
     def joined(self, found: Transformation) -> Transformation:
-        """The whole map, from the one that the run found."""
+        """Compose the map that the run found with the initial one."""
         return found.then(self.chain.transforms) if self.deforms else found

@@ -1,4 +1,4 @@
-"""What is kept beside a run's map: its summary, grids, files and history."""
+"""The metadata that are stored beside a run's map: its summary, grids and input paths."""
 
 from dataclasses import fields
 from typing import Any
@@ -14,7 +14,7 @@ from claire_mpi.registration.saving import Inputs
 
 
 def plain(settings: Settings) -> dict[str, Any]:
-    """The settings as JSON can hold them, with each image or map replaced by its name."""
+    """Return the settings as JSON can hold them, with each image or map replaced by its name."""
 
     def named(value: Any) -> Any:
         if isinstance(value, tuple):
@@ -48,6 +48,7 @@ def judged(solution: Solution, method: Method, progress: Progress) -> dict[str, 
 
 
 def about(inputs: Inputs) -> dict[str, Any]:
+    """Return the grids and the paths of the main pair."""
     paths = (located(source) if is_path(source) else None for source in inputs.sources)
     return {
         "fixed": inputs.fixed.geometry.to_dict(),

@@ -51,7 +51,7 @@ def bend(points: Array) -> Array:
 
 
 def true_map(points: Array) -> Array:
-    """`bend`, then a turn by 8 degrees and a shift."""
+    """Apply `bend`, then a rotation by 8 degrees and a translation."""
     x, y, z = bend(points)
     cos, sin = np.cos(np.radians(8)), np.sin(np.radians(8))
     return np.stack([cos * x - sin * y + 4, sin * x + cos * y - 3, z + 2])

@@ -1,4 +1,4 @@
-"""A finished registration: its map, its figures, what it shows, and the ways to keep it."""
+"""A finished registration, with the methods that apply, inspect and save it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -67,13 +67,13 @@ class Result(Map):
         return toolkits.restored(moved, kind, (g.affine for g in grids if hasattr(g, "affine")))
 
     def warped(self, *, inverse: bool = False) -> Any:
-        """The moving image on the fixed grid, or if `inverse` the fixed one on the moving grid."""
+        """Return the moving image on the fixed grid, or if `inverse` the reverse."""
         return self.apply(
             self._source(_SIDES[not inverse]), inverse=inverse, modulate=is_density(self._notes)
         )
 
     def field(self, *, inverse: bool = False) -> Any:
-        """The displacement from each voxel of the fixed image to its place in the moving one.
+        """Return the displacement from each fixed voxel to its place in the moving image.
 
         An image holds ITK's vectors, in LPS mm. An array holds RAS ones along its last axis, which
         for a pair of arrays are in voxels along (i, j, k).
@@ -88,7 +88,7 @@ class Result(Map):
         return self._image(side, warp.grid, [warp.displacement[a] * signs[a] for a in range(count)])
 
     def jacobian(self, *, without_affine: bool = False) -> Any:
-        """The determinant on the fixed grid: moving volume over fixed.
+        """Return the Jacobian determinant on the fixed grid: moving volume over fixed.
 
         `without_affine` leaves the affine part out, as ANTs does.
         """
@@ -111,7 +111,7 @@ class Result(Map):
         return self._image("fixed", grid, values)
 
     def overlap(self, fixed: Source, moving: Source) -> list[dict[str, Any]]:
-        """Dice and error rates of two label maps: a row for each label, and one for their union."""
+        """Return Dice and error rates of two label maps: a row per label, and their union."""
         target = self._open(fixed, "fixed", "the fixed label map")
         source = self._open(moving, "moving", "the moving label map")
         rows = overlap_rows(self._transformation, target, source)
@@ -119,7 +119,7 @@ class Result(Map):
         return rows
 
     def plot(self) -> Any:
-        """A Matplotlib figure of the images before and after. Ranks but the first get None."""
+        """Return a Matplotlib figure of the images before and after; None on other ranks than 0."""
         planes = report_planes(self._pair(), self._warps(), self._notes)
         deforms = bool(self._transformation.flows or self._transformation.fields)
         return plot(planes, self.summary["verdict"], deforms) if planes else None
@@ -133,14 +133,14 @@ class Result(Map):
         write_folder(target, self._transformation, self._notes, inputs, report, self._warps(), warp)
 
     def _repr_html_(self) -> str | None:
-        """The report, in a frame that keeps its style from the notebook's."""
+        """Return the report, in a frame that isolates its style from the notebook's."""
         with suppress(ClaireError, OSError):
             if self._comm.size == 1:
                 return _FRAME.format(escape(self._report()))
         return None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The map travels in its stored form, which has a version."""
+        """Pickle the map in its stored form, which has a version."""
         with _scratch(self._comm) as path:
             stored.write_result(path, self._transformation, self._notes)
             return unpickled_result, (on_root(self._comm, path.read_bytes), self._sources)
@@ -175,7 +175,7 @@ class Result(Map):
         return image
 
     def _image(self, side: str, grid: Grid, components: list[Array]) -> Any:
-        """Values on one side's grid, as the kind of image that was given for it, or the other."""
+        """Return values on one side's grid as the kind of image that the caller gave."""
         image = writers.to_nibabel(grid, components, self._grids[side])
         if len(components) > 1:
             image = type(image)(np.expand_dims(image.dataobj, 3), image.affine, image.header)
@@ -193,7 +193,7 @@ def load(folder: PathLike, *, comm: MPI.Comm | None = None) -> Result:
 
 
 def unpickled_result(data: bytes, sources: list[Source], comm: MPI.Comm = MPI.COMM_SELF) -> Result:
-    """Pickles name this function, so it keeps its name and its place."""
+    """Rebuild a pickled result. Pickles name this function, so it must not move."""
 
     with in_turn(comm), _scratch(comm) as path:
         on_root(comm, lambda: path.write_bytes(data))
@@ -204,7 +204,7 @@ def unpickled_result(data: bytes, sources: list[Source], comm: MPI.Comm = MPI.CO
 
 @contextmanager
 def _scratch(comm: MPI.Comm) -> Iterator[Path]:
-    """A name for a file in the first rank's temporary folder. Collective."""
+    """Yield a name for a file in rank 0's temporary folder. Collective."""
     with TemporaryDirectory(prefix="claire-", ignore_cleanup_errors=True) as folder:
         yield Path(comm.bcast(folder), "result")
         comm.Barrier()

@@ -1,4 +1,4 @@
-"""The files of a registration's folder. All is collective."""
+"""Writes the files of a registration's folder. All is collective."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -65,11 +65,11 @@ def write_folder(
 
 
 def _write_warped(stage: Path, sampler: Sampler, modulate: bool) -> None:
-    """The moving image on the fixed grid, as ITK would resample it."""
+    """Write the moving image on the fixed grid, as ITK would resample it."""
     moving, geometry = sampler.image, sampler.warps.geometry
     photographs = geometry.kind == moving.geometry.kind == "picture"
     content = sampler.content(writers.writable(moving.dtype) if photographs else None, modulate)
-    metadata = replace(content.metadata, shape=content.metadata.shape * bool(moving.colour))
+    metadata = content.metadata if moving.colour else replace(content.metadata, shape=())
     suffix = writers.natural_suffix(geometry, content.dtype, metadata.frames)
     writers.write(stage / f"warped{suffix}", replace(content, metadata=metadata))
 

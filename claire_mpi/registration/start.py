@@ -1,4 +1,4 @@
-"""Where the user has told a run to start. All is collective."""
+"""The user's initial transform or warm start. All is collective."""
 
 import os
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from claire_mpi.text import flag, suggestion
 
 @dataclass(frozen=True)
 class GivenStart:
-    """The `affine` part, unless it is to be searched, and the map that it comes from."""
+    """The user's start: its `affine` part (None if it is to be searched), and its source."""
 
     affine: Array | None = None
     warm: Transformation | None = None
@@ -56,7 +56,7 @@ class GivenStart:
         return [] if self.initial is None else self.initial.notices
 
     def fingerprints(self) -> dict[str, Any]:
-        """By which a checkpoint knows it."""
+        """Return the fingerprints by which a checkpoint recognises this start."""
         matrix = None if self.affine is None else self.affine.round(6)
         warm = self.warm and [
             checksum(f.grid, part) for f in self.warm.flows for part in f.velocity
@@ -65,7 +65,7 @@ class GivenStart:
         return {"initial transform": initial, "warm start": warm}
 
     def pulled(self, pair: Pair) -> Pair:
-        """The pair, with the moving side drawn through an initial map that deforms."""
+        """Return the pair with its moving side warped by the initial map, if that deforms."""
         if self.initial is None or not self.deforms:
             return pair
         moving = replace(self.initial, fixed=pair.fixed.channels[0].geometry).pulled(pair.moving)

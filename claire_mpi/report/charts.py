@@ -9,7 +9,7 @@ _WIDTH, _HEIGHT, _LEFT, _TOP, _BOTTOM = 520, 230, 46, 26, 34
 
 
 def chart(title: str, stages: Sequence[str], values: Sequence[float | None]) -> str:
-    """Values against the step, a numbered band a stage; logarithmic if they span a decade."""
+    """Plot values by iteration, with a band per stage; on a log scale if they span a decade."""
     known = [value for value in values if value is not None]
     if not known:
         return ""
@@ -18,7 +18,8 @@ def chart(title: str, stages: Sequence[str], values: Sequence[float | None]) -> 
     if logarithmic:
         low, high = math.floor(math.log10(min(positive))), math.ceil(math.log10(max(positive)))
         ticks = [10.0**power for power in range(low, high + 1, -((low - high) // 6))]
-        ticks += [10.0**high] * (ticks[-1] < 10.0**high)
+        if ticks[-1] < 10.0**high:
+            ticks.append(10.0**high)
     else:
         ticks = _round_ticks(min(0, *known), max(0, *known) or 1)
     scale = (lambda v: math.log10(max(v, ticks[0]))) if logarithmic else float
@@ -37,7 +38,7 @@ def chart(title: str, stages: Sequence[str], values: Sequence[float | None]) -> 
         bands.append(
             f'<rect class="band{number % 2}" x="{left:.1f}" y="{_TOP}" width="{width:.1f}"'
             f' height="{_HEIGHT - _BOTTOM - _TOP}"><title>{escape(stage)}</title></rect>'
-            + _label(left + width / 2, _TOP - 8, str(number + 1) * (width > 12))
+            + _label(left + width / 2, _TOP - 8, str(number + 1) if width > 12 else "")
         )
         points = [f"{x(s):.1f} {y(v):.1f}" for s in steps if (v := values[s]) is not None]
         if points:
@@ -49,7 +50,7 @@ def chart(title: str, stages: Sequence[str], values: Sequence[float | None]) -> 
     for step in _round_ticks(0, len(values)):
         if step < len(values) and step == int(step):
             bands.append(_label(x(step), _HEIGHT - _BOTTOM + 15, f"{step:g}"))
-    bands.append(_label((_LEFT + _WIDTH) / 2, _HEIGHT - 3, "step"))
+    bands.append(_label((_LEFT + _WIDTH) / 2, _HEIGHT - 3, "iteration"))
     return (
         f"<figure><figcaption>{escape(title)}</figcaption>"
         f'<svg class="chart" role="img" viewBox="0 0 {_WIDTH} {_HEIGHT}">'

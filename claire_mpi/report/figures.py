@@ -1,4 +1,4 @@
-"""From the values in slices to greys, colours and lines."""
+"""Converts the values of slices to greys, colours and lines."""
 
 from collections.abc import Sequence
 from math import ceil
@@ -38,10 +38,10 @@ class Scales(NamedTuple):
 
 
 def windows(fixed: Array, warped: Array) -> tuple[tuple[float, float], tuple[float, float]]:
-    """For both images, the values to show as black and white.
+    """Return the intensity window of each image: the values that are shown as black and white.
 
-    Images of like contrast get the same grey for the same tissue. Their darkest pixels do not
-    count in that: a scan's surroundings are often filled with a value far below all tissue.
+    Images of similar contrast get the same grey for the same tissue. Their darkest pixels are
+    ignored for this, as a scan's surroundings are often filled with a value far below all tissue.
     """
     shown = np.isfinite(warped)
     first, second = _window(fixed), _window(warped[shown] if shown.any() else fixed)
@@ -60,23 +60,23 @@ def _window(values: Array) -> tuple[float, float]:
 
 
 def grey(image: Array, low: float, high: float) -> Array:
-    """NaN is black."""
+    """Map a window to 8-bit greys. NaN is black."""
     levels = (image - low) * (255 / (high - low)) + 0.5
     return np.asarray(np.fmin(np.fmax(levels, 0), 255).astype(np.uint8))
 
 
 def beside(fixed: Array, moving: Array, window: tuple[float, float]) -> Array:
-    """The moving image in grey, and the `fixed` grey beyond it, where nothing can disagree."""
+    """Return the moving image in grey, and the `fixed` greys outside it, so no tint shows there."""
     return np.where(np.isnan(moving), fixed, grey(moving, *window))
 
 
 def overlay(fixed: Array, moving: Array) -> Array:
-    """Magenta and green, which add up to grey where both agree."""
+    """Overlay in magenta and green, which add up to grey where both images agree."""
     return np.dstack([fixed, moving, fixed])
 
 
 def volume_change(determinant: Array, limit: float) -> Array:
-    """Colours for log₂ of the determinant, from -limit to limit."""
+    """Colour log₂ of the determinant, from -limit to limit."""
     place = np.log2(np.maximum(determinant, 1e-30)) / limit
     colours, stops = np.array([rgb(colour) for colour in SHRINK_TO_GROW]), len(SHRINK_TO_GROW)
     ramp = [np.interp(np.linspace(0, stops - 1, 256), range(stops), c) for c in colours.T]
@@ -86,7 +86,7 @@ def volume_change(determinant: Array, limit: float) -> Array:
 
 
 def confidence_tints(confidence: Array) -> tuple[Array, list[list[int]]]:
-    """Return indices and their palette, which is clear where there is no way to tell."""
+    """Return indices and their palette, which is transparent where the confidence is unknown."""
     steps = range(-_TINTS, _TINTS + 1)
     palette = [
         [*rgb(CONFIRMED if n > 0 else CONTRADICTED), abs(n) * (9 if n > 0 else 24)] for n in steps

@@ -75,7 +75,8 @@ def write_report(
     deforms = settings.get("transform", "deformable") == "deformable"
     verdict = summary.get("verdict", summary.get("stop_reason", ""))
     mood = "good" if summary.get("trusted", True) else "doubtful"
-    (images, rules), script = viewer(planes, deforms), resource("viewer.js")
+    slices, rules = viewer(planes, deforms)
+    script = resource("viewer.js")
     command = ["claire", "register", fixed, moving, "-o", folder, *_flags(options)]
     others = {name: value for name, value in settings.items() if name not in options}
     figures = {name: value for name, value in summary.items() if name not in _SHOWN_APART}
@@ -87,7 +88,7 @@ def write_report(
         images=rules,
         script=script,
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        viewer=images,
+        viewer=slices,
         version=escape(__version__),
         title=escape(f"{PurePath(moving).name} → {PurePath(fixed).name}"),
         fixed=escape(fixed),
@@ -111,7 +112,7 @@ def _flags(options: Mapping[str, Any]) -> Iterator[str]:
     for name, value in options.items():
         flag, items = name.replace("_", "-"), value if isinstance(value, list) else [value]
         if isinstance(value, bool):
-            yield f"--{'no-' * (not value)}{flag}"
+            yield f"--{flag}" if value else f"--no-{flag}"
         elif value is not None and items:
             for words in items if isinstance(items[0], list) else [items]:
                 yield from (f"--{flag}", *map(str, words))
@@ -130,7 +131,8 @@ def _cards(summary: Summary, deforms: bool) -> str:
         rotation, translation = motion["turn_degrees"], math.hypot(*motion["shift_mm"])
         title = "rotation, translation and scale" + (" (mirrored)" if motion["mirrored"] else "")
         cards[title] = f"{rotation:.1f}°, {translation:.3g} mm, ×{motion['scale']:.2f}"
-    cards[f"on {_text(ranks)} rank{'s' * (ranks != 1)}"] = f"{_text(summary.get('seconds'), 3)} s"
+    noun = "rank" if ranks == 1 else "ranks"
+    cards[f"on {_text(ranks)} {noun}"] = f"{_text(summary.get('seconds'), 3)} s"
     return "".join(f"<div><b>{value}</b>{label}</div>" for label, value in cards.items())
 
 
@@ -152,7 +154,7 @@ def _stage(last: Mapping[str, Any]) -> str:
     parts = [f"grid {' × '.join(map(_text, last['grid']))}"] if "grid" in last else []
     parts += [f"beta {_text(last['beta'], 3)}"] if "beta" in last else []
     count = last.get("iteration")
-    steps = f"{_text(count)} step{'s' * (count != 1)}"
+    steps = "1 iteration" if count == 1 else f"{_text(count)} iterations"
     return ", ".join([*parts, f"{steps} to a mismatch of {_text(last.get('mismatch'), 2)}"])
 
 
@@ -183,7 +185,7 @@ def _finite(value: Any) -> float | None:
 
 
 def _text(value: Any, digits: int = 4) -> str:
-    """Any value as escaped text."""
+    """Return any value as escaped text."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, Integral):

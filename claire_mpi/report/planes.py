@@ -1,4 +1,4 @@
-"""The slices that a report shows, for which no volume need be held in full. All is collective."""
+"""Cuts the slices that a report shows, without holding a whole volume. All is collective."""
 
 from dataclasses import dataclass, replace
 from math import ceil, prod
@@ -72,7 +72,7 @@ def take_planes(
     modulate: bool = False,
     confidence: Confidence | None = None,
 ) -> list[Plane]:
-    """A stack along each axis, or the one picture, on rank 0. The others get none."""
+    """Return a stack of slices along each axis, or the one 2D image. Only rank 0 gets them."""
     comm, geometry, views = warps.comm, warps.geometry, _views(warps.geometry)
     first, second = _Overview(fixed, comm), _Overview(moving, comm)
     steps = [ceil(n / _MOST_PIXELS[geometry.ndim]) for n in geometry.shape]
@@ -97,7 +97,7 @@ def take_planes(
 
 
 class _Overview:
-    """An image in grey, in no more voxels than its slices can show."""
+    """A grey copy of an image, reduced to the resolution that the report can show."""
 
     def __init__(self, image: Image, comm: MPI.Comm) -> None:
         shape, spacing, ndim = image.geometry.shape, image.geometry.spacing, image.geometry.ndim
@@ -112,7 +112,7 @@ class _Overview:
         return np.where(outside, np.nan, values)
 
     def foreground(self, shape: tuple[int, ...]) -> Array:
-        """On each axis of that shape, the first, the middle and the last of the bright voxels."""
+        """Return the first, central and last bright voxel on each axis of that shape."""
         grid, values, spans = self._grid, self._grid.interior(self._padded), []
         counts = profiles(grid, values > grid.sum(values) / grid.size)
         for count, n in zip(counts, shape, strict=True):
@@ -135,7 +135,7 @@ def _cut(view: "_View", shape: tuple[int, ...], steps: list[int], spans: Array) 
 
 
 def _maps_at(cuts: list[Cut], warps: Warps) -> list[list[tuple[Box, Array]]]:
-    """This rank's boxes of each cut, with the determinant, displacement and indices in them."""
+    """Return this rank's boxes of each cut, with the determinant, displacement and indices."""
     found: list[list[tuple[Box, Array]]] = [[] for _ in cuts]
     for tile in (tile for tile in warps.tiles() if size_of(tile.box)):
         fields = tile.determinant(), *tile.displacement
@@ -155,9 +155,9 @@ def _moved(matrix: Array, points: Array) -> Array:
 
 
 def _gathered(comm: MPI.Comm, cut: Cut, boxes: list[Box], values: Array) -> Array:
-    """A field on the whole cut, on rank 0, from its values in one box after another."""
+    """Gather a field on the whole cut on rank 0, from each rank's boxes."""
     parts = comm.gather((boxes, values)) or []
-    field = np.empty([len(nodes) * bool(parts) for nodes in cut], np.float32)
+    field = np.empty([len(nodes) if parts else 0 for nodes in cut], np.float32)
     for boxes, values in parts:
         ends = np.cumsum([size_of(box) for box in boxes], dtype=int)
         for box, own in zip(boxes, np.split(values, ends), strict=False):
@@ -190,7 +190,7 @@ class _View:
 
 
 def _views(geometry: Geometry) -> list[_View]:
-    """Right is on the right, and superior or else anterior at the top."""
+    """Return the views, with right on the right, and superior or else anterior at the top."""
     if geometry.ndim == 2 and geometry.kind != "volume":
         return [_View("", 0, 1) if geometry.kind == "picture" else _View("", 1, 0)]
     directions, nearest = geometry.directions, geometry.world_axes
@@ -204,6 +204,6 @@ def _views(geometry: Geometry) -> list[_View]:
                 1 if directions[right, across] > 0 else -1,
             )
             title = _TITLES[3 - right - up] if oriented else f"{'xyz'[right]}-{'xyz'[up]} plane"
-            sides = (_ENDS[right] + _ENDS[up][::-1]) * oriented
+            sides = _ENDS[right] + _ENDS[up][::-1] if oriented else ""
             views.append(_View(title, down, across, signs, sides))
     return views

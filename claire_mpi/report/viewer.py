@@ -1,6 +1,6 @@
-"""The part of the page in which one moves through the slices.
+"""The part of the page in which the reader moves through the slices.
 
-Each stack is one tall picture, held once in a style rule; the browser tints and overlays them.
+Each stack is one tall image, held once in a style rule. The browser tints and overlays them.
 """
 
 import base64
@@ -27,9 +27,9 @@ def resource(name: str) -> str:
 
 
 def viewer(planes: Sequence[Plane], deforms: bool) -> tuple[str, str]:
-    """The HTML, and the style rules that hold its pictures."""
+    """Return the HTML, and the style rules that hold its images."""
     scales = Scales.of(planes)
-    # Where the affine part moves nothing, or is all there is, it would repeat another picture.
+    # Where the affine part moves nothing, or is all there is, it would repeat another image.
     staged = deforms and not all(_same(p.before, p.aligned, scales) for p in planes)
     tabs, views, rules = "", "", ""
     first = int(np.argmax([plane.contradiction[plane.start] for plane in planes]))
@@ -38,7 +38,7 @@ def viewer(planes: Sequence[Plane], deforms: bool) -> tuple[str, str]:
         views += _view(number, plane, scales, deforms, staged)
         for name, address in _images(plane, scales, deforms, staged):
             rules += f".axis{number} .{name} {{ background-image: url({address}); }}\n"
-    tabs = f'<div class="pills tabs">{tabs}</div>' * (len(planes) > 1)
+    tabs = f'<div class="pills tabs">{tabs}</div>' if len(planes) > 1 else ""
     return f'<div class="viewer">{tabs}{views}</div>', rules
 
 
@@ -51,7 +51,11 @@ def _view(number: int, plane: Plane, scales: Scales, deforms: bool, staged: bool
         layers = "fixed magenta", f"{name} green", f"beyond-{name} veil"
         return f"<figure><figcaption>{title}</figcaption>{_panel(plane, title, layers)}</figure>"
 
-    shown = ["fixed", "warped", *["aligned"] * staged, "before"]
+    shown = ["fixed", "warped", "aligned", "before"] if staged else ["fixed", "warped", "before"]
+    overlays = overlay("before", "Before")
+    if staged:
+        overlays += overlay("aligned", "After the affine stage")
+    overlays += overlay("warped", "After")
     names = {"fixed": "Fixed", "warped": "Warped", "aligned": "Affine", "before": "Before"}
     flips = [f"{kind}{name} only-{name}" for name in shown[1:] for kind in ("", "beyond-")]
     pills = [_pill(f"show{number}", name, names[name], name == "fixed") for name in shown]
@@ -73,10 +77,8 @@ def _view(number: int, plane: Plane, scales: Scales, deforms: bool, staged: bool
         start=plane.start,
         slice=plane.numbers[plane.start],
         numbers=" ".join(map(str, plane.numbers)),
-        hidden="hidden" * (count == 1),
-        overlays=overlay("before", "Before")
-        + overlay("aligned", "After the affine stage") * staged
-        + overlay("warped", "After"),
+        hidden="hidden" if count == 1 else "",
+        overlays=overlays,
         pills="".join(pills) + _pill(f"show{number}", "flicker", "Flicker", False),
         flip=_panel(plane, "Fixed against warped", ["fixed", *flips]),
         confidence=_confidence(plane),
@@ -95,7 +97,7 @@ def _confidence(plane: Plane) -> str:
 
 
 def _pill(group: str, value: str, text: str, checked: bool) -> str:
-    state = " checked" * checked
+    state = " checked" if checked else ""
     return f'<label><input type="radio" name="{group}" value="{value}"{state}>{text}</label>'
 
 
@@ -110,7 +112,9 @@ def _grids(plane: Plane) -> str:
         figures.deformed_grid(np.array(s), plane.aspect)
         for s in zip(*plane.displacement, strict=True)
     )
-    paths = (f'<path class="{"on" * (n == plane.start)}" d="{d}"/>' for n, d in enumerate(lines))
+    paths = (
+        f'<path class="{"on" if n == plane.start else ""}" d="{d}"/>' for n, d in enumerate(lines)
+    )
     return f'<svg viewBox="0 0 1000 1000" preserveAspectRatio="none">{"".join(paths)}</svg>'
 
 

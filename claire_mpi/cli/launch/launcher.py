@@ -22,7 +22,7 @@ from claire_mpi.text import addressing
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-# More ranks than this on one node is a slip of the finger, and would bring the machine down.
+# More ranks than this on one node is surely a typing mistake, and would bring the machine down.
 MAX_RANKS_PER_CORE = 64
 
 # With these variables mpiexec would spread over a batch job's nodes, and count its slots.

@@ -1,4 +1,4 @@
-"""The tie between the launcher and the ranks that it starts.
+"""Passes signals and the exit status between the launcher and the ranks that it starts.
 
 mpiexec kills its ranks a second after SIGTERM or Ctrl-C, too soon to save a checkpoint. So it runs
 in a process group of its own, out of the reach of signals to the launcher's group, and the
@@ -91,7 +91,7 @@ def send_status(status: int) -> bool:
 
 
 def _run_shielded(command: list[str], environment: dict[str, str]) -> int:
-    """Run mpiexec and copy its output, which it could not write to a closed pipe and live.
+    """Run mpiexec and relay its output, as writing to a closed pipe would kill it.
 
     That happens to `claire ... | tee log`, since Ctrl-C ends tee before the checkpoint is saved.
     """

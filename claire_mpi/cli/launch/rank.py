@@ -26,7 +26,7 @@ class _Signalled(KeyboardInterrupt):
 
 
 def live(work: Callable[[MPI.Intracomm], int | None], resumable: bool) -> int:
-    """Call `work(comm)` and return this process's exit status. A failure is told once.
+    """Call `work(comm)` and return this process's exit status. One rank reports a failure.
 
     If `resumable`, stop signals wait for a `StopRequest`; if not, they end the work at once.
     """
@@ -126,7 +126,7 @@ def _stop_at_once(number: int, frame: object) -> None:
 
 
 def _end_together(comm: MPI.Comm, status: int, failure: BaseException | None) -> int:
-    """Agree on the status, the first failed rank telling why; abort ranks that never arrive."""
+    """Agree on the exit status, report the first failure, and abort if a rank never arrives."""
     statuses = bytearray(comm.size)
     request = comm.Iallgather(bytes([status]), statuses)
     if failure is None:
@@ -152,5 +152,5 @@ def _end_together(comm: MPI.Comm, status: int, failure: BaseException | None) ->
 
 
 def _deliver(status: int) -> int:
-    """Return the code to exit with: 0 if our launcher has the status, to keep mpiexec calm."""
+    """Return the exit code: 0 if our launcher has the status, so that mpiexec stays silent."""
     return 0 if lifeline.send_status(status) else status

@@ -157,7 +157,7 @@ def _logs(files: Files, settings: Method) -> dict[str, str]:
 
 
 def _figures(flags: Flags, record: Record, flow: Flow, with_range: bool) -> dict[str, Any]:
-    """How the run ended, after warning of what is doubtful in it."""
+    """Print any warnings, and return how the run ended."""
     grid, ending = flow.grid, record.figures
     if not ending["converged"]:
         flags.progress.warn(f"the solver stopped before it converged ({ending['stop_reason']})")

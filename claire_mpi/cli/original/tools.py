@@ -68,13 +68,13 @@ def transport_labels(files: Files) -> None:
     kept = _outputs(files, len(ids), always=True) if flags.get("saveprob") else []
 
     winners, best, total = np.zeros_like(labels), grid.zeros(), grid.zeros()
-    for n, share in enumerate(moved):
-        if (won := share > best).any():  # an absent label may not even fit the type
+    for n, probability in enumerate(moved):
+        if (won := probability > best).any():  # an absent label may not even fit the type
             winners[won] = ids[n]
-        np.maximum(best, share, out=best)
-        total += share
+        np.maximum(best, probability, out=best)
+        total += probability
         if kept:
-            files.write(kept[n], share)
+            files.write(kept[n], probability)
     winners[best < 1 - total] = 0
     if output is not None:
         files.write(output, winners, image.dtype)

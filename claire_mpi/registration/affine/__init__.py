@@ -1,1 +1,1 @@
-"""The first alignment."""
+"""The initial alignment, and the rigid, similarity and affine registrations."""

@@ -1,4 +1,4 @@
-"""The first alignment: a search on thumbnails of the two images, and then a fit on finer grids.
+"""The initial alignment: a search on thumbnails of both images, and then a fit on finer grids.
 
 A matrix here is 4 x 4, and takes fixed world points to moving ones. All is collective.
 """
@@ -24,16 +24,19 @@ FITS = ("rigid", "similarity", "affine")
 TOLERANCE = {2: 0.004, 3: 0.02}
 """The step, in cells, that ends the last fit, unless the matrix is to be the result itself."""
 LANDMARK_WEIGHT = {False: 0.1, True: 10.0}
-"""Per squared cell, where the images have about 1: before a deformation, and in a result."""
+"""The landmarks' weight per squared cell, by whether the matrix is the final result.
+
+The images' term is about 1.
+"""
 
 
 @dataclass(frozen=True)
 class Alignment:
     matrix: Array
     agreement: float | None = None
-    """After a search, the share of edges that line up: 1 for copies, and about 0 by chance."""
+    """After a search, the fraction of edges that line up: 1 for copies, about 0 by chance."""
     mirror_fits_better: bool = False
-    """Whether a mirror image fits clearly better, but was not taken. In 3D it never is."""
+    """Whether a reflection fits clearly better but was not used. In 3D it is never used."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ def find(
     exact: bool = False,
     start: Array | None = None,
 ) -> Alignment:
-    """The alignment of the kind "center", "rigid", "similarity" or "affine".
+    """Find the alignment of the kind "center", "rigid", "similarity" or "affine".
 
     An `exact` one is a result in itself, and is fitted on a finer grid too. There is no search
     from a given `start`, nor if the pair has landmarks or may only move along some axes.
@@ -69,12 +72,11 @@ def find(
         translation = along @ np.linalg.pinv(along) @ (moving - fixed)
         return Alignment(motions.homogeneous(np.eye(3), translation))
 
-    spaces, channel_weights = (
-        _Spaces(pair),
-        np.divide(pair.channel_weights, sum(pair.channel_weights)).tolist(),
-    )
+    spaces = _Spaces(pair)
+    channel_weights = np.divide(pair.channel_weights, sum(pair.channel_weights)).tolist()
     nodes, points = NODES[spaces.ndim], spaces.landmarks
-    found, rounds = Alignment(spaces.headers), [nodes.coarse, nodes.fine, nodes.last]
+    found = Alignment(spaces.headers)
+    rounds = [nodes.coarse, nodes.fine, nodes.last]
     if start is not None:
         found = Alignment(motions.nearest(kind, spaces.within(start)))
     elif spaces.directions is None and points:
@@ -83,7 +85,8 @@ def find(
         found = Alignment(matrix, mirror_fits_better=mirrored)
     elif spaces.directions is None:
         best, mirrored = Search(spaces.scans, channel_weights, spaces.headers).best(kind)
-        found, rounds = Alignment(best.matrix, best.agreement, mirrored), [nodes.last]
+        found = Alignment(best.matrix, best.agreement, mirrored)
+        rounds = [nodes.last]
     generators = motions.generators(kind, spaces.ndim, spaces.directions)
 
     def fitted(views: Sequence[View], matrix: Array, tolerance: float) -> Array:
@@ -91,7 +94,8 @@ def find(
         pulls = landmarks.pulls(points[0], points[1], weight, matrix) if points else []
         return fit(views, channel_weights, matrix, generators, tolerance, pulls)
 
-    matrix, finest = found.matrix, nodes.exact if exact else nodes.last
+    matrix = found.matrix
+    finest = nodes.exact if exact else nodes.last
     views = alike(overlaps(spaces.scans, matrix), matrix, finest, LARGER * finest)
     done = [views[0].box.shape]
     for count in (count for count in rounds if count < finest):
@@ -127,7 +131,7 @@ def outvoted(found: Alignment, thumbnails: Thumbnails, kind: str, exact: bool) -
 
 
 def motion(found: Alignment, matrix: Array, fixed: Geometry) -> Motion:
-    """Describe the matrix of a whole map, whose first alignment was `found`."""
+    """Describe the matrix of a whole map, whose initial alignment was `found`."""
     center, axes = corners(fixed).mean(axis=1), nearest_orthogonal(fixed.directions)
     linear = matrix[:3, :3]
     stretches = np.linalg.svd(linear @ axes, compute_uv=False)
@@ -143,7 +147,7 @@ def motion(found: Alignment, matrix: Array, fixed: Geometry) -> Motion:
 
 
 class _Spaces:
-    """The two scans, the larger one first: which of them is the fixed one then makes no odds."""
+    """The two scans, larger first, so that swapping fixed and moving inverts the result."""
 
     def __init__(self, pair: Pair) -> None:
         both, directions = [pair.fixed, pair.moving], pair.guides.directions
@@ -167,11 +171,11 @@ class _Spaces:
 
     @property
     def headers(self) -> Array:
-        """Where the files put the images. Tilted slices are turned into one plane."""
+        """The alignment that the headers imply. Tilted slices are rotated into one plane."""
         return motions.homogeneous(np.eye(self.ndim), self.within(np.eye(4))[:-1, -1])
 
     def within(self, world: Array) -> Array:
-        """The matrix from the first space to the second."""
+        """Convert a world matrix to the one from the first space to the second."""
         first, second = self.scans
         world = np.linalg.inv(world) if self.swapped else world
         return np.asarray((np.linalg.inv(second.frame) @ world @ first.frame)[self._used])

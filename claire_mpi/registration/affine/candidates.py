@@ -1,4 +1,4 @@
-"""The search for the right basin: many trials, a few of them fitted, and one chosen."""
+"""The global search: it scores many trial alignments, fits the best few, and chooses one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from claire_mpi.registration.affine.views import Scan, View, alike, pitch_of
 
 @dataclass(frozen=True)
 class Nodes:
-    """How many nodes the smaller image has along a mean axis, in each round."""
+    """The number of nodes along a mean axis of the smaller image, in each round of the search."""
 
     rotations: int
     translations: int
@@ -32,27 +32,30 @@ class Nodes:
 
 NODES = {2: Nodes(32, 64, 40, 80, 200, 512, 160, 512), 3: Nodes(17, 26, 22, 38, 60, 110, 54, 90)}
 LARGER = 1.5
-"""The larger image may have this many times the nodes, where all of it is visited."""
+"""The larger image may have this many times as many nodes, where all of it is sampled."""
 SCALES = [2 ** (k / 4) for k in range(-4, 5)]
 DEPTHS = (0.85, 0.76)
-"""The size of a brain within its scalp. Coarse fits join outlines, whatever these belong to."""
+"""The size of a brain relative to its scalp. A coarse fit may align one with the other."""
 ROTATED_TRIALS, SCALED_TRIALS, FINALISTS = 3, 2, 3
-"""How many trials of each sort are fitted, and how many fits go on to a finer grid."""
+"""How many rotated and scaled trials are fitted, and how many fits reach the finer grid."""
 PROMISING, PROMISING_LAYER = 0.7, 0.85
-"""The share of the best score that a trial needs."""
+"""The fraction of the best score that a trial needs in order to be fitted."""
 HOPELESS, UNDECIDED = 0.45, 0.25
-"""By how much, in log odds, a fit may lag after the coarse round and after the fine one."""
+"""A fit is dropped if its log odds lag by this much after the coarse or the fine round."""
 MIRROR_PATIENCE = 0.4
-"""The share of that for a mirrored volume: most heads fit their mirror image about as well."""
+"""Those margins shrink by this factor for a reflected volume, as heads are nearly symmetric."""
 ROTATION_PENALTY, MIRROR_PENALTY, SCALE_PENALTY, TRANSLATION_PENALTY = (
     0.2,
     {2: 0.4, 3: 0.18},
     0.2,
     0.05,
 )
-"""What a fit must gain, in log odds, for leaving the headers: a symmetric object fits many ways."""
+"""Penalties, in log odds, for departing from the headers: a symmetric object fits many ways."""
 CLEARLY_BETTER = {2: 0.25, 3: 0.18}
-"""The gain of a mirror image that is told of. Between two subjects, chance gives nearly this."""
+"""Warn if a reflection improves the log odds by this much.
+
+Between two subjects, chance gives nearly as much.
+"""
 LARGE_ROTATION = radians(60)
 
 
@@ -64,7 +67,7 @@ class Candidate:
 
     @property
     def odds(self) -> float:
-        """The log odds that an edge has a partner."""
+        """The log odds that an edge has a counterpart in the other image."""
         return log((max(self.agreement, 0) + 0.02) / (1.05 - min(self.agreement, 1)))
 
     @property
@@ -73,7 +76,7 @@ class Candidate:
 
 
 class Search:
-    """Each rank holds thumbnails of both scans, and takes its share of the work. Collective."""
+    """The search, for which each rank holds thumbnails and does part of the work. Collective."""
 
     def __init__(
         self, scans: Sequence[Scan], channel_weights: Sequence[float], headers: Array
@@ -90,9 +93,9 @@ class Search:
             self.views.append(scan.view(scan.box.shape_for(pitch)).whole())
 
     def best(self, kind: str) -> tuple[Candidate, bool]:
-        """The best alignment of this kind, and whether a mirror image would be clearly better."""
+        """Return the best alignment of this kind, and whether a reflection is clearly better."""
         translated, others = self._starts(kind != "rigid")
-        # The plain starts keep their size for now: blurred, a skull passes for the brain's edge.
+        # These starts are not scaled yet, as a blurred skull can pass for the brain's edge.
         plain = self._round(
             self._distinct([self.headers, translated], 0.5), "rigid", self.nodes.coarse
         )
@@ -116,7 +119,7 @@ class Search:
         return best, clear and not motions.mirrors(best.matrix)
 
     def _starts(self, scaling: bool) -> tuple[Array, list[Array]]:
-        """The best mere shift, and the other promising trials."""
+        """Return the best pure translation, and the other promising trials."""
         ndim, nodes, unit = self.ndim, self.nodes, [np.eye(self.ndim)]
         scales = SCALES if scaling else [1.0]
         (translated,) = self._trials([1.0], unit, nodes.translations, nodes.largest_thumbnail)
@@ -137,7 +140,7 @@ class Search:
         return translated.matrix, others
 
     def _layers(self, matrix: Array) -> list[Array]:
-        """A start at which the outline of one image meets a deeper layer of the other, if any."""
+        """Return a start, if any, that aligns one image's outline with a deeper layer."""
         scale, nodes = motions.scale_of(matrix), self.nodes.translations
         scales = [scale, *(scale * depth**sign for depth in DEPTHS for sign in (1, -1))]
         same, *trials = self._trials(scales, [matrix[:-1, :-1] / scale], nodes, LARGER * nodes)
@@ -174,11 +177,11 @@ class Search:
         return Candidate(matrix, found, penalty)
 
     def _allowed(self, candidate: Candidate) -> bool:
-        """A section may be mounted face down, but nobody is scanned inside out."""
+        """Allow reflections only in 2D, where a section may have been mounted face down."""
         return self.ndim == 2 or not motions.mirrors(candidate.matrix)
 
     def _contenders(self, fits: Sequence[Candidate], margin: float) -> list[Array]:
-        """Those that might yet beat the best one that is allowed, which comes first."""
+        """Return the best allowed fit, and then those that lag it by less than `margin`."""
         best = _best([c for c in fits if self._allowed(c)])
         ranked = sorted(fits, key=lambda c: (c is not best, -c.merit))
         margins = [margin if self._allowed(c) else margin * MIRROR_PATIENCE for c in ranked]
@@ -192,7 +195,7 @@ class Search:
         return kept
 
     def _distance(self, one: Array, two: Array) -> float:
-        """How far two matrices differ halfway to the second box's corners, in coarse cells."""
+        """Return the distance of two matrices halfway to the box's corners, in coarse cells."""
         if motions.mirrors(one) != motions.mirrors(two):
             return np.inf
         box = self.views[1].box

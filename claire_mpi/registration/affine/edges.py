@@ -1,8 +1,8 @@
-"""How well the edges of two images line up, whatever their contrast.
+"""A measure of how well the edges of two images line up, whatever their contrast.
 
 With n = ∇f / √(|∇f|² + ε²), two points agree by (n·n')² - |n|² |n'|² / d in d dimensions. That is 0
 on average between unrelated images, so that a larger overlap is no merit in itself. It is also an
-inner product of the traceless parts of n nᵀ, so one FFT gives its sum for all shifts.
+inner product of the traceless parts of n nᵀ, so one FFT gives its sum for all translations.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,11 +17,11 @@ from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.affine.views import View
 
 FLAT = 0.4
-"""ε, as a share of the image's mean gradient."""
+"""ε, as a fraction of the image's mean gradient."""
 
 
 def features(gradient: Sequence[Array], weight: Array | float = 1.0) -> Iterator[Array]:
-    """The traceless part of n nᵀ in an orthonormal basis, times the weight."""
+    """Yield the traceless part of n nᵀ in an orthonormal basis, times the weight."""
     squares = [part**2 for part in gradient]
     factor = weight / (sum(squares) + FLAT**2)
     yield (squares[0] - squares[1]) * factor / sqrt(2)
@@ -33,7 +33,7 @@ def features(gradient: Sequence[Array], weight: Array | float = 1.0) -> Iterator
 
 
 def agreement(views: Sequence[View], channel_weights: Sequence[float], matrix: Array) -> float:
-    """The share of each image's edges that the other one has too, on average. Collective.
+    """Return the mean fraction of each image's edges that the other one has too. Collective.
 
     It is 1 for two copies of an image, and about 0 for unrelated ones.
     """
@@ -54,7 +54,7 @@ def _found(whole: View, other: View, channel_weights: Sequence[float], matrix: A
         ours, theirs = (_normals(own, image) for image in images)
         both, norm = _product(grid, shared, ours, theirs), _product(grid, shared, theirs, theirs)
         everywhere = ours if own is whole else _normals(whole, uncut)
-        # The correlation where both have data, times the root of the share of our edges there.
+        # The correlation where both have data, times the root of the fraction of our edges there.
         norm *= _product(whole.grid, whole.weight, everywhere, everywhere)
         total += channel_weight * both / sqrt(norm + 1e-30)
     return total

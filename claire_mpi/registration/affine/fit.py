@@ -16,10 +16,10 @@ from claire_mpi.registration.affine.terms import Evaluation, Mismatch, Term, dis
 from claire_mpi.registration.affine.views import View, overlaps
 
 DISTORTION_PENALTY = 0.03
-"""The price of a squared change of shape, in units of the mismatch: it stops a collapse."""
+"""The weight of a squared change of shape, relative to the mismatch. It prevents a collapse."""
 LONGEST_STEP, MOST_EVALUATIONS, MOST_SCALE = 1.5, 16, 3.0
 DAMPING = 1e-3
-"""The curvature, as a share of the mean, of a motion that the images do not show."""
+"""This fraction of the mean curvature is added, for motions that the images do not constrain."""
 
 
 def fit(
@@ -56,7 +56,7 @@ def fit(
 
 
 def _metric(one: View, two: View, matrix: Array, generators: Array) -> Array:
-    """The mean square of a motion, in cells, halfway to the corners of the smaller box."""
+    """Return the mean squared motion, in cells, halfway to the corners of the smaller box."""
     both = one.box.corners, transformed(np.linalg.inv(matrix), two.box.corners)
     corners = min(both, key=lambda points: float(points.var(axis=1).sum()))
     points = np.vstack([(corners + corners.mean(axis=1)[:, None]) / 2, np.ones(len(corners.T))])
@@ -74,7 +74,7 @@ def _descend(
     metric: Array,
     tolerance: float,
 ) -> Array:
-    """BFGS on the group, within a trust region. From a fair Hessian it takes a handful of steps."""
+    """Minimise by BFGS on the matrix group, within a trust region."""
     mean = np.trace(np.linalg.solve(metric, hessian)) / len(metric)
     if not mean > 1e-9:
         return matrix
@@ -106,7 +106,7 @@ def _descend(
 
 
 def _updated(hessian: Array, step: Array, change: Array) -> Array:
-    """With Powell's damping, which keeps it positive and lengthens steps on a concave slope."""
+    """Return the BFGS update with Powell's damping, which keeps the Hessian positive definite."""
     expected = hessian @ step
     if change @ step < 0.2 * expected @ step:
         fraction = 0.8 * (expected @ step) / ((expected - change) @ step)

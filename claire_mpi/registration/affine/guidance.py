@@ -29,7 +29,7 @@ MOST_LABELS = 5000
 
 
 def guided(pair: Pair, files: Sequence[Files], landmarks: Array | None) -> Pair:
-    """The pair with its guides, which count among its fingerprints."""
+    """Return the pair with its landmarks, label channels and axes, and their fingerprints."""
     sides, images = [pair.fixed, pair.moving], len(pair.fixed.channels)
     if landmarks is not None:
         sides = [
@@ -47,7 +47,7 @@ def guided(pair: Pair, files: Sequence[Files], landmarks: Array | None) -> Pair:
 
 
 def read_landmarks(files: Sequence[Files], settings: Settings, comm: MPI.Comm) -> Array | None:
-    """(fixed or moving, 3, n) in RAS. Those of a 2D image are put into its plane."""
+    """Return the landmarks as (fixed or moving, 3, n) in RAS, within the plane of a 2D image."""
     if settings.landmarks is None:
         return None
     found, names, space = [], [], settings.space
@@ -84,7 +84,9 @@ def landmark_errors(
 
 
 def label_codes(count: int) -> Array:
-    """(1 + count, channels): points of a unit cube far from each other, the background's at 0.
+    """Return a code for the background and each label, as (1 + count, channels).
+
+    The codes are points of a unit cube that lie far apart, and the background's is 0.
 
     A channel for each label would be exact, but an atlas has hundreds.
     """
@@ -106,7 +108,7 @@ def _with(side: Side, channels: list[Volume], fingerprint: str) -> Side:
 
 
 def _points(source: Source, name: str, space: str, ndim: int, comm: MPI.Comm) -> Array:
-    """(3, n) in RAS, from a table or from rows of numbers."""
+    """Return points (3, n) in RAS, from a table or from rows of numbers."""
     if is_path(source):
         table = on_root(comm, lambda: read_points(source, space, ndim))
         for notice in table.notices:
@@ -123,7 +125,7 @@ def _points(source: Source, name: str, space: str, ndim: int, comm: MPI.Comm) ->
 
 
 def _label_channels(images: Sequence[Image], sides: Sequence[Side]) -> list[list[Volume]]:
-    """Each side's labels as a few channels. A label that one side lacks is background on both."""
+    """Encode each side's labels in a few channels. A label that one side lacks is background."""
     maps = list(map(_read_labels, images, sides))
     ids = [np.setdiff1d(distinct(labels.grid, labels.values), [0]) for labels in maps]
     shared = np.intersect1d(ids[0], ids[1])
@@ -134,7 +136,9 @@ def _label_channels(images: Sequence[Image], sides: Sequence[Side]) -> list[list
         )
     for image, own in zip(images, ids, strict=True):
         if lone := np.setdiff1d(own, shared).tolist():
-            listed = ", ".join(map(str, lone[:8])) + ", ..." * (len(lone) > 8)
+            listed = ", ".join(map(str, lone[:8]))
+            if len(lone) > 8:
+                listed += ", ..."
             image.note(f"has labels that the other map lacks, which are not matched: {listed}")
     codes, found = label_codes(len(shared)).T, []
     for labels in maps:
@@ -145,7 +149,7 @@ def _label_channels(images: Sequence[Image], sides: Sequence[Side]) -> list[list
 
 
 def _read_labels(image: Image, side: Side) -> Volume:
-    """Thinned out like the side's image, if that was too large to be read whole."""
+    """Read a label map, subsampled like its image if that was too large to be read whole."""
     main, geometry = side.channels[0], image.geometry
     grid = main.grid.resized(geometry.shape)
     values = image.read_labels(grid)
@@ -163,11 +167,15 @@ def _nearest(step: float, offset: float, nodes: Array) -> Array:
 
 
 def _directions(names: Sequence[str], fixed: Image) -> Array | None:
-    """x, y and z are the first, second and third axis of the file, as a scanner's i, j and k."""
+    """Return the world directions of the named axes, or None if motion is unconstrained.
+
+    x, y and z are the first, second and third axis of the file, as a scanner's i, j and k.
+    """
     axes, own = sorted({"xyz".index(name) for name in names}), fixed.geometry.file_axes
-    for axis in set(axes) - set(own):
+    if missing := set(axes) - set(own):
+        name = "xyz"[min(missing)]
         raise InputError(
-            f"{fixed.name}: does not extend along {'xyz'[axis]}, which {flag('--axes')} names"
+            f"{fixed.name}: does not extend along {name}, which {flag('--axes')} names"
         )
     if len(axes) in (0, len(own)):
         return None

@@ -1,4 +1,4 @@
-"""Landmarks in the first alignment: its start, and a term of its objective.
+"""Landmarks in the initial alignment: they give its start, and a term of its objective.
 
 Points are (ndim, n), each set in its own space.
 """
@@ -13,14 +13,14 @@ from claire_mpi.registration.affine.motions import homogeneous, scale_of
 from claire_mpi.registration.affine.terms import Evaluation, Term, of_inverse
 
 CLEARLY_BETTER = 0.3
-"""The share of the misfit that a mirror image must get below."""
+"""A reflection counts as better if it leaves less than this fraction of the misfit."""
 
 
 def procrustes(first: Array, second: Array, scaling: bool, cell: float) -> tuple[Array, bool]:
-    """The motion that takes the first points nearest the second, and whether a mirror does better.
+    """Fit a matrix to two sets of points, and say whether an unused reflection fits better.
 
-    Whatever turn the points leave open stays as the headers have it. Only in 2D is the mirror
-    taken. Distances below a `cell` tell nothing.
+    A rotation that the points leave undetermined stays as the headers have it. A reflection is used
+    only in 2D. Distances below one `cell` count as noise.
     """
     ndim, means = len(first), [points.mean(axis=1, keepdims=True) for points in (first, second)]
     one, two = first - means[0], second - means[1]
@@ -35,7 +35,7 @@ def procrustes(first: Array, second: Array, scaling: bool, cell: float) -> tuple
 
 
 def pulls(first: Array, second: Array, weight: float, matrix: Array) -> list[Term]:
-    """weight · the mean squared distance in the first space, and the like in the second."""
+    """Return the terms weight · (mean squared distance), one in each space."""
     there = partial(_pull, first, second, weight / scale_of(matrix) ** 2)
     return [there, partial(of_inverse, partial(_pull, second, first, weight))]
 

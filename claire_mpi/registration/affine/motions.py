@@ -18,7 +18,7 @@ def homogeneous(linear: Array, translation: Array | float = 0.0) -> Array:
 
 
 def scale_of(matrix: Array) -> float:
-    """The geometric mean of the stretches."""
+    """Return the geometric mean of the singular values."""
     return float(abs(np.linalg.det(matrix)) ** (1 / (len(matrix) - 1)))
 
 
@@ -27,7 +27,7 @@ def mirrors(matrix: Array) -> bool:
 
 
 def nearest(kind: str, matrix: Array) -> Array:
-    """The nearest motion of this kind that takes the origin to the same place."""
+    """Return the nearest matrix of this kind that maps the origin to the same point."""
     if kind == "affine":
         return matrix
     scale = scale_of(matrix) if kind == "similarity" else 1.0
@@ -35,34 +35,36 @@ def nearest(kind: str, matrix: Array) -> Array:
 
 
 def angle_of(matrix: Array) -> float:
-    """The turn in radians; of a mirror image, that beyond the nearest plain reflection."""
+    """Return the rotation in radians; for a reflection, that from the nearest pure one."""
     rotation = nearest_orthogonal(matrix[:-1, :-1])
     cosine = (np.trace(rotation) - len(rotation) + 2 + 2 * mirrors(matrix)) / 2
     return float(np.arccos(np.clip(cosine, -1, 1)))
 
 
 def generators(kind: str, ndim: int, directions: Array | None = None) -> Array:
-    """A basis of the small motions of this kind, along the columns of `directions` only."""
+    """Return a basis of the Lie algebra of this kind, restricted to the given `directions`."""
     unit = np.eye(ndim + 1)
     axes = unit[:-1] if directions is None else np.linalg.qr(directions)[0].T @ unit[:-1]
     if kind == "affine":
         return np.array([np.outer(axis, other) for axis in axes for other in unit])
     found = [np.outer(axis, unit[-1]) for axis in axes]
     found += [np.outer(a, b) - np.outer(b, a) for a, b in combinations(axes, 2)]
-    return np.array(found + [axes.T @ axes] * (kind == "similarity"))
+    if kind == "similarity":
+        found.append(axes.T @ axes)
+    return np.array(found)
 
 
 def cayley(generator: Array) -> Array:
-    """Like the exponential, it takes a skew matrix to a rotation and -G to the inverse."""
+    """Return the Cayley transform, which takes a skew G to a rotation and -G to its inverse."""
     unit = np.eye(len(generator))
     return np.asarray(np.linalg.solve(unit - generator / 2, unit + generator / 2))
 
 
 def rotations(ndim: int) -> list[Array]:
-    """The orientations to try, mirrored ones included.
+    """Return the orientations to try, reflections included.
 
-    In 2D they go all round. In 3D they are those of a subject who lies askew, and the exchanges of
-    axes that a wrong header causes.
+    In 2D they cover the full circle. In 3D they are those of a tilted subject, and the permutations
+    of axes that a wrong header causes.
     """
     if ndim == 2:
         angles = np.arange(PLANE_ROTATIONS) * tau / PLANE_ROTATIONS

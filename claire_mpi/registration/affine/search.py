@@ -1,4 +1,4 @@
-"""The best shift for each of many turns, by correlating the edges of two small views."""
+"""Finds the best translation for each of many rotations, by correlating edges with FFTs."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from claire_mpi.registration.affine.motions import homogeneous
 from claire_mpi.registration.affine.views import Shape, View, differences
 
 BATCH = 2**16
-"""The nodes that are transformed at a time."""
+"""The number of nodes that are transformed at a time."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ def best_translations(
     rotations: Array,
     pitch: float,
 ) -> list[Trial]:
-    """For each turn R, the best map x -> scale · R (x - shift) of the first space to the second.
+    """For each rotation R, find the best map x -> scale · R (x - t) between the two spaces.
 
     Each rank holds both views whole. `pitch` is the lattice's step in the first space.
     """
@@ -40,7 +40,7 @@ def best_translations(
     still, unrotated = _extent(first, pitch * unit), _extent(second, pitch * scale * unit)
     steps = pitch * scale * rotations
     rotated = np.minimum(_extent(second, steps), np.maximum(still, unrotated))
-    # Only shifts that leave less than half of the smaller image inside wrap round.
+    # Only translations that leave less than half of the smaller image inside wrap around.
     least = np.maximum(still, rotated) + np.minimum(still, rotated) // 2
     period = tuple(fft.next_fast_len(int(n), real=True) for n in least)
 
@@ -57,7 +57,7 @@ def best_translations(
             total += spectrum * _spectrum(field, period).conj()
             energies += _energy(field)
         sums = fft.irfftn(total, period).reshape(len(batch), -1)
-        # Between a cosine and the share of the smaller image, which may be a part of the other.
+        # This lies between a cosine and a fraction of the smaller image, which may be a part.
         norms = np.sqrt(np.minimum(energy, energies) * np.sqrt(energy * energies))
         scores = sums.max(axis=1) / norms
         lags = np.transpose(np.unravel_index(sums.argmax(axis=1), period)) - (still - rotated) / 2
@@ -73,7 +73,7 @@ def _middle(view: View) -> Array:
 
 
 def _extent(view: View, steps: Array) -> Array:
-    """The nodes that lattices of these steps need to hold the ellipsoid within the view's box."""
+    """Return the shape that lattices of these steps need to hold the view's inscribed ellipsoid."""
     edges = np.linalg.solve(steps, (view.box.to_space[:-1, :-1] * view.box.shape)[None])
     return np.asarray(np.linalg.norm(edges, axis=2).max(axis=0).round().clip(2).astype(int))
 
@@ -81,7 +81,7 @@ def _extent(view: View, steps: Array) -> Array:
 def _edges(
     view: View, channel_weights: Sequence[float], steps: Array, shape: Shape
 ) -> Iterator[Array]:
-    """Each feature (lattices, *shape), on lattices about the view's middle."""
+    """Yield each edge feature as (lattices, *shape), on lattices about the view's centre."""
     ndim, dtype = len(shape), view.grid.dtype
     nodes = np.indices([n + 2 for n in shape], dtype).reshape(ndim, -1)
     nodes -= (np.array(shape, dtype)[:, None] + 1) / 2
@@ -94,7 +94,7 @@ def _edges(
 
 
 def _spectrum(fields: Array, period: Shape) -> Array:
-    """Axis by axis, which spares the transforms of the padding."""
+    """Transform axis by axis, which avoids transforming the zero padding."""
     spectrum = fft.rfft(fields.astype(np.float32, copy=False), period[-1])
     for axis in range(len(period) - 1, 0, -1):
         spectrum = fft.fft(spectrum, period[axis - 1], axis)

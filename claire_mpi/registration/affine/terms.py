@@ -1,4 +1,4 @@
-"""The parts of the first alignment's objective, as functions of the matrix. All is collective."""
+"""The terms of the affine objective, as functions of the matrix. All is collective."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,7 +14,7 @@ from claire_mpi.registration.affine.views import View
 
 RADIUS = 2
 LEAST_FLAT, MOST_FLAT, NOISE_FLAT = 0.03, 0.6, {2: 8.0, 3: 3.0}
-"""A window is flat below a variance of about twice the noise's, which the faintest slopes show."""
+"""A window counts as flat below about twice the noise's variance, within these limits."""
 LEAST_SPREAD, TOLERATED = 0.02, 8.0
 """δ is at least this, plus the square of so many times a typical window's 1 - ρ²."""
 
@@ -24,7 +24,7 @@ class Evaluation(NamedTuple):
     slopes: Array
     """The derivative by each entry of the matrix."""
     curvature: Callable[[Array], Array]
-    """A positive semidefinite stand-in for the Hessian, along some changes of the matrix."""
+    """A positive semidefinite approximation of the Hessian, along given changes of the matrix."""
 
 
 Term = Callable[[Array], Evaluation]
@@ -98,7 +98,7 @@ class Mismatch:
         return Evaluation(value, slopes, partial(self._curvature, matrix, curvatures))
 
     def _curvature(self, matrix: Array, curvatures: Sequence[Array], changes: Array) -> Array:
-        """Gauss-Newton's, from every other node, with our own slopes for the other image's."""
+        """Return the Gauss-Newton Hessian from every other node, using this image's gradient."""
         own, ndim = self.own, self.grid.ndim
         some = tuple(slice(start % 2, None, 2) for start in self.grid.start)
         places = [*(index[some] for index in self._places), 1]
@@ -136,7 +136,7 @@ class Mismatch:
         return mean, variance, self._mean(image * ours) - mean * our_mean
 
     def _first_moments(self, fields: Array) -> Array:
-        """Σ field · (place, 1) over this rank's nodes."""
+        """Return Σ field · (position, 1) over this rank's nodes."""
         *slow, fast = self._nodes
         rows, weighted = np.moveaxis(fields @ np.stack([np.ones_like(fast), fast], 1), -1, 0)
         parts = [*(rows * place for place in np.meshgrid(*slow, indexing="ij")), weighted, rows]
@@ -144,7 +144,7 @@ class Mismatch:
 
 
 def of_inverse(term: Term, matrix: Array) -> Evaluation:
-    """The term of the inverse matrix."""
+    """Evaluate a term at the inverse matrix, with derivatives by the matrix itself."""
     inverse = np.linalg.inv(matrix)
     value, slopes, curvature = term(inverse)
     return Evaluation(
@@ -155,7 +155,7 @@ def of_inverse(term: Term, matrix: Array) -> Evaluation:
 
 
 def distortion(penalty: float, matrix: Array) -> Evaluation:
-    """price · Σ (log σ - its mean)² over the stretches σ: turning and scaling are free."""
+    """Evaluate penalty · Σ (log σ - mean)² over the singular values σ. Similarities cost 0."""
     left, stretches, right = np.linalg.svd(matrix[:-1, :-1])
     logs, unit = np.log(stretches) - np.log(stretches).mean(), np.eye(len(stretches))
     slopes = np.zeros_like(matrix)
@@ -176,10 +176,10 @@ def _flat(view: View) -> list[float]:
 
 
 def _staggered(count: int) -> Array:
-    """The nodes of an axis, each moved by up to half a cell, evenly and alike from both ends.
+    """Return the nodes of an axis, each moved by up to half a cell, symmetrically.
 
     Interpolation smooths noise between the nodes. Sampled on the nodes themselves, two noisy scans
-    of an unmoved subject would thus seem to match best when turned a little.
+    of an unmoved subject would thus seem to match best when rotated a little.
     """
     nodes = np.arange(count)
     offsets = (nodes - (count - 1) / 2) * (5**0.5 - 1) / 2

@@ -1,7 +1,7 @@
-"""The two images as the first alignment sees them: cropped, blurred alike, and each in a space.
+"""The two images as the initial alignment sees them: cropped, and equally blurred.
 
-A space has as many dimensions as the image, millimetres for a unit, and its origin amid the
-content. Both spaces have the same axes, so by the headers they differ by a shift alone.
+Each has a space with as many dimensions as the image, millimetres for a unit, and its origin at the
+centre of the content. Both spaces have the same axes, so the headers imply a pure translation.
 """
 
 from collections.abc import Sequence
@@ -28,10 +28,10 @@ from claire_mpi.registration.images.levels import antialiasing
 from claire_mpi.registration.images.pairs import Side
 
 BLUR, VOXEL_BLUR = 0.75, 0.29
-"""In cells: enough for cubics to interpolate a view well, and that of a voxel's own mean."""
+"""In cells: the blur that cubic interpolation needs, and the blur of a voxel's own mean."""
 MARGIN, MARGIN_VOXELS = 0.1, 3
 RIM = 1.5
-"""The cells over which the weight fades at a face, where blurring had to guess what lies beyond."""
+"""The weight fades over this many cells at each face, where the blur had to extrapolate."""
 LEAST_NODES = 4
 
 Shape = tuple[int, ...]
@@ -66,7 +66,7 @@ class Box:
         return Box(shape, self.to_space @ homogeneous(np.diag(steps), (steps - 1) / 2))
 
     def around(self, points: Array) -> "Box":
-        """The cells that hold these points with a margin, or all if that leaves too few."""
+        """Return the cells that hold these points with a margin, or all if too few remain."""
         inside = transformed(self.to_index, points).round(2)
         low, high = inside.min(axis=1), inside.max(axis=1)
         size = prod((high - low + 1) * self.spacing) ** (1 / len(low))
@@ -79,12 +79,12 @@ class Box:
         return Box(shape, self.to_space @ homogeneous(np.eye(len(low)), low))
 
     def shape_for(self, pitch: Array | float) -> Shape:
-        """With cells of about that size, but no smaller than ours."""
+        """Return the shape whose cells have about that size, but are no smaller than ours."""
         counts = np.maximum(np.round(self.lengths / pitch + 1e-3), LEAST_NODES)
         return tuple(int(n) for n in np.minimum(counts, self.shape))
 
     def pitch_for(self, nodes: float) -> float:
-        """The size of cell that leaves as many cells as a cube of `nodes` a side has."""
+        """Return the cell size that leaves as many cells as a cube of `nodes` a side has."""
         ndim, pitch = len(self.shape), float(self.spacing.min())
         for _ in range(8):
             counts = np.minimum(np.maximum(self.lengths / pitch, LEAST_NODES), self.shape)
@@ -97,10 +97,10 @@ class Viewable(Protocol):
     def box(self) -> Box: ...
 
     def view(self, shape: Shape) -> "View":
-        """On a grid of this shape in the same box. Collective."""
+        """Resample on a grid of this shape in the same box. Collective."""
 
     def around(self, points: Array) -> Self:
-        """The part that holds these points of the space. Collective."""
+        """Crop to the part that holds these points of the space. Collective."""
 
 
 ViewableT = TypeVar("ViewableT", bound=Viewable)
@@ -135,7 +135,7 @@ class View:
         return part
 
     def whole(self) -> "View":
-        """A copy for each rank alone."""
+        """Return a copy that each rank holds whole."""
         grid = Grid(MPI.COMM_SELF, self.grid.shape, self.grid.dtype)
         values, mask = (
             self.grid.comm.bcast(gather(self.grid, f)) for f in (self.values, self.mask)
@@ -159,16 +159,16 @@ class View:
 
     @cached_property
     def faint_slopes(self) -> list[float]:
-        """For each image, the gradient's length that a quarter of the cells stay below."""
+        """For each image, the lower quartile of the gradient's length, which estimates noise."""
         squares = (sum(part**2 for part in self.differences(image)) for image in self.images)
         return [sqrt(quantiles(self.grid, np.asarray(s), (0.25,))[0]) for s in squares]
 
     def differences(self, image: Array) -> list[Array]:
-        """Central ones along each axis, of an image on our grid."""
+        """Return the central differences along each axis of an image on this grid."""
         return differences(self.grid.pad(image, 1, "edge"), self.grid.ndim)
 
     def images_at(self, points: Array, slopes: bool = False) -> Array:
-        """At points in our index units."""
+        """Interpolate the images at points given in this grid's indices."""
         return Interpolator(self.grid, points, 3, "edge").of_padded(self._padded, slopes)
 
     def weight_at(self, points: Array) -> Array:
@@ -194,7 +194,7 @@ class View:
 
 @dataclass(frozen=True)
 class Scan:
-    """One side's images in full. `frame` takes its space into the world; it is 4 x 4 and rigid."""
+    """One side's images at full resolution. `frame` is the rigid 4 x 4 from space to world."""
 
     side: Side
     frame: Array
@@ -216,7 +216,7 @@ class Scan:
         geometry = placed(shape, self.to_world @ box.to_space)
         steps = np.divide(self.box.shape, shape)
         # Sampling blurs only the axes that it shrinks by a half or more.
-        present = np.hypot([antialiasing(s) * (s > 1.5) for s in steps], VOXEL_BLUR) / steps
+        present = np.hypot([antialiasing(s) if s > 1.5 else 0 for s in steps], VOXEL_BLUR) / steps
         sigma = np.sqrt(BLUR**2 - present**2)
         values = gaussian(grid, self.side.sampled(grid, geometry), sigma, "edge")
         # Squared, so that a cell counts little if any of what it was blurred from is hidden.
@@ -225,7 +225,7 @@ class Scan:
 
 
 def scans(sides: Sequence[Side], contents: Sequence[Array]) -> tuple[Scan, Scan]:
-    """Both sides, cropped to the world points `contents`, with the axes of the first one's grid."""
+    """Return both sides, cropped to the world points `contents`, with the first one's axes."""
     axes, found = nearest_orthogonal(sides[0].channels[0].geometry.directions), []
     normal = np.cross(axes[:, 0], axes[:, 1])
     for side, content in zip(sides, contents, strict=True):
@@ -243,16 +243,16 @@ def scans(sides: Sequence[Side], contents: Sequence[Array]) -> tuple[Scan, Scan]
 
 
 def pitch_of(first: Box, second: Box, scale: float, nodes: float, most: float) -> float:
-    """The cell, in the first space, that gives the smaller box about `nodes` a side.
+    """Return the cell size, in the first space, that gives the smaller box about `nodes` a side.
 
-    The larger one gets no more than `most`.
+    The larger box gets no more than `most`.
     """
     wished, least = ((first.pitch_for(n), second.pitch_for(n) / scale) for n in (nodes, most))
     return max(min(wished), *least)
 
 
 def alike(pair: Sequence[Viewable], matrix: Array, nodes: float, most: float) -> tuple[View, View]:
-    """Views that show the same detail once `matrix` takes the first space to the second."""
+    """Return views that have the same resolution once `matrix` has aligned them."""
     (first, second), scale = pair, scale_of(matrix)
     one, two = first.box, second.box
     pitch = pitch_of(one, two, scale, nodes, most)
@@ -268,7 +268,7 @@ def alike(pair: Sequence[Viewable], matrix: Array, nodes: float, most: float) ->
 
 
 def overlaps(pair: Sequence[ViewableT], matrix: Array) -> tuple[ViewableT, ViewableT]:
-    """Each without what lies far outside the other."""
+    """Crop each image to the part that overlaps the other under `matrix`, with a margin."""
     first, second = pair
     return (
         first.around(transformed(np.linalg.inv(matrix), second.box.corners)),
@@ -277,7 +277,7 @@ def overlaps(pair: Sequence[ViewableT], matrix: Array) -> tuple[ViewableT, Viewa
 
 
 def differences(padded: Array, ndim: int) -> list[Array]:
-    """Central differences along the last `ndim` axes, which lose a layer on each side."""
+    """Return central differences along the last `ndim` axes, which lose a layer on each side."""
 
     def shifted(axis: int, part: slice) -> Array:
         return padded[(..., *(part if a == axis else slice(1, -1) for a in range(ndim)))]

@@ -1,6 +1,7 @@
-"""The stored form of a point to restart from, checkpoint.h5. All is collective.
+"""Reads and writes checkpoint.h5. All is collective.
 
-Version 1 has one time interval, and does not say on which course it was written.
+Version 1 has one time interval, and no stage plan. In the file, the stage plan is called "course",
+and the last feasible velocity "anchor".
 """
 
 import json
@@ -31,7 +32,7 @@ CHECKPOINT = "checkpoint.h5"
 
 @dataclass(frozen=True)
 class StagePlan:
-    """What a run's state refers to. The `grid` is that on which its last velocity moves things."""
+    """The alignment, box and stages of a run. `grid` is that of the last stage's transport."""
 
     alignment: Alignment
     domain: Domain
@@ -73,7 +74,7 @@ def write_checkpoint(
 
 
 def read_checkpoint(path: Path, comm: MPI.Comm) -> dict[str, Any]:
-    """The notes, with the affine part. `read_state` gives the rest, once the course is known."""
+    """Read the notes and the affine part. `read_state` reads the rest, given the stage plan."""
     return read_notes("checkpoint", path, comm)
 
 
@@ -84,13 +85,17 @@ def alignment_in(notes: Mapping[str, Any]) -> Alignment:
 def read_state(
     path: Path, notes: Mapping[str, Any], plan: StagePlan, settings: Method, same_settings: bool
 ) -> Restart:
-    """The very state if the course is the same; else its velocity, at the stage that suits it."""
-    record, grid, old = Record(**_known(Record, notes["record"])), plan.grid, notes.get("course")
+    """Read the restart point. If the plan has changed, keep only its resampled velocities."""
+    record = Record(**_known(Record, notes["record"]))
+    grid = plan.grid
+    old = notes.get("course")
     if old is None:
         # Of what version 1 solved, only the paper's problem is still solved in the same steps.
-        same, domain = settings.preset == "claire" and settings.distance == "ssd", plan.domain
+        same = settings.preset == "claire" and settings.distance == "ssd"
+        domain = plan.domain
     else:
-        same, domain = _alike(old, plan.plain()), _domain(old)
+        same = _alike(old, plan.plain())
+        domain = _domain(old)
     if same and same_settings:
         stored = {name: _read(path, notes, name, grid) for name in notes["limits"]}
         return Restart(record, stored.get("velocity"), stored.get("anchor"))
@@ -100,7 +105,7 @@ def read_state(
         own = Grid(grid.comm, [2 * k + 2 for k in limits], grid.dtype, domain.lengths)
         moved = to_transformation(np.eye(4), _read(path, notes, name, own), own, domain, settings)
         velocities[name] = to_velocity(moved, grid, plan.domain)
-    done = min(len(record.verdicts), len(plan.stages) - 1) * ("velocity" in velocities)
+    done = min(len(record.verdicts), len(plan.stages) - 1) if "velocity" in velocities else 0
     record = Record([Verdict(0.0, True)] * done, work=record.work)
     return Restart(record, velocities.get("velocity"), velocities.get("anchor"))
 

@@ -1,6 +1,6 @@
-"""Whether the settings of a saved run are those of this one. Imports without NumPy or MPI.
+"""Compares the settings of a saved run with the present ones. Imports without NumPy or MPI.
 
-A default that has changed since is no change that the user made.
+A default that a later release has changed does not count as a change by the user.
 """
 
 from collections.abc import Collection, Mapping
@@ -9,7 +9,7 @@ from typing import Any
 from claire_mpi.registration.method import IMAGES, Settings
 
 FREE = (*IMAGES, "process_grid")
-"""Images are compared by their content, and the ranks make no odds."""
+"""These options may differ: images are compared by content, and the ranks do not matter."""
 
 # Version 1 did not note which options were set, so these are the values that it gave unasked.
 _FIRST: dict[str, Any] = {
@@ -40,13 +40,13 @@ _FIRST_PRESETS = {
 
 
 def differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    """The settings that two identities both have, with other values."""
+    """Return the settings that both identities have, but with different values."""
     old, new = before["settings"], now["settings"]
     return [name for name in old if name in new and old[name] != new[name]]
 
 
 def changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    """Those differences that an option of either run accounts for."""
+    """Return the differences that come from an option that the user set in either run."""
     asked = {*now["chosen"], *_chosen(before)}
     added = [name for name in now["chosen"] if name not in before["settings"]]
     defaults = {name: getattr(Settings, name) for name in added}

@@ -1,4 +1,4 @@
-"""When a run is saved, and whether a saved one may go on. All is collective."""
+"""Decides when a run is saved, and whether a saved one may resume. All is collective."""
 
 import json
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from claire_mpi.registration.solve.continuation import Restart
 from claire_mpi.text import flag, is_available
 
 COST_FRACTION = 0.05
-"""However short the interval, at most this share of the time goes into writing."""
+"""However short the interval, at most this fraction of the time goes into writing."""
 
 
 class Checkpoints:
@@ -61,7 +61,8 @@ class Checkpoints:
             self.finished = self._before is not None
         self.identity: dict[str, Any] = {}
         """What the map depends on: the settings, and fingerprints of the inputs."""
-        self._written, self._due = self.resumed, monotonic() + interval
+        self._written = self.resumed
+        self._due = monotonic() + interval
 
     @property
     def resumed(self) -> bool:
@@ -73,26 +74,26 @@ class Checkpoints:
 
     @property
     def choices(self) -> dict[str, Any]:
-        """What a resumed run had chosen from the images, if its settings still hold."""
+        """The choices that a resumed run made from the images, if its settings still hold."""
         if self._saved is None or identity.differences(self._saved["identity"], self.identity):
             return {}
         return dict(self._saved["record"].get("choices", {}))
 
     def require_settings(self, values: dict[str, Any], chosen: set[str]) -> None:
-        """Note the settings, and refuse a saved run that was asked for with other ones."""
+        """Record the settings, and refuse a saved run that was started with other ones."""
         values = {name: value for name, value in values.items() if name not in identity.FREE}
         self.identity |= {"settings": _plain(values), "chosen": sorted(chosen & {*values})}
         if self._before is not None:
             self._refuse("settings", identity.changes(self._before, self.identity))
 
     def require_inputs(self, prints: dict[str, Any]) -> None:
-        """Note the inputs' fingerprints, and refuse a saved run that was made from others."""
+        """Record the inputs' fingerprints, and refuse a saved run that had other inputs."""
         self.identity["inputs"] = now = _plain(prints)
         before = now if self._before is None else self._before["inputs"]
         self._refuse("inputs", [name for name in before | now if now.get(name) != before.get(name)])
 
     def kept(self, name: str, value: float, before: float) -> float:
-        """A value that a saved run dictates. One that lacks it worked as with `before`."""
+        """Return `value`, or the saved run's. A saved run that lacks it used `before`."""
         value = value if self._before is None else self._before.get(name, before)
         self.identity[name] = value
         return value
@@ -115,7 +116,7 @@ class Checkpoints:
             raise Interrupted(message)
 
     def solved(self, plan: StagePlan, state: Restart) -> None:
-        """Save the end of a long solve, which a failure to write the result must not cost."""
+        """Save the end of a long solve, so that a failure to write the result cannot lose it."""
         if self._written:
             self._write(plan, lambda: state)
 

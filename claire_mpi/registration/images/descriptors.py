@@ -11,7 +11,7 @@ PATCH = 0.8
 
 
 def self_similarity(grid: Grid, image: Array, epsilon: float) -> Array:
-    """(2 · ndim, ...) in [0, 1]: how alike each patch is to its neighbour in each direction.
+    """Return each patch's similarity to its neighbours, as (2 · ndim, ...) in [0, 1].
 
     Squared differences count against their local mean plus `epsilon`, so that noise looks flat.
     """

@@ -12,14 +12,16 @@ from claire_mpi.kernels.library import Array
 from claire_mpi.registration.method import Settings
 
 MARGIN, MARGIN_VOXELS = 0.06, 4
-"""What lies between the content and each side of the box: a share of its size, and voxels."""
+"""The margin between the content and the box: a fraction of its size, plus some voxels."""
 CUT_PIXELS = 32
-"""Where tissue meets a picture's border, the periodic velocity needs room to turn round, or it
-holds the tissue back. In 3D that room would triple the cost."""
+"""The wider margin where tissue meets the border of a 2D image.
+
+Without it the periodic velocity would hold the tissue back. In 3D it would triple the cost.
+"""
 BEYOND = 0.1
-"""How far a box reaches out of one image into the other, as a share of their joint size."""
+"""How far a box reaches beyond one image into the other, as a fraction of their joint size."""
 THICK, THICKEST = 2.0, 6.5
-"""In pixels: a slice counts as thick beyond the first, and as no thicker than the second."""
+"""A slice counts as thick beyond the first number of pixels, and is capped at the second."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Domain:
     lengths: tuple[float, ...]
 
     def resized(self, shape: Sequence[int]) -> Geometry:
-        """A grid of the same box. Node 0 stays where it is."""
+        """Return another grid of the same box. Node 0 stays where it is."""
         steps = np.divide(self.geometry.shape, shape)
         return placed(shape, self.geometry.to_world * [*steps, 1])
 
@@ -38,7 +40,7 @@ class Domain:
 def choose_domain(
     fixed: Geometry, settings: Settings, content: Array | None = None, affine: Array | None = None
 ) -> Domain:
-    """A box round `content`, given as world points (3, n), or else round the fixed image.
+    """Return a box around the world points `content` (3, n), or else around the fixed image.
 
     Its axes are the fixed image's, in an order and direction that do not depend on the file's.
     With an `affine`, lengths are the geometric mean of those before it and after.
@@ -70,9 +72,9 @@ def choose_domain(
 
 
 def between(fixed: Geometry, moving: Geometry, affine: Array) -> Geometry:
-    """A grid over what both images show, whose voxels are the geometric mean of both images'.
+    """Return a grid over both images, whose voxels are the geometric mean of theirs.
 
-    The moving ones are drawn back by `affine`. Swapping the images gives the same nodes.
+    The moving voxels are pulled back by `affine`. Swapping the images gives the same nodes.
     """
     ndim, upright = fixed.ndim, _upright(fixed)
     relative = upright.to_index @ np.linalg.inv(affine) @ moving.to_world
@@ -100,12 +102,12 @@ def between(fixed: Geometry, moving: Geometry, affine: Array) -> Geometry:
 
 
 def fast_size(least: float) -> int:
-    """The first even size, from `least` on, whose prime factors are all small."""
+    """Return the first even size, from `least` on, whose prime factors are all small."""
     return next(n for n in count(2 * ceil(least / 2 - 1e-3), 2) if pow(210, 64, n) == 0)
 
 
 def coarser(shape: tuple[int, ...], cells: Sequence[float], size: float) -> tuple[int, ...]:
-    """The grid whose cells have that `size`, on each axis where they are not larger already."""
+    """Return the shape whose cells have that `size`, on each axis where they are smaller now."""
     return tuple(
         n if cell * 1.1 >= size else min(n, fast_size(max(n * max(cell, 1) / size, 8)))
         for n, cell in zip(shape, cells, strict=True)
@@ -113,16 +115,17 @@ def coarser(shape: tuple[int, ...], cells: Sequence[float], size: float) -> tupl
 
 
 def detail(cells: Sequence[float], settings: Settings) -> float:
-    """The unit of windows and of the velocity's spacing, in the finest of these `cells`.
+    """Return the unit of windows and of the velocity's spacing, in the finest of the `cells`.
 
-    Thick slices cannot bear out a map as fine as their pixels, so it is the geometric mean of both.
+    Thick slices cannot support a map as fine as their pixels, so it is then the geometric mean of
+    both.
     """
     ratio = max(cells) / min(cells)
     return sqrt(min(ratio, THICKEST)) if ratio > THICK and "slices" in settings.adapt else 1.0
 
 
 def _upright(geometry: Geometry) -> Geometry:
-    """The same voxels, with the axes as near as can be to +z, +y and +x in turn."""
+    """Reorder and flip the axes to lie as near as possible to +z, +y and +x."""
     ndim, directions, nearest = geometry.ndim, geometry.directions, geometry.world_axes
     order = np.argsort(nearest)[::-1]
     reorder = np.zeros((ndim + 1, ndim + 1))
@@ -134,7 +137,7 @@ def _upright(geometry: Geometry) -> Geometry:
 
 
 def _finest_steps(extent: Array, spacing: Array, settings: Settings) -> Array:
-    """Voxels per solver voxel on each axis. The finest axes are coarsened first."""
+    """Return the voxels per solver voxel on each axis. The finest axes are coarsened first."""
     for factor in [*np.arange(1, settings.max_coarsening, 1 / 16), settings.max_coarsening]:
         steps = np.maximum(1, factor * spacing.min() / spacing)
         steps[steps < 1.05] = 1

@@ -8,7 +8,7 @@ from claire_mpi.io.geometry import Geometry, transformed
 from claire_mpi.kernels.library import Array
 
 MOST_LABEL_CHANNELS, LABEL_WEIGHT = 5, 0.2
-"""The channels that encode labels, and the share of each, where the images' add up to 1."""
+"""The most channels that encode labels, and the weight of each. The images' weights sum to 1."""
 
 
 @dataclass(frozen=True)
@@ -16,9 +16,9 @@ class BoxGuides:
     """The guides of the solver's box, which hold for any grid of it."""
 
     landmarks: Array | None = None
-    """(fixed or moving, axis, n), as shares of the box's sides."""
+    """The points as (fixed or moving, axis, n), in fractions of the box's sides."""
     label_channels: int = 0
-    """So many of the last channels encode labels."""
+    """The number of channels, at the end, that encode labels."""
     axes: tuple[int, ...] | None = None
     """The axes of the box along which tissue may move."""
 
@@ -26,13 +26,13 @@ class BoxGuides:
 @dataclass(frozen=True)
 class Guides:
     landmarks: Array | None = None
-    """(fixed or moving, 3, n), each in its image's world."""
+    """The points as (fixed or moving, 3, n), each in its image's world."""
     label_channels: int = 0
     directions: Array | None = None
     """(3, m): the axes of the fixed grid along which tissue may move."""
 
     def in_box(self, box: Geometry, affine: Array) -> BoxGuides:
-        """With the moving landmarks drawn back by `affine`, as the moving images are."""
+        """Convert to the box, with the moving landmarks pulled back by `affine`."""
         landmarks = axes = None
         if self.landmarks is not None:
             matrices = box.to_index, box.to_index @ np.linalg.inv(affine)

@@ -1,4 +1,4 @@
-"""From a file's values to intensities that can be compared. All is collective.
+"""Turns a file's values into intensities that can be compared. All is collective.
 
 What is hidden (masked, missing, or a scanner's padding) is replaced before anything else is
 measured, so it has no effect at all.
@@ -18,19 +18,19 @@ from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.volumes import Volume
 
 WILD = 10
-"""A voxel this many times the usual range beyond it takes its neighbours' median."""
+"""An outlier this many times the usual range beyond it is replaced by its neighbours' median."""
 BELOW_AIR, GAP = -1100, 0.15
-"""Padding lies below any CT number, or else this share of the other values' range from them."""
+"""Padding lies below any CT number, or else this fraction of the other values' range from them."""
 MARKERS = (0.003, 0.01, 0.03)
-"""The shares of the voxels that metal or a marker may fill."""
+"""The fractions of the voxels that metal or a marker may fill."""
 
 
 def padding(volume: Volume, shown: Array | None) -> Array | None:
-    """Where the image has one constant value that stands for "not scanned", if anywhere.
+    """Return where the image has a constant value that means "not scanned", or None.
 
-    The black round a stripped brain is no such value: it borders on tissue, where padding
-    borders on the image's own background, holds a corner, and leaves a field of view that
-    fills the grid.
+    Padding borders on the image's own background, includes a corner, and leaves a field of view
+    that spans the grid. The black around a skull-stripped brain is not padding, as it borders on
+    tissue.
     """
     grid, values = volume.grid, volume.values
     some = _sample(grid, values, shown)
@@ -62,13 +62,13 @@ def padding(volume: Volume, shown: Array | None) -> Array | None:
 
 
 def filled(grid: Grid, values: Array, shown: Array) -> Array:
-    """With all but the `shown` voxels continued smoothly from those, by a pyramid of means."""
+    """Fill all but the `shown` voxels smoothly from those, by a pyramid of means."""
     weighted = np.stack([np.where(shown, values, 0), shown]).astype(grid.dtype, copy=False)
     return np.where(shown, values, _continued(grid, weighted))
 
 
 def _continued(grid: Grid, weighted: Array) -> Array:
-    """The ratio of two fields, which gives way to that of a coarser grid where the second is 0."""
+    """Divide values by their weights, and fall back on a coarser grid where the weight is 0."""
     if max(grid.shape) <= 2:
         return np.full_like(weighted[0], grid.sum(weighted[0]) / grid.sum(weighted[1]))
     coarse = grid.resized([max(ceil(n / 2), 2) for n in grid.shape])
@@ -80,7 +80,7 @@ def _continued(grid: Grid, weighted: Array) -> Array:
 
 
 def normalized(volume: Volume, clip: float, shown: Array | None) -> Volume:
-    """With the quantiles `clip` and 1 - `clip` of what is shown at 0 and 1, and the rest cut."""
+    """Map the quantiles `clip` and 1 - `clip` of the shown voxels to 0 and 1, and clip."""
     grid, known = volume.grid, volume.values if shown is None else volume.values[shown]
     least, most = grid.min(known), grid.max(known)
     low, high = _usual_range(volume, known, clip) if clip else (least, most)
@@ -88,7 +88,7 @@ def normalized(volume: Volume, clip: float, shown: Array | None) -> Volume:
         low, high = least, most
     values, reach = np.clip(volume.values, low, high), WILD * (high - low)
     if least < low - reach or most > high + reach:
-        # Merely cut off, a wild voxel would be a speck that the map bends itself to hide.
+        # If only clipped, an outlier would be a speck that the map deforms to hide.
         wild = np.array(np.nonzero((volume.values < low - reach) | (volume.values > high + reach)))
         padded, steps = grid.pad(values, 1, "edge"), np.eye(len(wild), dtype=int)
         around = [padded[tuple(wild + 1 + step[:, None])] for step in (*steps, *-steps)]
@@ -99,7 +99,7 @@ def normalized(volume: Volume, clip: float, shown: Array | None) -> Volume:
 
 
 def _usual_range(volume: Volume, known: Array, clip: float) -> tuple[float, float]:
-    """The quantiles, unless a few voxels far brighter than all the tissue would squash it."""
+    """Return the quantiles, or a narrower range if a few very bright voxels would set it."""
     fractions = [fraction * times for fraction in MARKERS for times in (1, 2)]
     low, high, *tops = quantiles(volume.grid, known, (clip, 1 - clip, *(1 - s for s in fractions)))
     for top, below in zip(tops[::2], tops[1::2], strict=True):
@@ -110,9 +110,10 @@ def _usual_range(volume: Volume, known: Array, clip: float) -> tuple[float, floa
 
 
 def noise(volume: Volume, shown: Array | None) -> float:
-    """The variance of white noise, from the median of a mixed difference that edges hardly move.
+    """Estimate the variance of white noise, from the median of a mixed second difference.
 
-    A background of the least value says nothing of it, and is left out.
+    Edges hardly affect that median. A background at the minimum value has no noise, and is left
+    out.
     """
     grid, spacing = volume.grid, np.array(volume.geometry.spacing)
     fine = spacing <= max(2 * spacing.min(), np.sort(spacing)[1])
@@ -124,7 +125,7 @@ def noise(volume: Volume, shown: Array | None) -> float:
 
 
 def _sample(grid: Grid, values: Array, shown: Array | None) -> Array:
-    """The shown values at a lattice of some hundred thousand nodes, the same on any ranks."""
+    """Return the shown values on a sparse lattice, which does not depend on the ranks."""
     stride = max(int((grid.size / 2e5) ** (1 / grid.ndim)), 1)
     lattice = tuple(slice(-start % stride, None, stride) for start in grid.start)
     return values[lattice].ravel() if shown is None else values[lattice][shown[lattice]]

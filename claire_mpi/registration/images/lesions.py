@@ -1,7 +1,7 @@
-"""What one image shows and the other cannot: a lesion, metal, a cavity, a cut. Collective.
+"""Masks what only one image shows: a lesion, metal, a cavity or a cut. Collective.
 
 A map can only bring nearby values together. Where an image is far brighter or darker than anything
-near that place in the other, no map is right, and trying would bend the tissue round it.
+near that place in the other, no map is right, and trying would bend the tissue around it.
 """
 
 from dataclasses import replace
@@ -16,9 +16,9 @@ from claire_mpi.parallel.grid import Grid
 from claire_mpi.registration.images.levels import Level
 
 REACH = 0.08
-"""How far a counterpart may be, as a share of the mean side."""
+"""How far away a counterpart may be, as a fraction of the mean side."""
 MARGIN = 0.2
-"""By this share of the other image's range a value must exceed all that are within reach."""
+"""A value must exceed all those within reach by this fraction of the intensities' range."""
 ALIKE = 0.985
 """Below this correlation of the bulk of the voxels, intensities cannot be compared."""
 RIM = 2
@@ -28,7 +28,7 @@ GROW = 1.8
 
 
 def without_lesions(level: Level, coarse: Level) -> Level:
-    """With no weight where its `coarse` form shows something without a counterpart."""
+    """Return the level with zero weight where its `coarse` copy shows no counterpart."""
     grid, main = coarse.grid, level.main
     both = coarse.shared_weight > 0.5
     moving, fixed = coarse.moving[main], coarse.fixed[main]
@@ -58,7 +58,7 @@ def without_lesions(level: Level, coarse: Level) -> Level:
 
 
 def _line(grid: Grid, x: Array, y: Array, where: Array) -> tuple[float, float] | None:
-    """y = a x + b for the bulk of the voxels, if they lie near a rising line."""
+    """Fit y = a x + b robustly. Return None unless most voxels lie near a rising line."""
     x, y = x[where], y[where]
     weights = np.ones_like(x)
     for _ in range(6):

@@ -23,15 +23,16 @@ FAINT = 4e-5
 
 
 def antialiasing(step: float) -> float:
-    """The Gaussian that brings an image to the blur of a grid `step` times as coarse."""
+    """Return the sigma that brings an image to the blur of a grid `step` times as coarse."""
     return BLUR * sqrt(max(step**2 - 1, 0))
 
 
 @dataclass(frozen=True)
 class Level:
-    """`fixed` and `moving` are (channels, ...). The weights say where each has data to compare.
+    """The images `fixed` and `moving`, each (channels, ...), on one grid. Methods are collective.
 
-    `channel_weights` are the channels' parts of the distance. Methods are collective.
+    `weight` and `moving_weight` say where each has data to compare. `channel_weights` are the
+    channels' weights in the distance.
     """
 
     grid: Grid
@@ -51,12 +52,12 @@ class Level:
 
     @property
     def main(self) -> int:
-        """The image that counts most."""
+        """The index of the image channel with the largest weight."""
         return int(np.argmax(self.channel_weights[: self.images]))
 
     @property
     def epsilons(self) -> list[tuple[float, float]]:
-        """For each channel, the variance in the moving and in the fixed image that says nothing."""
+        """For each channel, the variances (moving, fixed) below which detail counts as noise."""
         both = np.broadcast_to(self.noise + FAINT, (len(self.channel_weights), 2))
         return [(moving, fixed) for moving, fixed in both.tolist()]
 
@@ -65,7 +66,7 @@ class Level:
         return self.weight if self.moving_weight is None else self.weight * self.moving_weight
 
     def resized(self, shape: Sequence[int], sharp: bool = False) -> "Level":
-        """The same images on a coarser grid; `sharp` is for those that are smooth already."""
+        """Return the images on a coarser grid. `sharp` skips antialiasing, for smooth images."""
         if tuple(shape) == self.grid.shape:
             return self
         grid = self.grid.resized(shape)
@@ -81,7 +82,7 @@ class Level:
         )
 
     def shrunk(self, nodes: float) -> "Level":
-        """With about so many cubic cells along a mean axis, but none finer than now."""
+        """Coarsen to about `nodes` cubic cells along a mean axis. No axis gets finer."""
         grid = self.grid
         size = grid.volume ** (1 / grid.ndim) / nodes / grid.spacing.min()
         return self.resized(coarser(grid.shape, grid.cells.tolist(), size))
@@ -99,7 +100,7 @@ class Level:
         )
 
     def smoothed(self, sigma: float) -> "Level":
-        """With both images convolved by a Gaussian of `sigma` voxels."""
+        """Return the level with both images smoothed by a Gaussian of `sigma` voxels."""
         if not sigma:
             return self
         with fourier(self.grid) as transform:

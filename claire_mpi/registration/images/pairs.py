@@ -1,4 +1,4 @@
-"""What is to be registered: channels and masks, read, checked and normalised. Collective."""
+"""Reads, checks and normalises the channels and masks of a pair. All is collective."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -39,7 +39,7 @@ class Files:
     channels: list[Image]
     mask: Image | None
     stored: "Files | None" = None
-    """The same in their own voxels, if these are `reduced`."""
+    """The same files at their own resolution, if these are `reduced`."""
     labels: Image | None = None
 
     @property
@@ -47,7 +47,7 @@ class Files:
         return self.channels + [image for image in (self.labels, self.mask) if image is not None]
 
     def reduced(self, fixed: Geometry, spacing: float) -> "Files":
-        """With the large images averaged down for a solver whose voxels have that size."""
+        """Return the files with large images averaged down to suit the solver's `spacing`."""
 
         def smaller(image: Image) -> Image:
             return reduced(image, own_spacing(image.geometry, fixed, spacing))
@@ -136,9 +136,9 @@ class Side:
     channels: list[Volume]
     mask: Volume | None = None
     fingerprints: tuple[str, ...] = ()
-    """One for each file as it was read, by which a checkpoint knows its inputs."""
+    """A fingerprint of each file as it was read, by which a checkpoint recognises it."""
     region: Array | None = None
-    """The world corners of a box round the user's mask."""
+    """The world corners of a box around the user's mask."""
     stored: Geometry | None = None
     """The main file's own voxels, which may be finer than those that were read."""
 
@@ -178,12 +178,10 @@ class Side:
     def foreground(self) -> Array:
         if self.region is not None:
             return self.region
-        shown = (
-            []
-            if self.mask is None
-            else [replace(self.mask, values=self.mask.values * self.channels[0].values)]
-        )
-        return np.hstack([volume.foreground() for volume in [*shown, *self.channels[len(shown) :]]])
+        volumes = list(self.channels)
+        if self.mask is not None:
+            volumes[0] = replace(self.mask, values=self.mask.values * volumes[0].values)
+        return np.hstack([volume.foreground() for volume in volumes])
 
     def blurred_for(self, geometry: Geometry, affine: Array = IDENTITY) -> "Side":
         mask = None if self.mask is None else self.mask.blurred_for(geometry, affine)
@@ -191,7 +189,7 @@ class Side:
         return replace(self, channels=channels, mask=mask)
 
     def blurred_like(self, other: "Side", affine: Array) -> "Side":
-        """Each channel as blurred as its counterpart, which `affine` takes into our world."""
+        """Blur each channel like its counterpart, which `affine` takes into our world."""
         pairs = zip(self.channels, other.channels, strict=True)
         return replace(self, channels=[a.blurred_like(b.geometry, affine) for a, b in pairs])
 
@@ -199,7 +197,7 @@ class Side:
         return np.stack([volume.sampled(grid, geometry, affine) for volume in self.channels])
 
     def weight(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
-        """Where there is data to compare: within the images' field of view and the mask."""
+        """Return where there is data to compare: within the field of view and the mask."""
         weight = self.channels[0].coverage(grid, geometry, affine)
         if self.mask is not None:
             weight *= self.mask.sampled(grid, geometry, affine).clip(0, 1)
@@ -220,11 +218,11 @@ class Pair:
         return [weight / sum(weights) for weight in weights] + [LABEL_WEIGHT] * labels
 
     def domain(self, affine: Array | None = None) -> Domain:
-        """A box round the fixed foreground, and round the moving one once it is aligned."""
+        """Return a box around the fixed foreground and the aligned moving one."""
         return self.domains(affine)(self.settings)
 
     def domains(self, affine: Array | None) -> Callable[[Settings], Domain]:
-        """The same, for settings of any resolution."""
+        """Return a function that gives that box for settings of any resolution."""
         choose = partial(choose_domain, self.fixed.geometry)
         halfway = self.settings.symmetric and self.guides.directions is None
         if affine is not None and halfway and self.settings.domain != "periodic":
@@ -263,7 +261,7 @@ class Pair:
         )
 
     def level(self, domain: Domain, affine: Array) -> Level:
-        """The images on the domain's finest grid, the moving ones aligned by `affine`."""
+        """Sample the images on the domain's finest grid, the moving ones aligned by `affine`."""
         grid, geometry = self.grid(domain), domain.geometry
 
         def sampled(side: Side, other: Side, to_own: Array, from_other: Array) -> Array:
@@ -293,7 +291,7 @@ class Pair:
 
 
 def _complete(image: Image, volume: Volume) -> tuple[Volume, Array | None]:
-    """With a value in each voxel, and which of them had one unless all did."""
+    """Replace NaN, and return a mask of the voxels that had a value, or None if all did."""
     grid, missing = volume.grid, np.isnan(volume.values)
     count = grid.sum(np.count_nonzero(missing))
     if count == grid.size:
@@ -304,7 +302,7 @@ def _complete(image: Image, volume: Volume) -> tuple[Volume, Array | None]:
 
 
 def _fingerprint(volume: Volume, averaged: bool) -> str:
-    """The last bits of an average depend on the ranks, so a few moments stand in for them."""
+    """Return a checksum, or a few moments of an average, whose last bits depend on the ranks."""
     if not averaged:
         return volume.fingerprint()
     grid, values = volume.grid, np.abs(volume.values, dtype=np.float64)
@@ -315,7 +313,7 @@ def _fingerprint(volume: Volume, averaged: bool) -> str:
 
 
 def _shrunk(mask: Volume) -> Volume:
-    """An averaged mask without its rim, whose voxels hold some of what it hides."""
+    """Erode an averaged mask, as the voxels of its rim hold some of what it hides."""
     shown = gaussian(mask.grid, (mask.values > 0).astype(mask.grid.dtype), 0.6, "edge") > 0.99
     return replace(mask, values=mask.values * shown) if mask.grid.sum(shown) else mask
 
@@ -323,7 +321,7 @@ def _shrunk(mask: Volume) -> Volume:
 def _prepared(
     image: Image, volume: Volume, present: Array | None, given: Volume | None, settings: Settings
 ) -> tuple[Volume, Volume | None]:
-    """One channel ready to compare, and the weight of its voxels unless all are 1."""
+    """Return one channel ready to compare, and the weight of its voxels unless all are 1."""
     grid, values = volume.grid, volume.values
     weight = None if given is None else _mask_on(given, volume)
     if present is not None:
@@ -353,13 +351,13 @@ def _measured(volume: Volume, shown: Array | None, rescale: bool, clip: float) -
     if rescale:
         volume = intensities.normalized(volume, clip, shown)
         if shown is not None:
-            # Once more, as metal beside a hole must not shine into it.
+            # Fill again after clipping, so that metal beside a hole does not brighten it.
             volume = replace(volume, values=intensities.filled(grid, volume.values, shown))
     return volume
 
 
 def _mask_on(mask: Volume, volume: Volume) -> Array:
-    """A mask's weights at the voxels of an image. One that is partly hidden is hidden."""
+    """Return a mask's weights at an image's voxels. A partly hidden voxel gets weight 0."""
     if mask.geometry.same_grid(volume.geometry):
         return mask.values
     place = volume.grid, volume.geometry
@@ -369,7 +367,7 @@ def _mask_on(mask: Volume, volume: Volume) -> Array:
 
 
 def _read_mask(image: Image, main: Geometry, settings: Settings, comm: MPI.Comm) -> Volume:
-    """Values about [0, 1] are weights. In any other mask, all that is not zero counts fully."""
+    """Read a mask. Values in about [0, 1] are weights; otherwise all but 0 counts fully."""
     volume = read_volume(image, settings, comm, missing=0)
     low, high = volume.grid.min(volume.values), volume.grid.max(volume.values)
     if low == high == 0:

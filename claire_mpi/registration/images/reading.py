@@ -1,4 +1,4 @@
-"""In what voxels large images are read, so that memory follows the solver. Imports without MPI."""
+"""Chooses the resolution at which large images are read. Imports without MPI."""
 
 from math import prod
 
@@ -9,18 +9,18 @@ from claire_mpi.registration.method import Settings
 LARGE = 2**25
 """An image with no more voxels is read as it is."""
 FEWEST = LARGE // 8
-"""What is left of a larger one, at least."""
+"""A larger image keeps at least this many voxels."""
 
 
 def coarsest_spacing(fixed: Geometry, settings: Settings) -> float:
-    """The size in mm of the solver's voxels, if the foreground fills the image. 0 keeps all."""
+    """Return the solver's voxel size in mm if the foreground fills the image; 0 keeps all."""
     if settings.domain == "periodic":
         return 0.0
     return float(min(choose_domain(fixed, settings).geometry.spacing))
 
 
 def own_spacing(image: Geometry, fixed: Geometry, spacing: float) -> float:
-    """The size in which `image` is read for a solver with that `spacing`, or 0 for its own.
+    """Return the voxel size at which to read `image`, or 0 for its own.
 
     It keeps as many voxels as the fixed image does, as the alignment may enlarge it.
     """

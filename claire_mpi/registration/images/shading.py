@@ -1,4 +1,4 @@
-"""A smooth gain between two images, such as a surface coil's, found and taken out. Collective."""
+"""Bias correction: removes a smooth gain between two images, such as a coil's. Collective."""
 
 from dataclasses import replace
 from itertools import combinations_with_replacement
@@ -12,11 +12,11 @@ from claire_mpi.registration.images.levels import Level
 DARK = 0.015
 """Below this, an intensity is mostly background and noise."""
 EXPLAINED, LEAST = 0.6, 0.15
-"""A gain counts if it leaves this share of the log ratio's spread, and itself spreads this much."""
+"""A gain may leave at most this fraction of the log ratio's spread, and must spread this much."""
 
 
 def unshaded(level: Level, coarse: Level) -> Level:
-    """With the gain that its `coarse` form shows taken out of the image that is flatter for it.
+    """Fit a gain on the `coarse` copy, and remove it from the image that it makes flatter.
 
     Local correlation ignores a gain that is constant in a window, but not its slope there.
     """
@@ -52,7 +52,7 @@ def unshaded(level: Level, coarse: Level) -> Level:
 
 
 def _monomials(places: Array | list[Array]) -> list[Array]:
-    """Those of degree 2 at most."""
+    """Return the monomials of degree 2 at most."""
     return [a * b for a, b in combinations_with_replacement([1 + 0 * places[0], *places], 2)]
 
 

@@ -18,9 +18,9 @@ from claire_mpi.registration.images.levels import antialiasing
 
 FOREGROUND = 0.05
 SLICE = 0.45
-"""The blur of a thick slice, with that of interpolating between such, in slices."""
+"""The blur of a thick slice, including that of interpolating between slices, in slices."""
 COARSER = 1.4
-"""Voxels that are so many times as large call for blurring."""
+"""An image is blurred for voxels that are at least this many times as large as its own."""
 IDENTITY = np.eye(4)
 
 
@@ -39,13 +39,13 @@ class Volume:
         return f"{self.grid.shape} {place:x} {checksum(self.grid, self.values):x}"
 
     def foreground(self) -> Array:
-        """World corners of the box that holds everything above a normalised image's background."""
+        """Return the world corners of the box that holds all that is above the background."""
         maxima = profiles(self.grid, self.values, MPI.MAX)
         found = [np.flatnonzero(profile >= FOREGROUND * profile.max()) for profile in maxima]
         return corners(self.geometry, [(nodes[0], nodes[-1]) for nodes in found])
 
     def center_of_mass(self) -> Array:
-        """In the world. Mass is what differs from the background, which may be the bright end."""
+        """Return it in the world. Mass is the difference from the background, even a bright one."""
         sums = profiles(self.grid, self.values)
         rim = np.mean([(s[0] + s[-1]) * len(s) / (2 * self.grid.size) for s in sums])
         if rim > max(0.5, sums[0].sum() / self.grid.size):
@@ -54,18 +54,18 @@ class Volume:
         return transformed(self.geometry.to_world, np.array(center)[:, None])[:, 0]
 
     def points(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
-        """Our indices of another grid's nodes, which `affine` takes into our world."""
+        """Return our indices of another grid's nodes, which `affine` takes into our world."""
         return grid.affine((self.geometry.to_index @ affine @ geometry.to_world)[:-1])
 
     def sampled(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
-        """The values on that grid, free of aliasing. Beyond the image, its edge is repeated."""
+        """Resample on that grid without aliasing. Beyond the image, its edge is repeated."""
         return self.blurred_for(geometry, affine).at_nodes(grid, geometry, affine)
 
     def at_nodes(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
         return Interpolator(self.grid, self.points(grid, geometry, affine), 3, "edge")(self.values)
 
     def coverage(self, grid: Grid, geometry: Geometry, affine: Array = IDENTITY) -> Array:
-        """How much of each cell of that grid lies within the image."""
+        """Return the fraction of each cell of that grid that lies within the image."""
         points, steps = self.points(grid, geometry, affine), self._steps(geometry, affine)
         fraction = np.ones(points.shape[1:], points.dtype)
         for index, n, step in zip(points, self.grid.shape, steps.tolist(), strict=True):
@@ -73,7 +73,7 @@ class Volume:
         return fraction
 
     def blurred_for(self, geometry: Geometry, affine: Array = IDENTITY) -> "Volume":
-        """As blurred as that grid needs, and up to twice as fine, so that it interpolates well."""
+        """Antialias for that grid, and stay up to twice as fine so as to interpolate well."""
         steps = self.averaged_for(geometry, affine)
         if steps.max() == 1:
             return self
@@ -92,7 +92,7 @@ class Volume:
         return Volume(grid, placed(shape, self.geometry.to_world @ to_old), values, noise)
 
     def blurred_like(self, other: Geometry, affine: Array = IDENTITY) -> "Volume":
-        """As blurred as an image with those voxels, along each axis on which they are larger."""
+        """Blur like an image with those voxels, along each axis on which they are larger."""
         steps = self.averaged_like(other, affine)
         if steps.max() == 1:
             return self
@@ -110,6 +110,6 @@ class Volume:
         return np.where(steps < COARSER, 1, np.minimum(steps, self.grid.shape))
 
     def _steps(self, geometry: Geometry, affine: Array) -> Array:
-        """The other grid's spacing along each of our axes, in our voxels."""
+        """Return the other grid's spacing along each of our axes, in our voxels."""
         ours = (self.geometry.to_index @ affine @ geometry.to_world)[:-1, :-1]
         return np.asarray(np.linalg.norm(ours, axis=1))

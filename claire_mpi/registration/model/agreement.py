@@ -1,4 +1,4 @@
-"""How well the main images of a level agree as they lie, whatever the distance. Collective."""
+"""Measures how well a level's main images agree, whatever the distance. Collective."""
 
 import numpy as np
 
@@ -7,11 +7,11 @@ from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.model.distances import LocalCorrelation, Target
 
 FAINT = 2e-4
-"""Detail of less variance is no evidence."""
+"""Detail with less variance than this does not count as evidence."""
 
 
 def _windows(level: Level, weight: Array) -> tuple[Array, Array, Array]:
-    """Each window's weight, how far each image stands above its noise there, and ρ²."""
+    """Return each window's weight, how far each image stands above its noise there, and ρ²."""
     main = level.main
     epsilon = level.epsilons[main][0] + FAINT, level.epsilons[main][1] + FAINT
     target = Target(level.grid, level.fixed[main], weight, 2, epsilon)
@@ -21,13 +21,13 @@ def _windows(level: Level, weight: Array) -> tuple[Array, Array, Array]:
 
 
 def agreement(level: Level) -> float:
-    """The mean squared local correlation, where both images show more than noise."""
+    """Return the mean squared local correlation, where both images show more than noise."""
     weight, above, correlation = _windows(level, level.shared_weight)
     both = above[0] * above[1]
     return level.grid.sum(weight * both * correlation) / max(level.grid.sum(weight * both**2), 1e-9)
 
 
 def structure(level: Level, weight: Array | None, side: int = 1) -> float:
-    """How much the fixed image shows under a weight, or the moving one if `side` is 0."""
+    """Return the weighted amount of texture in the fixed image, or the moving one for `side` 0."""
     own, above, _ = _windows(level, np.ones_like(level.weight) if weight is None else weight)
     return level.grid.sum(own * above[side] ** 2) + 1e-9

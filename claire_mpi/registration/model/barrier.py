@@ -1,4 +1,4 @@
-"""A penalty where the determinant nears its bounds, so that the map gives way only there."""
+"""A local penalty that keeps the Jacobian determinant within its bounds."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ REACH, _DIFFERENCE = 2, {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
 
 
 def limits(bound: float, halfway: bool) -> tuple[float, float]:
-    """Where the penalty starts. A map's determinant is the ratio of those of its two halves."""
+    """Return the determinants at which the penalty starts, for a whole map or for each half."""
     near = min(HEADROOM * bound, (1 + bound) / 2)
     low, high = max(near, LOWEST), 1 / near
     return (max(near**0.5, HALF_LOWEST), high**0.5) if halfway else (low, high)
@@ -70,7 +70,7 @@ class Barrier:
 
 
 def _gradients(padded: Array, nodes: Array) -> Array:
-    """∇u at local nodes, as (component, axis, node)."""
+    """Return ∇u at local nodes, as (component, axis, node)."""
     steps = np.eye(len(nodes), dtype=int)[:, :, None]
     total = np.zeros(steps.shape)
     for offset, weight in _DIFFERENCE.items():
@@ -80,7 +80,7 @@ def _gradients(padded: Array, nodes: Array) -> Array:
 
 
 def _cofactors(f: Array) -> Array:
-    """∂ det F / ∂F."""
+    """Return ∂ det F / ∂F."""
     if len(f) == 2:
         return np.array([[f[1, 1], -f[1, 0]], [-f[0, 1], f[0, 0]]])
     return np.array([np.cross(f[row - 2], f[row - 1], axis=0) for row in range(3)])

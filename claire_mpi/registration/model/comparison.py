@@ -1,4 +1,4 @@
-"""What one stage compares: its channels, their distances, and where they count. Collective."""
+"""The data term of one stage: its channels, their distances and their weights. Collective."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -28,11 +28,14 @@ Recipe = Mapping[str, float]
 """The weight of each distance. "mind" is SSD between self-similarity descriptors."""
 LABELS: Recipe = {"ssd": 0.5}
 UNLIKE, SPREAD = 3.0, 5.0
-"""A window is one-sided from this ratio of the contrasts in it, and so many usual deviations."""
+"""A window's edge is one-sided beyond this ratio of contrasts, and this many deviations."""
 
 
 class Comparison:
-    """`points` are where the moving images, and perhaps the fixed ones, are read at the start."""
+    """The channels that a stage compares, and the distances between them.
+
+    `points` are where the moving images, and perhaps the fixed ones, are sampled at the start.
+    """
 
     def __init__(self, level: Level, settings: Method, points: Sequence[Array]) -> None:
         self._grid = grid = level.grid
@@ -43,7 +46,7 @@ class Comparison:
             *_channels(level, settings.distance_weights), strict=True
         )
         sides = [s[0][None] if len(s) == 1 else np.stack(s) for s in (moving, fixed)]
-        self.images = sides[: 1 + settings.symmetric]
+        self.images = sides if settings.symmetric else sides[:1]
         """The channels of each side that moves."""
         self._terms = []
         radius = (settings.window_radius + 0.5) * detail(grid.cells.tolist(), settings) - 0.5
@@ -65,14 +68,14 @@ class Comparison:
     def distances(
         self, moving: Sequence[Array], fixed: Sequence[Array] | None = None
     ) -> list[Distance]:
-        """One for each channel, between the warped images."""
+        """Return each channel's distance between the warped images."""
         return [
             _distance(recipe, target if fixed is None else target.moved(fixed[c]), moving[c])
             for c, (target, recipe) in enumerate(self._terms)
         ]
 
     def swapped(self, moving: Sequence[Array], fixed: Sequence[Array]) -> list[Distance]:
-        """The same, as functions of the fixed images."""
+        """Return the same distances as functions of the fixed images."""
         return [
             _distance(recipe, target.swapped(moving[c]), fixed[c])
             for c, (target, recipe) in enumerate(self._terms)
@@ -80,7 +83,7 @@ class Comparison:
 
 
 def mismatch(level: Level, method: Method) -> float:
-    """Return the distance between the images as they lie."""
+    """Return the distance between the images without any deformation."""
     comparison = Comparison(level, method, [])
     distances = comparison.distances(list(comparison.images[0]))
     return float(sum(distance.value for distance in distances))
@@ -89,7 +92,7 @@ def mismatch(level: Level, method: Method) -> float:
 def _channels(
     level: Level, weights: Recipe
 ) -> Iterator[tuple[Array, Array, tuple[float, float], Recipe]]:
-    """Each pair of images that is compared, with its ε and its weighted distances."""
+    """Yield each pair of images that is compared, with its ε and its weighted distances."""
     channels = zip(level.moving, level.fixed, level.epsilons, level.channel_weights, strict=True)
     for index, (moving, fixed, epsilon, channel_weight) in enumerate(channels):
         own = weights if index < level.images else LABELS
@@ -104,7 +107,7 @@ def _channels(
 
 
 def _two_sided(target: Target, warped: Array) -> Array:
-    """For each window, 0 near an edge that one image alone shows, as a skull's, and else 1.
+    """Weigh each window: 0 near an edge that only one image shows, such as a skull's, else 1.
 
     The map would gain by squeezing such an edge away, at the cost of the tissue beside it.
     """
@@ -124,7 +127,7 @@ def _distance(recipe: Recipe, target: Target, warped: Array) -> Distance:
 
 
 def shared_weight(level: Level, points: Sequence[Array], boundary: Boundary) -> Array:
-    """The product of both images' weights, each read where its image is."""
+    """Return the product of both images' weights, each sampled at its image's `points`."""
     weights = [level.moving_weight, level.weight]
     for side, (weight, at) in enumerate(zip(weights, points, strict=False)):
         if weight is not None:

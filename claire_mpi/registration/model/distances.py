@@ -34,7 +34,7 @@ class Target:
     _source: "Target | None" = field(default=None, repr=False)
 
     def moved(self, fixed: Array) -> "Target":
-        """With the fixed image warped. Scales and windows stay those of this target."""
+        """Return the target with a warped fixed image, but the same scales and windows."""
         return replace(self, fixed=fixed, _source=self.still)
 
     def swapped(self, warped: Array) -> "Target":
@@ -90,7 +90,7 @@ class Distance(Protocol):
         """The Gauss-Newton part of ∂²D/∂m², applied to a change of m."""
 
     def stiffness(self) -> Array:
-        """A pointwise stand-in for the curvature, for preconditioners."""
+        """A pointwise approximation of the curvature, for preconditioners."""
 
 
 class SquaredDifferences:

@@ -1,8 +1,8 @@
 """The term that holds landmarks together. All is collective.
 
 Holding one point would raise a spike in the velocity, which its grid cannot resolve. So a small
-patch round each landmark is held, but is free to turn and stretch about it. With a Gaussian g of
-unit mass, the displacement u, and the wanted displacement d, a landmark's misfit is
+patch around each landmark is held, but is free to rotate and stretch about it. With a Gaussian g
+of unit mass, the displacement u, and the wanted displacement d, a landmark's misfit is
 
     e² = min over B of Σ g(x) |u(x) - d - B (x - p)|²,
 
@@ -23,15 +23,15 @@ from claire_mpi.registration.model.segments import Segment
 from claire_mpi.registration.model.state import Displacement
 
 SIGMA, RADIUS = 0.9, 3
-"""Of a patch, in cells of the grid on which the map is transported."""
+"""The sigma and the radius of a patch, in cells of the grid on which the map is transported."""
 PENALTY_WEIGHT, OVER_REGULARIZER = 0.15, 400.0
-"""c per volume of the patch: against the images, per squared voxel, and against the regularizer."""
+"""Two lower limits of c per patch volume: per squared voxel, and relative to the regularizer."""
 KNEE = 1.0
 """h, in voxels of the images."""
 
 
 class Patches:
-    """The landmarks `starts` and their `targets` (ndim, n), as shares of the box's sides."""
+    """The patches around `starts`, and their `targets`: (ndim, n) in fractions of the box."""
 
     def __init__(
         self, grid: Grid, starts: Array, targets: Array, density: float, knee: float
@@ -52,7 +52,7 @@ class Patches:
         self._nodes, self._bell = tuple(local[:, self._ours]), bell * self._ours
 
     def misfit(self, displacement: Array) -> tuple[float, Array, Array]:
-        """The value, its L² derivative by u in cells, and the stiffness of each landmark."""
+        """Return the value, its L² derivative by u in cells, and each landmark's curvature."""
         residual = self._unexplained(self._read(displacement) - self._wanted)
         squares = self.grid.total(np.einsum("akm,akm,km->k", residual, residual, self._bell))
         roots = np.sqrt(1 + squares / self._knee**2)
@@ -60,7 +60,7 @@ class Patches:
         return value, self._spread(residual, self._weight / roots), self._weight / roots
 
     def curvature(self, stiffness: Array, change: Array) -> Array:
-        """That of the parabola which touches the cost from above, applied to a change of u."""
+        """Apply the Hessian of the cost's quadratic majorant to a change of u."""
         return self._spread(self._unexplained(self._read(change)), stiffness)
 
     def _read(self, field: Array) -> Array:
@@ -86,14 +86,14 @@ class Patches:
 def patches(
     landmarks: Array | None, grid: Grid, images: Grid, settings: Settings, beta: float
 ) -> list[Patches]:
-    """Those of the map and, in the symmetric problem, those of its inverse."""
+    """Return the patches of the map and, in the symmetric problem, those of its inverse."""
     if landmarks is None:
         return []
     voxel, cell = (prod(g.spacing) ** (1 / g.ndim) for g in (images, grid))
     k2 = np.array((2 * SIGMA * cell) ** -2)
     rigidity = eigenvalues(settings.regularizer, k2, beta, 0.0, settings.gamma)[0]
     density = max(PENALTY_WEIGHT / voxel**2, OVER_REGULARIZER * float(rigidity))
-    paths = [landmarks, landmarks[::-1]][: 1 + settings.symmetric]
+    paths = [landmarks, landmarks[::-1]] if settings.symmetric else [landmarks]
     return [
         Patches(grid, starts, targets, density / len(paths), KNEE * voxel)
         for starts, targets in paths

@@ -1,4 +1,4 @@
-"""The reduced objective J(x) = Σ share · D(m(1), f) + ½ ⟨v, R v⟩, its gradient and its Hessian."""
+"""The reduced objective J(x) = Σ weight · D(m(1), f) + ½ ⟨v, R v⟩, its gradient and its Hessian."""
 
 import weakref
 from collections import Counter
@@ -26,8 +26,8 @@ from claire_mpi.registration.model.velocities import FourierVelocity, VelocitySp
 class Objective:
     """One stage's problem, for any driver of `optimize`. Use it in a `with` block. Collective.
 
-    The velocity has the modes of a grid of `velocity_shape`, on each of so many `intervals`. The
-    level's weights are taken along by the velocity `feasible` and then held still, so that the
+    The velocity has the modes of a grid of `velocity_shape`, on each of the time `intervals`. The
+    level's masks are warped by the last `feasible` velocity and then held fixed, so that the
     gradient stays exact and the map gains nothing by hiding a mismatch.
     """
 
@@ -69,21 +69,21 @@ class Objective:
 
     @property
     def barrier_bound(self) -> float:
-        """The barrier's bound, or 0 for none: the search must see what each β does unaided."""
+        """The barrier's bound, or 0 for none. The search for β must run without a barrier."""
         settings = self.settings
-        return settings.det_bound * (
-            settings.transported == "map" and settings.search_beta == "none"
-        )
+        if settings.transported == "map" and settings.search_beta == "none":
+            return settings.det_bound
+        return 0.0
 
     def evaluate(self, x: Array) -> "Evaluation":
-        """A driver that moves on asks no more of earlier states, so they need no room beside it."""
+        """Evaluate at x, after freeing the states of evaluations that have given their gradient."""
         for evaluation in list(self.spent):
             evaluation.release()
         self.spent.clear()
         return Evaluation(self, x)
 
     def velocity(self, x: Array) -> Array:
-        """v as (interval, component, ...)."""
+        """Return v as (interval, component, ...)."""
         grid = self.space.grid
         return self.space.velocity(x).reshape(self.space.intervals, grid.ndim, *grid.local_shape)
 
@@ -92,7 +92,7 @@ class Objective:
         return self.space.pull_back(force.reshape(len(force) * grid.ndim, *grid.local_shape))
 
     def states(self, x: Array) -> list[State]:
-        """The moving images and, if they are met halfway, the fixed ones."""
+        """Solve the state equation for the moving images and, if symmetric, the fixed ones."""
         settings, paths = self.settings, self._paths(x, self.settings.symmetric)
         self.work["pde_solves"] += 1
         if settings.transported == "image":
@@ -104,22 +104,22 @@ class Objective:
         return [MapState(*side, self.comparison.boundary, self.transfer, limits) for side in sides]
 
     def pulls(self, x: Array) -> list[landmarks.Pull]:
-        """The landmarks' terms, which follow the whole map."""
+        """Return the landmarks' terms, which depend on the whole map."""
         whole = self._paths(x, False)[0] if self._patches else []
         return [landmarks.Pull(own, whole, bool(n)) for n, own in enumerate(self._patches)]
 
     def points(self, x: Array) -> list[Array]:
-        """Where each side's images are read, for the nodes of the level."""
+        """Return where each side's images are sampled, for the nodes of the level."""
         moves = map(segments.displacement, self._paths(x, self.settings.symmetric))
         return [self.transfer.up.displaced(move, self.transfer.ratio) for move in moves]
 
     def determinant(self, x: Array) -> Array:
-        """det ∇y of the whole map, on the grid of the images."""
+        """Return det ∇y of the whole map, on the grid of the images."""
         (whole,) = self._paths(x, False)
         return determinant(self.level.grid, self.transfer.refined(segments.displacement(whole)))
 
     def coarse(self) -> "Objective":
-        """The same problem discretised on a grid half as fine."""
+        """Return the same problem, discretised on a grid half as fine."""
         if self._coarse is None:
             shape, modes = (
                 tuple(min(n, max((n + 1) // 2, 4)) for n in sizes)
@@ -222,7 +222,7 @@ class Evaluation:
         )
 
     def terms(self) -> tuple[list[float], list[Array]]:
-        """Each channel's distance, and its gradient. The first includes barrier and landmarks."""
+        """Return each channel's distance and gradient. The first includes the penalties."""
         values = [distance.value for distance in self.distances]
         return [values[0] + self.penalty + self._guidance, *values[1:]], self._term_gradients
 
@@ -253,7 +253,7 @@ class Evaluation:
         return [self.distances, self.objective.comparison.swapped(*warped)]
 
     def _residuals(self) -> list[list[Array]]:
-        """By side and channel."""
+        """Return ∂D/∂m by side and channel."""
         if len(self.states) == 1:
             return [[distance.derivative() for distance in self.distances]]
         return [*map(list, zip(*(d.derivatives() for d in self.distances), strict=True))]

@@ -20,9 +20,11 @@ from claire_mpi.registration.model.velocities import VelocitySpace
 
 MAX_INNER_ITERATIONS = 200
 MAX_COARSE_ITERATIONS, COARSE_BUDGET = 12, 96
-"""The coarse products for one application, and for one Newton step. Under a weak regularizer the
-coarse Hessian is too poor a model to repay more, and the step goes on with the spectral
-preconditioner. An inner tolerance below LOOSE lifts both limits."""
+"""The most coarse Hessian products in one application, and in one Newton step.
+
+Under a weak regularizer the coarse Hessian is too poor a model to repay more, and the step
+continues with the spectral preconditioner. An inner tolerance below LOOSE lifts both limits.
+"""
 LOOSE = 0.5
 
 
@@ -78,7 +80,7 @@ def zero_velocity_hessian(
 def inverse(
     comm: MPI.Comm, settings: Settings, work: Counter[str], tolerance: float, hessian: Operator
 ) -> Operator:
-    """Nested CG, or a fixed number of Chebyshev steps after an estimate of the spectrum."""
+    """Invert by nested CG, or by Chebyshev steps after an estimate of the spectrum."""
     bounds: list[tuple[float, float]] = []
     before = work["coarse_hessian_products"]
 

@@ -27,7 +27,7 @@ _SYMBOLS: dict[str, Callable[[Array, Array, float], Array]] = {
 def eigenvalues(
     name: str, k2: Array, beta: float, beta_div: float, gamma: float
 ) -> tuple[Array, Array]:
-    """(across, along) at the squared wave numbers `k2`."""
+    """Return the eigenvalues of R across and along k, at the squared wave numbers `k2`."""
     across = beta * _SYMBOLS[name](k2, np.where(k2 > 0, k2, 1), gamma)
     if name == "h1-div":
         # β_w (‖∇ div v‖² + ‖div v‖²)

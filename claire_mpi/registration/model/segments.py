@@ -1,4 +1,4 @@
-"""The way that each image travels, under a velocity that is constant on each of N intervals.
+"""Time segments: each image's path under a velocity that is constant on each of N intervals.
 
 The moving image goes forwards in time. In the symmetric problem it stops at t = ½, and the fixed
 image comes back from t = 1 to meet it. All is collective.
@@ -18,19 +18,19 @@ from claire_mpi.pde.characteristics import Characteristics
 
 
 class Segment(NamedTuple):
-    """Time spent in one interval. The `duration` is negative on the way back."""
+    """The part of a path within one interval. The `duration` is negative backwards in time."""
 
     interval: int
     duration: float
     characteristics: Characteristics
 
     def of(self, velocity: Array) -> Array:
-        """What the characteristics take of a velocity (N, ndim, ...): they run for unit time."""
+        """Pick this interval of a velocity (N, ndim, ...), and scale it to unit time."""
         return _scaled(velocity[self.interval], abs(self.duration))
 
 
 def times(count: int, halfway: bool) -> list[list[tuple[int, float]]]:
-    """Each segment's interval and duration, for the moving image and perhaps for the fixed one."""
+    """Return each segment's interval and duration, for each image that moves."""
     if not halfway:
         return [[(interval, 1 / count) for interval in range(count)]]
     there = [(i, min(count / 2 - i, 1) / count) for i in range(ceil(count / 2))]
@@ -44,7 +44,7 @@ def steps_of(duration: float, steps: int) -> int:
 def paths(
     grid: Grid, velocity: Array, steps: int, order: int, halfway: bool
 ) -> list[list[Segment]]:
-    """The segments of the moving image and, if they meet `halfway`, those of the fixed one."""
+    """Return the segments of the moving image and, if they meet `halfway`, of the fixed one."""
 
     @cache
     def forwards(interval: int, time: float) -> Characteristics:
@@ -58,7 +58,7 @@ def paths(
 
 
 def displacement(segments: Sequence[Segment]) -> Array:
-    """u at the end of the segments, in voxels."""
+    """Return u at the end of the segments, in voxels."""
     padded = None
     for segment in segments:
         *_, padded = maps.displacements(segment.characteristics, padded)

@@ -1,4 +1,4 @@
-"""Images under one velocity, and their derivatives by it.
+"""The state equation: images transported by one velocity, and their derivatives by it.
 
 There are two ways to write the state equation. The paper transports the image itself. Transporting
 the map instead needs only the velocity's coarser grid, and interpolates the image once.
@@ -41,8 +41,11 @@ class State(Protocol):
         """
 
     def add_curvature(self, force: Array, direction: Array, curvatures: Curvatures) -> None:
-        """force += that of the residuals curvature(m̃), with m̃ each channel's change for a change
-        ṽ: one incremental state solve and one adjoint solve. It includes the barrier's."""
+        """Add the Gauss-Newton product for the change ṽ in `direction`, with the barrier's.
+
+        An incremental state solve gives each channel's change m̃, and an adjoint solve the force of
+        the residuals curvature(m̃).
+        """
 
     def slopes(self) -> Iterable[Array]:
         """∇m for each channel on the images' grid, per voxel of the velocity's grid."""
@@ -126,7 +129,7 @@ def _integrate(
 
 
 class Transfer:
-    """Between the velocity's grid and the finer one of the images."""
+    """Prolongation and restriction between the velocity's grid and the images' finer one."""
 
     def __init__(self, coarse: Grid, fine: Grid) -> None:
         self.coarse, self.fine, self.ratio = coarse, fine, np.divide(fine.shape, coarse.shape)
@@ -139,7 +142,7 @@ class Transfer:
         return Resampler(self.fine, self.coarse, axes)(fields)
 
     def refined(self, vectors: Array) -> Array:
-        """Vectors in voxels of the coarse grid, on the fine grid and in its voxels."""
+        """Prolong vectors in coarse voxels to the fine grid and its voxels."""
         if self.coarse is self.fine:
             return np.ascontiguousarray(vectors)
         return self.up(vectors, self.ratio)
@@ -181,7 +184,7 @@ class Displacement:
 
 
 class MapState:
-    """m(y), for the map y of the segments.
+    """The warped image m(y), for the map y of the segments.
 
     The `images` are padded. The barrier keeps det ∇y within `bounds`, if there are any.
     """
@@ -219,7 +222,7 @@ class MapState:
         self._map.add_force(force, dual)
 
     def _dual(self, residuals: Residuals) -> Array:
-        """The derivative by u."""
+        """Return the distances' derivative by u."""
         pairs = zip(residuals, self._slopes, strict=True)
         down, ratio = self._transfer.down, self._transfer.ratio
         pulls = ([(r, part) for part in slope] for r, slope in pairs if r is not None)

@@ -33,7 +33,7 @@ class FourierVelocity(NamedTuple):
 
     @classmethod
     def of(cls, grid: Grid, velocity: Array) -> "FourierVelocity":
-        """The series of a velocity that is given at the nodes. Collective, like all here."""
+        """Analyse a velocity that is given at the nodes. Collective, like all here."""
         with fourier(grid) as transform:
             return cls(transform.modes, transform.analyze(velocity) / float(grid.size))
 
@@ -42,7 +42,7 @@ class FourierVelocity(NamedTuple):
         return len(self.coefficients) // self.modes.ndim
 
     def over(self, intervals: int) -> "FourierVelocity":
-        """Each of that many intervals gets the mean velocity of its time."""
+        """Resample in time: each new interval gets the mean velocity over its span."""
         old, ndim = self.intervals, self.modes.ndim
         if intervals == old:
             return self
@@ -91,7 +91,7 @@ class VelocitySpace:
         return np.zeros(2 * self._components * np.prod(self.modes.local_shape), self.grid.dtype)
 
     def velocity(self, x: Array) -> Array:
-        """v on the grid, in voxels per unit time."""
+        """Return v on the grid, in voxels per unit time."""
         per_voxel = 1 / (self.grid.spacing * self._root)
         return self.fourier.synthesize(self._apply(self._inverse_root, self.unpack(x), per_voxel))
 
@@ -114,7 +114,7 @@ class VelocitySpace:
         return FourierVelocity(self.modes, self._apply(self._inverse_root, self.unpack(x), scale))
 
     def unknown(self, velocity: FourierVelocity) -> Array:
-        """The x of a velocity, after dropping what this space cannot hold."""
+        """Return the x of a velocity, without the modes that this space lacks."""
         scale = self._ones * self._root
         return self.pack(
             self._apply(self._power(0.5), velocity.over(self.intervals).on(self.modes), scale)
@@ -163,7 +163,7 @@ class VelocitySpace:
         return eigenvalues(settings.regularizer, k2, self.beta, settings.beta_div, settings.gamma)
 
     def _power(self, exponent: float) -> tuple[Array, Array]:
-        """R to a power, each mode counted with its mirror image, which the real FFT omits."""
+        """Return R to a power, counting each mode's conjugate, which the real FFT omits."""
         k2, across, along = self._eigenvalues()
         copies = np.where(self.modes.waves[-1] > 0, 2, 1).astype(k2.dtype)
         powered = np.where(np.isfinite(along), (copies * along) ** exponent, 0)
@@ -186,5 +186,5 @@ class VelocitySpace:
 
 
 def _symbol(k2: Array, across: Array, along: Array) -> tuple[Array, Array]:
-    """(a, b) such that a I + b k kᵀ has these eigenvalues."""
+    """Return (a, b) such that a I + b k kᵀ has these eigenvalues."""
     return across.astype(k2.dtype), ((along - across) / np.where(k2 > 0, k2, 1)).astype(k2.dtype)

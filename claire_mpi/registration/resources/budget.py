@@ -1,4 +1,4 @@
-"""A run that would not fit its memory is coarsened, unless the user has set its resolution."""
+"""Coarsens a run that would not fit its memory, unless the user has set its resolution."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,15 +9,15 @@ from claire_mpi.registration.method import Method
 from claire_mpi.registration.resources.plan import LOADED, Plan
 
 FACTORS = (2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0)
-"""Few, so that a run which is resumed with a little less memory most likely keeps its grid.
+"""The coarsening factors to try. Any larger one is for the user to choose.
 
-To lose still more detail is for the user to decide.
+They are few, so that a run which resumes with a little less memory most likely keeps its grid.
 """
 
 
 @dataclass(frozen=True)
 class MemoryBudget:
-    """The bytes that each of so many ranks has left, for the images on these grids."""
+    """The bytes `available` to each of the `ranks`, for images on these two grids."""
 
     fixed: Geometry
     moving: Geometry
@@ -26,7 +26,7 @@ class MemoryBudget:
     may_coarsen: bool
 
     def fitted(self, settings: Method, domain: Callable[[Method], Domain]) -> Method:
-        """With the least `max_coarsening` under which the `domain` fits, if there is one."""
+        """Return the settings with the smallest `max_coarsening` that fits, if any does."""
         further = [f for f in FACTORS if f > settings.max_coarsening and self.may_coarsen]
         for factor in (settings.max_coarsening, *further):
             trial = replace(settings, max_coarsening=factor)

@@ -1,4 +1,4 @@
-"""The memory of the fullest rank, by counting the arrays that are alive together.
+"""Estimates the peak memory of the fullest rank, by counting the arrays that are alive together.
 
 A dry run cannot know what the images will call for, and counts local correlation on one interval.
 `python -m benchmarks.memory` compares these counts with real runs. Imports without MPI.
@@ -18,15 +18,17 @@ from claire_mpi.registration.solve.schedule import Stage
 
 MB = 2**20
 LIBRARIES = 100 * MB
-"""Python, NumPy, MPI, PETSc and HDF5, on each rank."""
+"""The memory of Python, NumPy, MPI, PETSc and HDF5 on each rank."""
 SLACK = 1.1
-"""The heap cannot reuse every hole that a freed array leaves."""
+"""A factor for fragmentation, as the heap cannot reuse every hole that a freed array leaves."""
 MOVEMENT = 0.03
-"""The share of an axis by which a map is taken to move its points."""
+"""The fraction of an axis by which a map is assumed to move its points."""
 
 _GHOST = 4
 _DISTANCE_FIELDS = {"ssd": (0, 0), "ncc": (1, 2), "lncc": (0, 2), "mi": (0, 1), "mind": (0, 0)}
-"""What a distance derives from the fixed image, and what it keeps of each evaluation."""
+"""The fields that a distance derives from the fixed image, and that it keeps per evaluation."""
+_OTHER_DISTANCE = 1, 2
+"""A distance that is not listed is assumed to need as much as the largest that is."""
 
 Shape = tuple[int, ...]
 
@@ -41,15 +43,16 @@ class Footprint:
     ranks: int
 
     def peak(self, last: Stage | None) -> int:
-        """Of a run whose finest stage is `last`. With None, what any run needs at least."""
+        """Return the peak of a run whose finest stage is `last`, or for None a lower bound."""
         phases = [self._reading(), self._writing()]
         if last is not None:
-            deforms = self.settings.transform == "deformable"
-            phases += [self._sampling(last), deforms * self._solving(last)]
+            phases.append(self._sampling(last))
+            if self.settings.transform == "deformable":
+                phases.append(self._solving(last))
         return LIBRARIES + int(SLACK * max(phases))
 
     def _reading(self) -> float:
-        """The images, and the copies that making one of them ready takes."""
+        """Count the images, and the copies that preparing one of them takes."""
         return self._images() + 3 * max(self._held(self.fixed), self._held(self.moving))
 
     def _sampling(self, last: Stage) -> float:
@@ -60,13 +63,11 @@ class Footprint:
         by_map, steps = settings.transported == "map", settings.flow_steps
         sides, intervals = 1 + settings.symmetric, self._intervals
         flow = last.velocity_shape if by_map else last.shape
-        image, carried, padded = (
-            self._field(last.shape),
-            self._field(flow),
-            self._field(flow, _GHOST),
-        )
+        image = self._field(last.shape)
+        carried, padded = self._field(flow), self._field(flow, _GHOST)
         terms = list(settings.distance_weights)
-        derived, kept = (sum(_DISTANCE_FIELDS[term][part] for term in terms) for part in (0, 1))
+        fields = [_DISTANCE_FIELDS.get(term, _OTHER_DISTANCE) for term in terms]
+        derived, kept = map(sum, zip(*fields, strict=True))
         described = "mind" in terms
         compared = channels * (2 * ndim * described + (terms != ["mind"]))
 
@@ -96,7 +97,7 @@ class Footprint:
         return total + self._unknowns(last)
 
     def _unknowns(self, last: Stage) -> float:
-        """The driver's vectors: PETSc's in its precision, and our own in that of the fields."""
+        """Count the driver's vectors: PETSc's in its precision, and ours in the fields'."""
         settings, needs = self.settings, self.settings.needs
         past = 2 * getattr(Driver(**settings.driver), needs.keeps, 0)
         own, petsc = needs.vectors, needs.petsc_vectors
@@ -108,7 +109,7 @@ class Footprint:
         return vector * (own + petsc * _petsc_real() / self._real)
 
     def _writing(self) -> float:
-        """The tiles that are kept, and the work on a file or on the report."""
+        """Count the tiles that are kept, and the work on a file or on the report."""
         fixed, moving = (prod(shape) / self.ranks for shape in (self.fixed, self.moving))
         # A slab, the tile at hand, and its part of the moving image.
         file = 2 * min(fixed, 2**24) + 12 * min(fixed, 2**21) + 2.5 * min(moving, 3 * 2**21)
@@ -123,7 +124,7 @@ class Footprint:
         return sum(self._held(shape) * (self._channels + (m is not None)) for shape, m in sides)
 
     def _held(self, shape: Shape) -> float:
-        """An image as it is read: a large one has about the voxels of the solver's grid."""
+        """Count an image as it is read. A large one has about the solver's resolution."""
         settings, voxels = self.settings, prod(shape)
         if voxels <= reading.LARGE or settings.domain == "periodic":
             return self._field(shape)
@@ -132,7 +133,7 @@ class Footprint:
         return self._field(shape) * (fraction if fraction < 1.5 ** -len(shape) else 1)
 
     def _routes(self, shape: Shape, movement: float) -> float:
-        """The points that cross to another rank, each with its coordinates and its place."""
+        """Count the points that cross to another rank, with their coordinates and indices."""
         crossing = min(1, movement * sum(parts for parts in self._mesh(shape) if parts > 1))
         return crossing * self._field(shape) * (len(shape) + 8 / self._real)
 
@@ -159,7 +160,7 @@ class Footprint:
 
 @cache
 def _petsc_real() -> int:
-    """The bytes of PETSc's reals, from its header, as importing it would start it."""
+    """Read the size of PETSc's reals from its header, as importing PETSc would start it."""
     try:
         import petsc4py
 

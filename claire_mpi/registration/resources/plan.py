@@ -1,4 +1,4 @@
-"""What a run will need, from the headers alone. Imports without MPI."""
+"""Predicts a run's grids, stages and memory from the headers alone. Imports without MPI."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -19,14 +19,14 @@ from claire_mpi.text import counted, flag, sides
 VOXELS_PER_RANK = 100_000
 """With fewer, a rank would mostly wait for the others."""
 FOREGROUND = 0.88
-"""The share of each axis that the foreground is taken to fill, as headers cannot show it."""
+"""The fraction of each axis that the foreground is assumed to fill, as headers cannot show it."""
 LOADED = LIBRARIES // 2
-"""What a rank holds already, at least, when it asks how much memory is left."""
+"""The least that a rank already holds when it asks how much memory is left."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A run crops its grid to the foreground. Unless given, its shape and spacing are guessed."""
+    """The plan of a run. The solver's `shape` and `spacing` are estimated unless given."""
 
     fixed: Geometry
     moving: Geometry
@@ -43,7 +43,7 @@ class Plan:
         return max(1, prod(self.stages[-1].shape) // VOXELS_PER_RANK)
 
     def memory(self, ranks: int) -> int:
-        """The peak of the fullest rank, in bytes."""
+        """Return the peak of the fullest rank, in bytes."""
         return self._footprint(ranks).peak(self.stages[-1])
 
     def require_memory(self, name: str, ranks: int, available: int) -> None:
@@ -58,7 +58,7 @@ class Plan:
             require_memory(name, self.memory(ranks), budget, ranks, self._remedies(ranks, budget))
 
     def lines(self, ranks: int) -> list[str]:
-        """The text of a dry run."""
+        """Return the text of a dry run."""
         settings, stages, memory = self.settings, self.stages, self.memory(ranks)
         if prod(settings.process_grid) > ranks:
             option = flag("--process-grid", settings.process_grid)
@@ -103,7 +103,7 @@ class Plan:
         return self.shape is not None or self.settings.domain == "periodic"
 
     def _at_most(self) -> "Plan":
-        """For a foreground that fills the image."""
+        """Return the plan for a foreground that fills the image."""
         grid = self._solver_grid(1.0)
         return replace(self, shape=grid.shape, spacing=tuple(grid.spacing))
 
@@ -124,10 +124,8 @@ class Plan:
         return f"{sides(mesh[::-1])} blocks of {sides(block[::-1])}{spare}"
 
     def _remedies(self, ranks: int, budget: int) -> Iterator[str]:
-        settings, free = (
-            self.settings,
-            replace(self, settings=replace(self.settings, process_grid=())),
-        )
+        settings = self.settings
+        free = replace(self, settings=replace(settings, process_grid=()))
         for count in (ceil(ranks * 2 ** (n / 2)) for n in range(1, 27)):
             if free.memory(count) <= budget:
                 yield f"{counted(count, 'rank')} with as much memory each, on more nodes"
@@ -159,7 +157,7 @@ class Plan:
 
 
 def unknowns(stage: Stage, settings: Method) -> int:
-    """The real numbers in a velocity's Fourier series, which has no Nyquist modes."""
+    """Count the real numbers in a velocity's Fourier series, which has no Nyquist modes."""
     *leading, last = ((n - 1) // 2 for n in stage.velocity_shape)
     components = len(stage.shape) * (settings.time_intervals or 1)
     return 2 * components * prod(2 * k + 1 for k in leading) * (last + 1)

@@ -39,7 +39,7 @@ class Record:
     origin: dict[str, Any] = field(default_factory=dict)
     """The mismatch and the gradient norm at v = 0, to which the present stage's are relative."""
     figures: dict[str, Any] = field(default_factory=dict)
-    """Those of the stage that gave the anchor."""
+    """The figures of the stage that gave the last feasible velocity."""
     choices: dict[str, Any] = field(default_factory=dict)
     """The settings that were chosen from the images."""
 
@@ -57,7 +57,7 @@ class Restart:
 
 
 class Continuation:
-    """One run on the `finest` level, from `state`. All is collective.
+    """Solves the stages up to the `finest` level, starting from `state`. All is collective.
 
     `watch` is called at every iteration and Hessian product, with a function that gives the latest
     restart point.
@@ -75,11 +75,12 @@ class Continuation:
         self._record, self._velocity, self._feasible = state.record, state.velocity, state.feasible
         if state.feasible is None and not state.record.history and settings.search_beta == "none":
             self._feasible = state.velocity  # masks start where a warm start has taken them
-        self._watch, self._restart = watch, lambda: state
+        self._watch = watch
+        self._restart = lambda: state
         self._level: tuple[tuple[Any, ...], Level] | None = None
 
     def run(self) -> tuple[FourierVelocity, Record]:
-        """The velocity at the end of the schedule, and how it was reached."""
+        """Return the velocity at the end of the schedule, and the record of the run."""
         record = self._record
         grid = self._finest.grid
         planned = schedule.ladder(grid.shape, self._settings, grid.spacing.tolist())
@@ -117,12 +118,14 @@ class Continuation:
         start = self._feasible if stage.from_feasible and not record.iteration else self._velocity
         x = space.zero() if start is None else space.unknown(start)
         # The paper's norm hardly depends on β, and keeps its first reference.
-        problem = [*stage.shape, stage.sigma, stage.beta * (settings.gradient_norm != "paper")]
+        beta = 0.0 if settings.gradient_norm == "paper" else stage.beta
+        problem = [*stage.shape, stage.sigma, beta]
         if record.origin.get("problem") != problem:
             record.origin = {"problem": problem}
             if start is not None:
                 self._note_origin(objective.evaluate(space.zero()))
-        self._velocity, warm, start = None, start is not None, None
+        warm = start is not None
+        self._velocity = start = None  # frees its memory during the solve
         objective.pause = lambda: self._watch(self._restart)
         while True:
             left = settings.max_iterations - record.iteration
@@ -188,7 +191,7 @@ class Continuation:
         return STAGNATED if record.iteration >= WINDOW and slow else None
 
     def _retreat(self, objective: Objective) -> None:
-        """Go back towards the anchor, or towards v = 0, until the determinant is within bounds."""
+        """Bisect towards the last feasible velocity, or v = 0, until the bound is kept."""
         assert self._velocity is not None
         space, outside = objective.space, objective.space.unknown(self._velocity)
         inside = space.zero() if self._feasible is None else space.unknown(self._feasible)
@@ -220,8 +223,8 @@ class Continuation:
         if not self._settings.det_bound:
             return 0.0
         grid, values = objective.level.grid, objective.determinant(x)
-        # Isolated voxels that slip past the barrier are mended at the end, at less cost.
-        spared = STRAY_FRACTION * (objective.barrier_bound > 0)
+        # Isolated voxels that slip past the barrier are repaired at the end, at less cost.
+        spared = STRAY_FRACTION if objective.barrier_bound > 0 else 0.0
         low, high = quantiles(grid, values, (spared, 1 - spared))
         return schedule.excess(low, high, self._settings.det_bound)
 

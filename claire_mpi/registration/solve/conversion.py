@@ -1,4 +1,4 @@
-"""Between the solver's Fourier series and a map in the world. All is collective."""
+"""Converts between the solver's Fourier velocity and a map in the world. All is collective."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from claire_mpi.registration.model.velocities import FourierVelocity
 def to_transformation(
     affine: Array, velocity: FourierVelocity, grid: Grid, domain: Domain, settings: Settings
 ) -> Transformation:
-    """The solver's result, on the grid of the domain on which it was transported."""
+    """Return the map of a velocity, sampled on the `grid` on which it was transported."""
     geometry, parts = (
         domain.resized(grid.shape),
         np.split(velocity.sampled(grid), velocity.intervals),
@@ -27,7 +27,7 @@ def to_transformation(
         whole = Flow(grid, geometry, parts[interval] * time / spacing, *stepping, True)
         return whole if settings.domain == "periodic" else whole.faded()
 
-    # A fixed point undoes its image's way to where they meet, and then the moving image's.
+    # A point follows the fixed image to where both meet, then the moving image's path backwards.
     there, *back = segments.times(velocity.intervals, settings.symmetric)
     flows = [flow(*segment).inverse() for side in back for segment in side]
     flows += [flow(*segment) for segment in reversed(there)]
@@ -35,7 +35,7 @@ def to_transformation(
 
 
 def to_velocity(transformation: Transformation, grid: Grid, domain: Domain) -> FourierVelocity:
-    """A map's velocity as a start for a run on another grid."""
+    """Return a map's velocity on another grid, as a start for a run."""
     geometry = domain.resized(grid.shape)
     frame = grid.spacing[:, None] * geometry.to_index[:-1, :3]
     parts = [*transformation.velocities_on(grid, geometry, frame)] or [grid.zeros(grid.ndim)]

@@ -18,7 +18,7 @@ RETRIES = 5
 
 @dataclass(frozen=True)
 class Stage:
-    """One minimisation. With `from_feasible` it starts at the last velocity within the bound."""
+    """One minimisation. With `from_feasible` it starts at the last velocity that kept the bound."""
 
     shape: tuple[int, ...]
     velocity_shape: tuple[int, ...]
@@ -40,14 +40,14 @@ class Verdict(NamedTuple):
 
 
 def excess(low: float, high: float, bound: float) -> float:
-    """The largest |log det| over the bound's."""
+    """Return the largest |log det|, divided by that of the bound."""
     return max(-log(max(low, 1e-9)), log(high)) / -log(bound) if bound else 0.0
 
 
 def ladder(
     shape: tuple[int, ...], settings: Settings, spacing: Sequence[float] | None = None
 ) -> list[Stage]:
-    """The planned stages, each kind of continuation reaching its goal in the last.
+    """Return the planned stages. Each kind of continuation reaches its goal in the last.
 
     Where the voxels' `spacing` differs, the finest axes are coarsened first.
     """
@@ -72,7 +72,7 @@ def ladder(
         # The scale is in finest voxels; the images' own smoothing in those of each grid.
         sigma = max(settings.smoothing, sigma * (prod(grid) / prod(shape)) ** (1 / len(shape)))
         loose = back > 0 and settings.gradient_norm == "paper"
-        tolerance = max(settings.tolerance, LOOSE_TOLERANCE * loose)
+        tolerance = max(settings.tolerance, LOOSE_TOLERANCE) if loose else settings.tolerance
         own = [cell * n / m / factor for cell, n, m in zip(cells, shape, grid, strict=True)]
         modes = coarser(grid, own, settings.velocity_spacing * detail(own, settings))
         stages.append(Stage(grid, modes, beta, sigma, tolerance))
@@ -82,7 +82,7 @@ def ladder(
 def stages(
     shape: tuple[int, ...], settings: Settings, spacing: Sequence[float] | None = None
 ) -> Generator[Stage, Verdict, None]:
-    """The ladder, amended by each stage's verdict. Replaying the verdicts restores its state."""
+    """Yield the planned stages, amended by each one's verdict. Replaying those restores it."""
     *early, last = ladder(shape, settings, spacing)
     if settings.search_beta == "none":
         yield from _monitored([*early, last], settings)
@@ -92,7 +92,7 @@ def stages(
 
 
 def _monitored(planned: list[Stage], settings: Settings) -> Generator[Stage, Verdict, None]:
-    """Repeat a stage that breaks the bound with a larger β, and carry that on as a floor."""
+    """Repeat a stage that breaks the bound with a larger β, which later stages keep as a floor."""
     # Where a barrier does most of the work, β need only help it a little, and may go on falling.
     leap, fall = (2.0, BETA_PER_LEVEL) if settings.transported == "map" else (8.0, 1.0)
     floor = 0.0
