@@ -161,3 +161,15 @@ def test_two_maps_within_their_bounds_do_not_fold_together(comm):
     assert alone.warps.determinants.low > 0.01
     assert fold_repair.repair(swirl, geometry, 0.0, swirl).warps.determinants.folded
     assert not fold_repair.repair(swirl, geometry, 0.01, swirl).warps.determinants.folded
+
+
+def test_the_longitudinal_preset_measures_a_small_loss_of_area_in_both_directions():
+    radius = np.hypot(*WIDE)
+    shrunk = WIDE * (1 + 0.025 * np.clip((50 - radius) / 20, 0, 1))
+    scans = [
+        image(noisy(0.6 + 0.3 * fine(p / 1.5), 0.015, n)) for n, p in enumerate((WIDE, shrunk))
+    ]
+    there, back = (register(*pair, preset="longitudinal") for pair in (scans, scans[::-1]))
+    ratios = [np.squeeze(r.jacobian().dataobj)[radius < 22].mean() for r in (there, back)]
+    assert ratios[0] == pytest.approx(1.025**-2, abs=0.006)
+    assert ratios[0] * ratios[1] == pytest.approx(1, abs=0.002)

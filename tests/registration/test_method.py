@@ -28,6 +28,7 @@ def test_each_preset_is_a_whole_table(name):
     [
         ({}, "lncc"),
         ({"motion": 9.0}, "lncc+mi"),
+        ({"motion": 9.0, "linear_residual": 0.4, "curve_residual": 0.39}, "lncc"),
         ({"motion": 9.0, "samples": 500}, "lncc"),
         ({"linear_residual": 0.6, "curve_residual": 0.2}, "mind+mi"),
         ({"descent_ratio": 1.2}, "mind+mi"),
@@ -45,7 +46,7 @@ def test_the_distance_suits_the_pair(measured, distance):
 )
 def test_no_measurement_tips_the_distance(name, ends):
     others = {"linear_residual": 0.5, "curve_residual": 0.5 if name == "motion" else 0.41}
-    methods = [chosen(**others | {name: value}) for value in np.linspace(*ends, 400)]
+    methods = [chosen(2, **others | {name: value}) for value in np.linspace(*ends, 400)]
     weights = np.array([[m.distance_weights.get(t, 0) for t in ("lncc", "mi")] for m in methods])
     assert np.ptp(weights, axis=0).max() > 0.9 and abs(np.diff(weights, axis=0)).max() < 0.1
 
@@ -56,6 +57,12 @@ def test_noise_and_lack_of_support_raise_the_penalty_unless_it_is_given():
     assert chosen(**noisy).smoothing == 1 and chosen(noise=0.05**2, motion=9.0).smoothing == 0
     assert chosen(descent_ratio=1.2).beta == 30 * beta
     assert chosen(options={"beta": 1e-3}, descent_ratio=1.2, **noisy).beta == 1e-3
+
+
+def test_a_longitudinal_run_is_regularised_by_the_noise_however_far_the_head_moved():
+    how = {"options": {"preset": "longitudinal"}, "noise": 0.04**2}
+    still, moved = (chosen(**how, motion=motion) for motion in (0.3, 9.0))
+    assert still == moved and still.beta == pytest.approx(4.5 * 3e-4) and still.smoothing == 1
 
 
 def test_the_paper_takes_nothing_from_the_images():

@@ -26,8 +26,12 @@ PLANAR_NOISE = 8
 """In 2D fewer neighbours average the noise, and it moves the map this much more."""
 USUAL_MOTION, FAR = 0.7, 3.0
 """In voxels: the motion that β suits at such noise, and that at which a window loses its edge."""
+EVEN_NOISE = 0.55
+"""After this Gaussian, in voxels, noise is about as strong between the nodes as on them."""
 MOST_PENALTY = 30.0
 """The largest factor by which noise raises β."""
+TIGHT = 0.18
+"""The fraction of the variance that a line leaves between images of shared intensities."""
 FEWEST_SAMPLES = 3000
 """A joint histogram of fewer voxels is too rough to steer by."""
 
@@ -109,17 +113,19 @@ def choose(method: Method, pair: PairStatistics, ndim: int) -> dict[str, Any]:
             if method.continuation == ("grid", "beta") and "continuation" not in method.given:
                 chosen["continuation"] = ("beta", "scale")
     elif method.distance == "auto":
-        chosen |= _distance(pair) if method.rescale else {"distance": "lncc"}
+        chosen |= _distance(pair, ndim) if method.rescale else {"distance": "lncc"}
     if "noise" in method.adapt and not pair.shapes:
         chosen |= _for_noise(method, pair, ndim)
     return chosen
 
 
-def _distance(pair: PairStatistics) -> dict[str, Any]:
+def _distance(pair: PairStatistics, ndim: int) -> dict[str, Any]:
     """Blend local correlation, mutual information and self-similarity."""
     unlike = max(_unlike_contrasts(pair), _misled(pair))
     # Intensities reach further than a window does.
     far = _ramp(pair.motion, FAR, 1.0) * _ramp(pair.samples, FEWEST_SAMPLES, FEWEST_SAMPLES / 3)
+    if ndim == 3:  # Across a volume, a coil's shading soon loosens their relation too much.
+        far *= _ramp(TIGHT, pair.linear_residual, 0.03)
     parts = {"lncc": (1 - unlike) * (1 - far), "lncc+mi": (1 - unlike) * far, "mind+mi": unlike}
     name = max(parts, key=parts.__getitem__)
     if parts[name] == 1:
@@ -150,15 +156,20 @@ def _for_noise(method: Method, pair: PairStatistics, ndim: int) -> dict[str, flo
     """Weigh the penalty as a Wiener filter would: by the noise's power over the motion's."""
     noise = pair.noise / NOISY**2
     power = 0.5 + noise * (PLANAR_NOISE if ndim == 2 else 1)
-    factor = min(max(power * (USUAL_MOTION / pair.motion) ** 2, 1.0), MOST_PENALTY)
+    # Between two scans of one subject, the motion is known to be small.
+    motion = USUAL_MOTION if method.preset == "longitudinal" else pair.motion
+    factor = min(max(power * (USUAL_MOTION / motion) ** 2, 1.0), MOST_PENALTY)
     # Unless unlike contrasts explain why descent failed, the images support little deformation.
     unsupported = _misled(pair) * (1 - _unlike_contrasts(pair))
     factor = round(max(factor, MOST_PENALTY**unsupported), 1)
     chosen = {"beta": factor * method.beta, "beta_div": factor * method.beta_div}
     # Interpolation calms noise between the nodes, which would draw a nearly still map there.
-    sigma = min(0.5 * sqrt(noise), 1.0) * _ramp(noise, 1.0, 0.2) * _ramp(FAR, pair.motion, 0.5)
-    if round(sigma, 1) > method.smoothing:
-        chosen["smoothing"] = round(sigma, 1)
+    sigma = min(0.5 * sqrt(noise), 1.0) * _ramp(noise, 1.0, 0.2)
+    if method.symmetric:  # Both images gain by that, so far less noise is enough.
+        sigma = max(sigma, EVEN_NOISE * _ramp(noise, 0.03, 0.02))
+    sigma = round(sigma * _ramp(FAR, motion, 0.5), 2)
+    if sigma > method.smoothing:
+        chosen["smoothing"] = sigma
     return chosen
 
 
@@ -170,7 +181,9 @@ def _ramp(value: float, middle: float, width: float) -> float:
 def _implied(method: Method, shape: tuple[int, ...]) -> dict[str, Any]:
     """Return the values that follow from other options. They give way to the user's own."""
     paper = method.preset == "claire"
-    implied: dict[str, Any] = {"beta": method.beta * _BETA_SCALES.get(method.regularizer, 1)}
+    own = PRESETS[method.preset].get("regularizer", Settings.regularizer)
+    scale = _BETA_SCALES.get(method.regularizer, 1) / _BETA_SCALES.get(own, 1)
+    implied: dict[str, Any] = {"beta": method.beta * scale}
     if shape and not paper:
         implied["time_steps"] = _time_steps(shape, method)
     if len(shape) == 2 and not paper:

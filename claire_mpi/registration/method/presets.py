@@ -59,10 +59,24 @@ PAPER: dict[str, Any] = {
 
 _FAST = {"max_voxels": 1e6, "max_coarsening": 3.0, "tolerance": 5e-2, "objective_tolerance": 3e-3}
 _ACCURATE = {"max_voxels": 8e6, "beta": 3e-4, "beta_div": 6e-6, "objective_tolerance": 7e-4}
+_LONGITUDINAL = {
+    "initial": "rigid",
+    "distance": "lncc",
+    "symmetric": True,
+    "adapt": ("apertures", "blur", "shading", "noise", "slices"),
+    # First-order penalties understate a change of volume; this one lets a uniform change go free.
+    "regularizer": "h2",
+    "beta": 3e-4,
+    "velocity_spacing": 4.0,
+    "tolerance": 2e-3,
+    "objective_tolerance": 2e-4,
+    "max_iterations": 300,
+}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": DEFAULT,
     "fast": DEFAULT | _FAST,
     "accurate": DEFAULT | _ACCURATE,
+    "longitudinal": DEFAULT | _LONGITUDINAL,
     "claire": PAPER,
 }

@@ -7,11 +7,11 @@ from claire_mpi.registration.method import STARTS, Method
 from claire_mpi.registration.summary import Summary
 from claire_mpi.text import flag, is_available
 
-FEWEST_CONFIRMED, ODDS = 0.2, 2.5
+FEWEST_CONFIRMED, ODDS = {2: 0.2, 3: 0.42}, 2.5
 """This fraction must be confirmed, and so many times as much as is contradicted."""
 LARGEST_REGION = 0.11
 """A connected contradicted region of this fraction is too large to be one of chance."""
-ALIKE = 0.7
+ALIKE = 0.5
 """Images whose windows correlate this well under the smoothed map need no confirmed block."""
 MOSTLY, HARDLY = 0.45, 0.08
 """The overlap must cover the first fraction of one image, and the second of both."""
@@ -49,7 +49,8 @@ def _on_the_match(summary: Summary, method: Method) -> Iterator[str]:
             f" compared; check their positions and masks{_or_landmarks()}"
         )
     # Smooth shapes have no distinct blocks, and are taken on their correlation.
-    unconfirmed = summary.confirmed < FEWEST_CONFIRMED and evidence.smooth_agreement < ALIKE
+    fewest = FEWEST_CONFIRMED[len(summary.motion.stretches)]
+    unconfirmed = summary.confirmed < fewest and evidence.smooth_agreement < ALIKE
     if unconfirmed or summary.contradicted > max(summary.confirmed / ODDS, LARGEST_REGION / 2):
         yield (
             f"only {summary.confirmed:.0%} of the map is confirmed, and"
