@@ -33,8 +33,11 @@ BETTER, MARGIN = 1.3, 0.05
 """One similarity is clearly better than another if it exceeds it by this factor and this margin."""
 FAR = 0.05
 """A doubted frame may not leave its start by more than this fraction of the image's diagonal."""
-NOISY = 0.5
-"""A frame is mostly noise if neighbouring voxels correlate less than this."""
+SAME_PLACE = 0.01
+"""Two alignments are the same within this fraction of the image's size."""
+NOISY, ALL_NOISY = 0.5, 0.7
+"""A frame is mostly noise if neighbouring voxels correlate less than the first value, or if they
+stay below the second in every frame."""
 ROUNDS, AVERAGED = 2, 48
 """How often the frames are aligned again at most, and how many of them make their mean."""
 
@@ -106,13 +109,19 @@ class Tracker:
 
     def _prepared(self) -> "Tracker":
         """Write each frame smoothed if it is mostly noise, and otherwise its finest detail."""
-        frames, noisy = self.frames, set()
+        frames = self.frames
         grid = grid_of(self.world, frames.geometry)
+
+        def read(time: int) -> Array:
+            return open_image(frames.grey(time), self.world).read(grid)
+
+        correlations = {time: _autocorrelation(grid, read(time)) for time in frames.filled}
+        limit = ALL_NOISY if max(correlations.values()) < ALL_NOISY else NOISY
+        noisy = {time for time, correlation in correlations.items() if correlation < limit}
         for time in frames.filled:
-            values = open_image(frames.grey(time), self.world).read(grid)
+            values = read(time)
             smooth = gaussian(grid, values, 1 / grid.cells, "edge")
-            if _autocorrelation(grid, values) < NOISY:
-                noisy.add(time)
+            if time in noisy:
                 frames.write("smooth", time, grid, smooth)
             elif self._linear and self.home is not None:
                 frames.write("detail", time, grid, values - smooth)
@@ -134,7 +143,9 @@ class Tracker:
         if detailed and self.home is not None and not {"channel", "channel_weights"} & {*options}:
             # Edges stay where they are when the contrast changes, as with diffusion weighting.
             options["channel"] = [[self.frames.path("detail", t) for t in (self.home, time)]]
-        return register_quietly(mean or self.reference, self._guide(time), comm=group, **options)
+        result = register_quietly(mean or self.reference, self._guide(time), comm=group, **options)
+        noisy = not self.noisy.isdisjoint([time, self.home])
+        return _judged_as_a_whole(result) if noisy and self._linear else result
 
     def _from(self, start: Result, time: int, group: MPI.Comm, mean: Path | None = None) -> Result:
         """Register a frame from an earlier map, without a search."""
@@ -263,6 +274,25 @@ class Tracker:
         results = (self.frames.load(time, self.world) for time in self.frames.filled)
         logarithms = [logm(r.affine).real for r in results if r.summary["trusted"]]
         return np.asarray(expm(np.mean(logarithms, axis=0))) if logarithms else np.eye(4)
+
+
+def _judged_as_a_whole(result: Result) -> Result:
+    """Trust a linear map of a noisy frame if it beats chance, and a search ends at the same place.
+
+    Single blocks of such a frame hold too little to confirm or to contradict anything.
+    """
+    evidence = result.summary["evidence"]
+    gap, compared = evidence.get("search_gap"), evidence["fixed_compared"]
+    found_twice = gap is not None and gap < SAME_PLACE and compared > 0.5
+    beyond_chance = _clearly_better(evidence["agreement"], evidence["chance_agreement"])
+    if result.summary["trusted"] or not (found_twice and beyond_chance):
+        return result
+    summary = {"trusted": True, "warnings": [], "confirmed": None, "contradicted": None}
+    summary["verdict"] = (
+        "The frame is too noisy for a local check, but a search finds the same map."
+    )
+    notes = result._notes | {"summary": result.summary | summary, "confidence": None}
+    return Result(result._transformation, notes)
 
 
 def _clearly_better(one: float, other: float) -> bool:

@@ -181,6 +181,14 @@ def test_a_frame_of_noise_stays_near_and_misleads_no_other(tmp_path):
     )
 
 
+def test_frames_of_a_few_photons_are_aligned_and_trusted(tmp_path):
+    shifts = [0, 2, -1, 3]
+    frames = np.random.default_rng(0).poisson(1.5 * np.exp(0.7 * film(shifts)))
+    rows = series(frames, tmp_path, quiet=True)
+    assert [row["shift_x"] for row in rows] == pytest.approx(shifts, abs=0.5)
+    assert all(row["trusted"] for row in rows)
+
+
 @pytest.mark.mpi
 def test_dirt_on_the_lens_holds_nothing_back(comm, shared_tmp):
     shifts, (i, j) = [0, 2, -2, 1, -3, 3], np.indices((48, 48))
