@@ -66,7 +66,7 @@ def test_the_option_tables_are_up_to_date_and_the_text_names_no_other():
     script, text = runpy.run_path(DOCS / "option_tables.py"), (DOCS / "options.md").read_text()
     assert text == script["updated"](text), "run python docs/option_tables.py"
     prose, tables = ({*re.findall(r"--[a-z][a-z-]+", part)} for part in text.split(script["MARK"]))
-    assert prose - tables == {"--config", "--preset", "--dry-run"}
+    assert prose - tables == {"--config", "--preset", "--dry-run", "--help", "--help-all"}
 
 
 def test_the_recipes_use_flags_that_exist():

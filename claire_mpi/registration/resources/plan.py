@@ -12,6 +12,7 @@ from claire_mpi.parallel.mesh import choose_mesh
 from claire_mpi.parallel.resources import require_memory
 from claire_mpi.registration.images.domain import choose_domain
 from claire_mpi.registration.method import Method, resolve
+from claire_mpi.registration.method.options import TRANSFORMS
 from claire_mpi.registration.resources.footprint import LIBRARIES, MB, Footprint
 from claire_mpi.registration.solve.schedule import Stage, ladder
 from claire_mpi.text import counted, flag, sides
@@ -66,6 +67,8 @@ class Plan:
         if self._known and self._deforms:
             require_indices("the fixed image", stages[-1], settings)
         start = name_of(settings.initial, "given")
+        if not self._deforms and start in TRANSFORMS:
+            start = "a search"
         solver = settings.solver if self._deforms else f"{settings.transform} fit"
         lines = [
             f"fixed image    {sides(self.fixed.shape[::-1])} voxels",
