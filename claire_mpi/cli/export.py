@@ -6,6 +6,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from claire_mpi.maps.choices import PRODUCTS
+from claire_mpi.text import unavailable
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -38,4 +39,5 @@ def run(args: argparse.Namespace, comm: MPI.Comm) -> None:
     from claire_mpi.maps.mapping import load_map
 
     keywords = {name: getattr(args, name) for name in ("fixed", "moving", "without_affine")}
-    load_map(args.result, comm).export(args.what, args.output, **keywords)
+    with unavailable("--reference"):
+        load_map(args.result, comm).export(args.what, args.output, **keywords)

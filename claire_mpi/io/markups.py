@@ -76,7 +76,7 @@ def from_json(text: str) -> tuple[Any, str, list[list[str]]]:
 def _placed(document: Any) -> Iterator[tuple[dict[str, Any], float]]:
     for markup in document["markups"]:
         if markup.get("type") in ("ROI", "Plane"):
-            raise Unusable(f"holds a markup of the type {markup['type']}, which cannot be bent")
+            raise Unusable(f"holds a markup of the type {markup['type']}, which cannot be deformed")
         word = markup.get("coordinateUnits", "mm")
         if (unit := units.millimetres(word if isinstance(word, str) else word[0])) is None:
             raise Unusable(f"its unit, {word!r}, is not one of length")

@@ -162,7 +162,7 @@ def stored_voxels(
         raise Unusable("the header is damaged: its voxels begin before the file")
     check_room(path, offset + frames * prod(shape) * dtype.itemsize, BEST_RATIOS[packing])
     if prod(shape[-2:]) * dtype.itemsize >= 2**31:
-        raise Unusable("has planes of over 2 GB, which must not be packed; unpack the file")
+        raise Unusable("has planes of over 2 GB, which must not be compressed; decompress it")
     plane = np.dtype((dtype, shape[-2:]))
     stream = _Stream(os.path.abspath(path), start, packing, offset, plane, frames, prod(shape[:-2]))
     return Planes(stream, shape, sequential=True)

@@ -384,7 +384,7 @@ def _fitted(row: Row, width: int) -> Row:
     if "".join(cells[width:]).strip():
         raise Unusable(
             f"line {line} has {len(cells)} cells instead of {width};"
-            " with decimal commas, part the columns by semicolons"
+            " with decimal commas, separate the columns by semicolons"
         )
     return line, (cells + [""] * width)[:width]
 

@@ -142,7 +142,7 @@ def _require_field(image: Image, needed: int) -> None:
         raise InputError(f"{image.name}: is a field of NiftyReg's, and only ITK's are read")
     if image.metadata.intent not in (VECTOR, RAS_DISPLACEMENT) or not needed <= image.frames <= 3:
         raise InputError(
-            f"{image.name}: is no displacement field of ITK's, which has {needed} components and"
+            f"{image.name}: is not an ITK displacement field, which has {needed} components and"
             " the intent 'vector'. Convert one of FSL's with `wb_command -convert-warpfield`"
         )
 

@@ -24,7 +24,7 @@ from claire_mpi.maps.grids import carried
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.maps.transforms import Matrix
 from claire_mpi.parallel.failure import on_root
-from claire_mpi.text import flag
+from claire_mpi.text import flag, is_available
 
 _IMAGES = (*SUFFIXES, ".gz", ".bz2", ".hdr", ".img", ".mha", ".mhd", ".nrrd", ".nhdr")
 
@@ -98,9 +98,10 @@ class Part:
     def completed(self) -> "Part":
         """With a grid at each end: one that is not known is guessed from the other."""
         if self.linear:
-            raise InputError(
-                f"{self.name}: a linear map has no grid; pass {flag('--reference', 'IMAGE')}"
-            )
+            remedy = "give it one with `claire compose --reference IMAGE`"
+            if is_available("--reference"):
+                remedy = f"pass {flag('--reference', 'IMAGE')}"
+            raise InputError(f"{self.name}: a linear map has no grid; {remedy}")
         fixed = self.fixed.or_guessed(self.moving, np.linalg.inv(self.chain.affine))
         return replace(self, fixed=fixed, moving=self.moving.or_guessed(fixed, self.chain.affine))
 

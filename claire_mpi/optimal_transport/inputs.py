@@ -81,7 +81,7 @@ def _checked(grid: Layout, density: Array, name: str) -> Array:
     low, high = grid.min(density), grid.max(density)
     if low < -_ROUNDING * max(high, 0):
         raise InputError(
-            f"{name}: has negative values, down to {low:.4g}, so it is no density;"
+            f"{name}: has negative values, down to {low:.4g}, so it is not a density;"
             " clip or shift them"
         )
     if high == 0:

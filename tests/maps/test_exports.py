@@ -94,3 +94,9 @@ def test_points_in_the_other_frame_get_a_warning(comm, capsys):
     result.apply_points([(-5, -6, 7), (5, 6, 7)])
     result.apply_points([(50, 6, 7)])
     assert not capsys.readouterr().err
+
+
+def test_export_does_not_advise_a_flag_that_it_lacks(claire, tmp_path):
+    sitk.WriteTransform(sitk.AffineTransform(3), str(tmp_path / "a.tfm"))
+    done = claire("export", "a.tfm", "warp", "-o", "w.nii.gz", "-j", 1, status=2, cwd=tmp_path)
+    assert "`claire compose --reference IMAGE`" in done.stderr

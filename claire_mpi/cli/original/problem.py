@@ -23,7 +23,7 @@ from claire_mpi.registration.images.levels import Level
 from claire_mpi.registration.method import Method
 from claire_mpi.registration.model.synthetic import coordinates, paper_problem
 from claire_mpi.registration.resources.plan import Plan
-from claire_mpi.text import read_text
+from claire_mpi.text import read_text, unavailable
 
 # Problems 0 and 4 are the paper's. These move its template by other velocities.
 _VELOCITIES = {
@@ -134,8 +134,9 @@ def _mask(files: Files) -> Array:
 
 def _require_memory(files: Files, settings: Method) -> None:
     plan = Plan(files.geometry, files.geometry, settings)
-    plan.require_memory(
-        files.flags.get("mr") or "the synthetic problem",
-        files.comm.size,
-        available_memory(files.comm),
-    )
+    with unavailable("--preset"):
+        plan.require_memory(
+            files.flags.get("mr") or "the synthetic problem",
+            files.comm.size,
+            available_memory(files.comm),
+        )

@@ -110,7 +110,9 @@ def print_error(files: Files) -> None:
 def resample_files(files: Files) -> None:
     """Node 0 and the periodic box stay where they are, so a stored velocity keeps its values."""
     flags = files.flags
-    names = ["ifile"] * ("ifile" in flags) + [*VELOCITY] * any(v in flags for v in VELOCITY)
+    names = ["ifile"] if "ifile" in flags else []
+    if any(name in flags for name in VELOCITY):
+        names += VELOCITY
     images = {n: files.open(flags.need(n, "what is to be resampled")) for n in names or ["ifile"]}
     fields = {name: files.read(image) for name, image in images.items()}
     source, old = files.grid, files.geometry

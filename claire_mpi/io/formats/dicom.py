@@ -198,7 +198,7 @@ def _frame(directions: tuple[float, ...]) -> Array:
     stated = np.reshape(directions, (2, 3)).T
     axes = nearest_orthogonal(stated)
     if np.linalg.norm(axes - stated, 2) > 0.02:
-        raise Unusable("its rows and columns have no sound directions (ImageOrientationPatient)")
+        raise Unusable("its rows and columns have no valid directions (ImageOrientationPatient)")
     return np.column_stack([axes, np.cross(*axes.T)])
 
 

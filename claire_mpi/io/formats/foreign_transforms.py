@@ -37,7 +37,7 @@ def from_text(
             )
         if _holds_parameters(text, body):
             raise Unusable(
-                "holds AFNI's shifts and angles (-1Dparam_save or -1Dfile), which are no matrix;"
+                "holds AFNI's motion parameters (-1Dparam_save or -1Dfile), not a matrix;"
                 " give the file of -1Dmatrix_save"
             )
         return _from_frames(_matrix(words), _cardinal_frame, fixed, moving)
@@ -49,7 +49,7 @@ def from_text(
     if len(words) in (12, 16) and suffix == ".ras":
         return _matrix(words)
     raise Unusable(
-        "holds a bare matrix, which does not say its frame or direction. End its name in .fsl if it"
+        "holds a bare matrix, which states neither axes nor direction. End its name in .fsl if it"
         " is FSL's, in .1D if AFNI's, or in .ras if it takes fixed to moving RAS millimetres, as"
         " greedy's and NiftyReg's do"
     )

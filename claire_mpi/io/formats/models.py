@@ -144,7 +144,7 @@ def _off(content: bytes) -> Model:
     filled = [row for row, line in enumerate(lines) if line.split(b"#")[0].strip()]
     head = re.fullmatch(rb"((?:ST)?C?)OFF\s*([\d\s]*)", lines[filled[0]].split(b"#")[0].strip())
     if head is None:
-        raise Unusable("is no OFF file of text, in three dimensions and without normals")
+        raise Unusable("is not a text OFF file in three dimensions and without normals")
     if not head[2] and len(filled) < 2:
         raise EOFError
     counts, body = (head[2], filled[1:]) if head[2] else (lines[filled[1]], filled[2:])
@@ -169,7 +169,7 @@ def _ply(content: bytes) -> Model:
     form = re.search(rb"^format (ascii|binary_little|binary_big)", head, re.M)
     element = re.search(rb"^element (\w+) +(\d+)(.*?)(?=^element|end_header)", head, re.M | re.S)
     if not form or not element or element[1] != b"vertex" or b"property list" in element[3]:
-        raise Unusable("is no PLY file that begins with a plain table of vertices")
+        raise Unusable("is not a PLY file that begins with a plain table of vertices")
     order: Any = ">" if b"big" in form[1] else "<"
     count = int(element[2])
     properties = re.findall(r"^property +(\w+) +(\S+)", element[3].decode("latin-1"), re.M)

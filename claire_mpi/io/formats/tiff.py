@@ -293,7 +293,7 @@ class _Slices:
         if _kind(header) != self.like:
             raise Unusable(
                 f"{_name(self.paths[k])} has {_kind(header)[0]} pixels of"
-                f" {header.stored}, unlike {_name(self.paths[0])}, so they are no volume"
+                f" {header.stored}, unlike {_name(self.paths[0])}, so they do not form a volume"
             )
         if (header.slope, header.intercept) != self.scaling:
             names = " and ".join(_name(self.paths[at]) for at in (0, k))

@@ -15,7 +15,7 @@ from claire_mpi.registration.method import Method, resolve
 from claire_mpi.registration.method.options import TRANSFORMS
 from claire_mpi.registration.resources.footprint import LIBRARIES, MB, Footprint
 from claire_mpi.registration.solve.schedule import Stage, ladder
-from claire_mpi.text import counted, flag, sides
+from claire_mpi.text import counted, flag, is_available, sides
 
 VOXELS_PER_RANK = 100_000
 """With fewer, a rank would mostly wait for the others."""
@@ -138,6 +138,9 @@ class Plan:
                 yield f"{counted(count, 'rank')} on the same nodes"
                 break
 
+        if not is_available("--preset"):
+            return
+
         def fits(other: Method) -> bool:
             return Plan(self.fixed, self.moving, other)._at_most().memory(ranks) <= budget
 
@@ -168,11 +171,13 @@ def unknowns(stage: Stage, settings: Method) -> int:
 
 def require_indices(name: str, last: Stage, settings: Method) -> None:
     if not _fits_indices(last, settings):
+        remedies = [indices.WIDER]
+        if is_available("--preset"):
+            remedies += [flag("--solver", "lbfgs"), flag("--preset", "default")]
         raise InputError(
             f"{name}: the solver {settings.solver} would have {unknowns(last, settings):,}"
             " unknowns, more than the 32-bit indices of this PETSc can count on any number of"
-            f" ranks. What would fit: {indices.WIDER}; {flag('--solver', 'lbfgs')};"
-            f" {flag('--preset', 'default')}"
+            f" ranks. What would fit: {'; '.join(remedies)}"
         )
 
 
