@@ -3,6 +3,7 @@
 All is collective. The images are released as soon as the solver has its own copy.
 """
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -31,7 +32,7 @@ from claire_mpi.registration.loading import Loader
 from claire_mpi.registration.method import Method, choose
 from claire_mpi.registration.model.comparison import mismatch
 from claire_mpi.registration.model.velocities import FourierVelocity
-from claire_mpi.registration.quality.check import QualityCheck
+from claire_mpi.registration.quality.check import Quality, QualityCheck
 from claire_mpi.registration.solve.contest import Start, contest, first_state
 from claire_mpi.registration.solve.continuation import Continuation, Record, Restart
 from claire_mpi.registration.solve.conversion import to_transformation, to_velocity
@@ -69,6 +70,16 @@ class Problem:
     """The mismatch of the images as their headers place them."""
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """The map that the solver found, before any fold is repaired."""
+
+    transformation: Transformation
+    intervals: int
+    record: Record
+    quality: Quality
+
+
 class Run:
     """Runs the first alignment, the contest of starts, the solver and the quality check."""
 
@@ -80,17 +91,14 @@ class Run:
         with ExitStack() as stack:
             stop = stack.enter_context(StopRequest(self.comm)) if self.checkpoints else None
             problem, level, check = self._prepare()
-            method, matrix = problem.method, problem.alignment.matrix
-            if method.transform == "deformable":
-                plan = StagePlan.of(problem.alignment, problem.domain, level.grid, method)
-                velocity, record = self._refine(problem, level, plan, stop)
-                own = to_transformation(matrix, velocity, plan.grid, problem.domain, method)
-                intervals = velocity.intervals
+            if problem.method.transform == "deformable":
+                found = self._refine(problem, level, check, stop)
             else:
-                record, intervals = _linear_record(level, method), 0
-                own = Transformation(self.comm, method.dtype, (Matrix(matrix),))
+                linear = (Matrix(problem.alignment.matrix),)
+                own = Transformation(self.comm, problem.method.dtype, linear)
+                found = Outcome(own, 0, _linear_record(level, problem.method), check.examine(own))
         del level
-        return self._finish(problem, own, record, intervals, check)
+        return self._finish(problem, found, check)
 
     def _prepare(self) -> tuple[Problem, Level, QualityCheck]:
         """Load and align the images, choose the method, and only then plan the memory."""
@@ -174,42 +182,57 @@ class Run:
 
     @timed("arithmetic")
     def _refine(
-        self, problem: Problem, level: Level, plan: StagePlan, stop: StopRequest | None
-    ) -> tuple[FourierVelocity, Record]:
+        self, problem: Problem, level: Level, check: QualityCheck, stop: StopRequest | None
+    ) -> Outcome:
+        """Run the stages. Where the check then finds better matches, try those once."""
         method, checkpoints, warm = problem.method, self.checkpoints, self.loader.given.warm
+        plan = StagePlan.of(problem.alignment, problem.domain, level.grid, method)
+        setting = problem.start_box, plan.stages, plan.grid, plan.domain, method
+
+        def watch(restart: Callable[[], Restart]) -> None:
+            if checkpoints is not None and stop is not None:
+                checkpoints.watch(stop, plan, restart)
+
+        def examined(velocity: FourierVelocity, record: Record) -> Outcome:
+            own = to_transformation(problem.alignment.matrix, velocity, *setting[2:])
+            return Outcome(own, velocity.intervals, record, check.examine(own))
+
         state = None if checkpoints is None else checkpoints.state(plan, method)
         if state is None and warm is not None:
             state = Restart(velocity=to_velocity(warm, plan.grid, plan.domain))
-        if state is None:
-            box = problem.start_box
-            state = first_state(problem.start, box, plan.stages, plan.grid, plan.domain, method)
+        state = state or first_state(problem.start, *setting)
         state.record.choices = problem.choices
-        if checkpoints is None or stop is None:
-            return Continuation(level, method, self.progress, state).run()
-        watch = partial(checkpoints.watch, stop, plan)
         velocity, record = Continuation(level, method, self.progress, state, watch).run()
-        checkpoints.solved(plan, Restart(record, velocity, velocity))
-        return velocity, record
+        solved = Restart(record, velocity, velocity)
+        if checkpoints is not None:
+            checkpoints.solved(plan, solved)
+        first = examined(velocity, record)
+        if first.quality.correction is None or not method.searches:
+            return first
+        self.progress.line("  a part of the map is contradicted: trying its better matches")
+        step = first_state(
+            replace(problem.start, searches=True, values=first.quality.correction), *setting
+        )
+        assert step.velocity is not None
+        step.record.work = record.work
+        state = Restart(step.record, velocity.plus(step.velocity))
+        # A run that is stopped now resumes from the end of the first attempt.
+        again = Continuation(level, method, self.progress, state, lambda _: watch(lambda: solved))
+        second = examined(*again.run())
+        return second if second.quality.beats(first.quality) else first
 
-    def _finish(
-        self,
-        problem: Problem,
-        own: Transformation,
-        record: Record,
-        intervals: int,
-        check: QualityCheck,
-    ) -> Solution:
+    def _finish(self, problem: Problem, outcome: Outcome, check: QualityCheck) -> Solution:
         """Repair folds on the fixed grid, check the map, and gather the figures."""
         method, found, given = problem.method, problem.alignment, self.loader.given
+        own, record, quality = outcome.transformation, outcome.record, outcome.quality
         with timed("warping"):
             after = given.initial.chain if given.initial is not None and given.deforms else None
             mended = repair(own, self.loader.fixed, method.det_bound, after)
             warps, determinants = mended.warps, mended.warps.determinants
         ending = dict(record.figures)
-        with timed("checking"):
+        if mended.scale < 1:
             quality = check.examine(mended.transformation)
-            if mended.scale < 1:
-                ending["mismatch"] *= check.mismatch_ratio(mended.transformation, own, method)
+            ending["mismatch"] *= check.mismatch_ratio(mended.transformation, own, method)
         if not method.max_iterations and method.initial in alignment.FITS:
             ending |= {"converged": True, "stop_reason": LINEAR}
         before = max(ending["initial_mismatch"], problem.unaligned_mismatch)
@@ -226,7 +249,7 @@ class Run:
             beta=ending["beta"],
             relative_gradient=ending["relative_gradient"],
             distance=method.distance,
-            time_intervals=intervals,
+            time_intervals=outcome.intervals,
             choices=problem.choices,
             det_min=determinants.low,
             det_max=determinants.high,

@@ -12,12 +12,13 @@ COUNTERS = ("iterations", "gradients", "hessian_products", "coarse_hessian_produ
 
 @dataclass(frozen=True)
 class Evidence:
-    """Mean squared local correlations on the thumbnails, and how much of each image is compared."""
+    """Local correlations on the thumbnails, and how much of each image is compared."""
 
     start_agreement: float
     agreement: float
     smooth_agreement: float
     chance_agreement: float
+    block_agreement: float
     fixed_compared: float
     moving_compared: float
     search_agreement: float | None = None

@@ -13,10 +13,12 @@ from claire_mpi.io.geometry import Geometry
 from claire_mpi.maps.transformation import Transformation
 from claire_mpi.maps.transforms import Flow, Matrix
 from claire_mpi.parallel.grid import Grid
+from claire_mpi.registration import run
 from claire_mpi.registration.images.apertures import apertures
 from claire_mpi.registration.images.volumes import Volume
 from claire_mpi.registration.matching import blocks, voting
-from claire_mpi.registration.solve import fold_repair
+from claire_mpi.registration.quality import support
+from claire_mpi.registration.solve import contest, fold_repair
 
 WIDE = np.indices((128, 128)) - 63.5
 DISC, FAN = np.hypot(*P) < 35, (np.hypot(P[0] + 40, P[1]) < 72) & (abs(P[1]) < 0.6 * (P[0] + 40))
@@ -57,7 +59,7 @@ def test_the_vote_finds_a_matrix_among_three_times_as_many_false_matches():
     centers, ones = 8.0 * np.indices((20, 20)), np.ones((20, 20))
     moves = np.rint(np.tensordot(truth, [*centers, ones], 1))
     moves = np.where(rng.random((20, 20)) < 0.75, rng.integers(-40, 41, moves.shape), moves)
-    found = voting.vote(blocks.Matches(centers, moves, ones, ones / 2, 0 * ones, ones, ones, ones))
+    found = voting.vote(blocks.Matches(centers, moves, ones, ones / 2, *[ones] * 5))
     assert np.abs((found - truth) @ [[0, 160], [0, 160], [1, 1]]).max() < 0.6
 
 
@@ -173,3 +175,17 @@ def test_the_longitudinal_preset_measures_a_small_loss_of_area_in_both_direction
     ratios = [np.squeeze(r.jacobian().dataobj)[radius < 22].mean() for r in (there, back)]
     assert ratios[0] == pytest.approx(1.025**-2, abs=0.006)
     assert ratios[0] * ratios[1] == pytest.approx(1, abs=0.002)
+
+
+@pytest.mark.mpi
+def test_a_contradicted_part_is_tried_again_from_its_better_matches(comm, monkeypatch):
+    start = contest.Start("the first alignment", np.eye(4))
+    monkeypatch.setattr(run, "contest", lambda *arguments: start)
+    truth = P + (P[0] > 6) * np.reshape([0, 7], (2, 1, 1))
+    pair = [image(0.6 + 0.3 * fine(1.3 * points)) for points in (truth, P)]
+    where = (P[0] > 14) & (abs(P) < 26).all(axis=0)
+    options = {"comm": comm, "initial": "none", "distance": "lncc"}
+    assert error(register(*pair, **options), truth, where) < 0.5
+    monkeypatch.setattr(support, "WORTH_A_TRY", 2)
+    once = register(*pair, **options)
+    assert error(once, truth, where) > 3 and not once.summary["trusted"]

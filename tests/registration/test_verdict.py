@@ -11,7 +11,7 @@ from claire_mpi.registration.summary import Evidence, Region, Summary
 from claire_mpi.text import unavailable
 
 MOTION = Motion(5.0, [1, 2, 3], 1.0, [1.1, 1.0, 0.9], False, 0.5, False)
-EVIDENCE = Evidence(0.3, 0.8, 0.4, 0.1, 0.9, 0.9)
+EVIDENCE = Evidence(0.3, 0.8, 0.4, 0.1, 0.3, 0.9, 0.9)
 SOLVE = True, "objective stagnated", 1.0, 0.2, 40, 41, 0, 0, 90, 5e-4, 0.1, "lncc", 1, {}
 GOOD = Summary(*SOLVE, 0.3, 4.0, 0, 1.0, MOTION, EVIDENCE, 0.8, 0.03, None, None, None)
 

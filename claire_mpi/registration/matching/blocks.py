@@ -36,6 +36,8 @@ class Matches:
     moving_texture: Array
     seen: Array
     """The fraction of the block's texture at which the moving image has data."""
+    outline: Array
+    """From 0 to 1: how nearly all edges of the block run one way, in either image."""
 
     @property
     def textured(self) -> Array:
@@ -78,16 +80,16 @@ def match_blocks(level: Level, reach: Array | int) -> Matches:
     )
     centers = lattice * cell + ((cell - 1) / 2 - before).reshape(-1, *[1] * grid.ndim)
     displacements = peaks.displacement.reshape(lattice.shape)
+    seen = seen / np.maximum(texture, 1e-6)
+    outline = np.maximum(_coherence(fixed, texture, cell), _coherence(moving, moving_texture, cell))
     return Matches(
-        centers,
-        displacements,
-        best,
-        rival,
-        central,
-        texture,
-        moving_texture,
-        seen / np.maximum(texture, 1e-6),
+        centers, displacements, best, rival, central, texture, moving_texture, seen, outline
     )
+
+
+def _coherence(features: Array, texture: Array, cell: int) -> Array:
+    means = (_pooled(_cell_means(channel, cell), texture.ndim) for channel in features)
+    return np.asarray(sum(np.abs(mean) for mean in means) / np.maximum(texture, 1e-6))
 
 
 def _cell_means(values: Array, cell: int) -> Array:

@@ -51,6 +51,11 @@ class FourierVelocity(NamedTuple):
         means = np.tensordot(fractions.astype(own.dtype), own, 1)
         return FourierVelocity(self.modes, means.reshape(intervals * ndim, *self.modes.local_shape))
 
+    def plus(self, other: "FourierVelocity") -> "FourierVelocity":
+        """Return the sum, on our own modes and intervals."""
+        added = other.over(self.intervals).on(self.modes)
+        return FourierVelocity(self.modes, self.coefficients + added)
+
     def sampled(self, grid: Grid) -> Array:
         with fourier(grid) as transform:
             return transform.synthesize(self.on(transform.modes))

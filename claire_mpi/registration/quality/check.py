@@ -23,9 +23,12 @@ from claire_mpi.registration.model.comparison import mismatch
 from claire_mpi.registration.quality import support
 from claire_mpi.registration.quality.support import warped
 from claire_mpi.registration.summary import Evidence, Region
+from claire_mpi.timing import timed
 
 SMOOTH, SHIFT = 3.0, 5.0
 """In voxels: the map's smoothing, and the translation that leaves agreement to chance."""
+BETTER = 0.05
+"""The gain in the confirmed fraction, less the contradicted one, that is no accident."""
 WELL = 0.6
 """A given start under which the images agree so well needs no second opinion."""
 
@@ -37,6 +40,12 @@ class Quality:
     contradicted: float
     worst_region: Region | None
     evidence: Evidence
+    correction: Array | None
+    """A change of velocity at the thumbnails' nodes, which leads to better matches."""
+
+    def beats(self, other: "Quality") -> bool:
+        """Return whether this map is clearly better supported than another."""
+        return self.confirmed - self.contradicted > other.confirmed - other.contradicted + BETTER
 
 
 class QualityCheck:
@@ -56,6 +65,7 @@ class QualityCheck:
             found = alignment.find(free, kind, lambda line: None).matrix
             self._second = np.linalg.solve(self._matrix, found), agreement(thumbnails.under(found))
 
+    @timed("checking")
     def examine(self, transformation: Transformation) -> Quality:
         """Return the quality of a map that deforms and then applies the first alignment."""
         return deal(self._spread.comm, self._examine, [self._moves(transformation)])[0]
@@ -74,10 +84,15 @@ class QualityCheck:
     def _examine(self, moves: Array) -> Quality:
         found = support.of_map(self._level, moves, self._geometry)
         region = found.worst_region(self._fixed)
-        evidence = self._evidence(moves)
-        return Quality(found.confidence, found.confirmed, found.contradicted, region, evidence)
+        evidence = self._evidence(moves, found.score)
+        grid = self._level.grid
+        correction = found.correction(grid, self._geometry)
+        if correction is not None:
+            correction = -(correction.T * grid.spacing).T.astype(grid.dtype)
+        fractions = found.confirmed, found.contradicted
+        return Quality(found.confidence, *fractions, region, evidence, correction)
 
-    def _evidence(self, moves: Array) -> Evidence:
+    def _evidence(self, moves: Array, score: float) -> Evidence:
         level, grid, geometry = self._level, self._level.grid, self._geometry
         smooth, full = gaussian(grid, moves, SMOOTH, "edge"), warped(level, moves)
         own = structure(full, full.weight), structure(level, level.moving_weight, 0)
@@ -87,6 +102,7 @@ class QualityCheck:
             "agreement": agreement(full),
             "smooth_agreement": agreement(warped(level, smooth)),
             "chance_agreement": sum(by_chance) / 2,
+            "block_agreement": score,
             "fixed_compared": min(structure(full, full.shared_weight) / own[0], 1.0),
             "moving_compared": min(structure(full, full.shared_weight, 0) / own[1], 1.0),
         }

@@ -11,8 +11,8 @@ FEWEST_CONFIRMED, ODDS = {2: 0.2, 3: 0.42}, 2.5
 """This fraction must be confirmed, and so many times as much as is contradicted."""
 LARGEST_REGION = 0.11
 """A connected contradicted region of this fraction is too large to be one of chance."""
-ALIKE = 0.5
-"""Images whose windows correlate this well under the smoothed map need no confirmed block."""
+ALIKE = 0.35
+"""Blocks that correlate this well on average need not have distinct matches."""
 MOSTLY, HARDLY = 0.45, 0.08
 """The overlap must cover the first fraction of one image, and the second of both."""
 CONVINCING = 0.7
@@ -50,7 +50,7 @@ def _on_the_match(summary: Summary, method: Method) -> Iterator[str]:
         )
     # Smooth shapes have no distinct blocks, and are taken on their correlation.
     fewest = FEWEST_CONFIRMED[len(summary.motion.stretches)]
-    unconfirmed = summary.confirmed < fewest and evidence.smooth_agreement < ALIKE
+    unconfirmed = summary.confirmed < fewest and evidence.block_agreement < ALIKE
     if unconfirmed or summary.contradicted > max(summary.confirmed / ODDS, LARGEST_REGION / 2):
         yield (
             f"only {summary.confirmed:.0%} of the map is confirmed, and"
