@@ -110,7 +110,7 @@ def of_matches(matches: Matches, geometry: Geometry) -> Support:
         for values in (matches.central, matches.texture)
     )
     for against in _unmatched(matches, good, textured), _cut_off(matches, shown, weight, good):
-        vote -= against * (1 + vote)
+        vote = vote - against * (1 + vote)
     first = matches.centers.reshape(geometry.ndim, -1)[:, 0]
     lattice = geometry.regridded(vote.shape, CELL[geometry.ndim], first)
     better = matches.displacements * (matches.distinct & ~matches.in_place) * (shown > 0.5)
