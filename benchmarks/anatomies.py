@@ -3,6 +3,7 @@
 python -m benchmarks.anatomies             the default
 python -m benchmarks.anatomies held-out    the same images, paired otherwise than in tuning
 python -m benchmarks.anatomies ablation    variants of the default
+python -m benchmarks.anatomies stability   the abdomens with a flipped axis, faint noise and 3 ranks
 """
 
 import csv
@@ -11,6 +12,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 import SimpleITK as sitk
 
@@ -76,8 +78,29 @@ def table(name: str, options: dict[str, Any], held_out: bool = False) -> np.ndar
     return np.array([scored(*pair, options) for pair in pairs(name, held_out)])
 
 
+def stability(fixed: Path, moving: Path) -> list[float]:
+    """Return the Dice as it is, with a flipped axis, with noise of 1e-6, and on three ranks."""
+    scores = [scored(fixed, moving, {})[0]]
+    with tempfile.TemporaryDirectory() as folder:
+        for variant in "flipped", "noisy":
+            image = nib.load(fixed)
+            values = image.get_fdata(dtype=np.float32)
+            if variant == "noisy":
+                values += 1e-6 * values.max() * np.random.default_rng(0).normal(size=values.shape)
+            image = nib.Nifti1Image(values, image.affine)
+            labels = nib.load(beside(fixed, "_seg.nii.gz"))
+            for ending, own in (".nii", image), ("_seg.nii.gz", labels):
+                order = [[0, -1 if variant == "flipped" else 1], [1, 1], [2, 1]]
+                own.as_reoriented(order).to_filename(Path(folder, variant + ending))
+            scores.append(scored(Path(folder, f"{variant}.nii"), moving, {})[0])
+    return [*scores, scored(fixed, moving, {"ranks": 3})[0]]
+
+
 if __name__ == "__main__":
-    if sys.argv[1:] == ["ablation"]:
+    if sys.argv[1:] == ["stability"]:
+        for pair in pairs("abdomen"):
+            print(pair[0].name, np.round(stability(*pair), 3), flush=True)
+    elif sys.argv[1:] == ["ablation"]:
         for title, options in VARIANTS.items():
             means = [f"{table(name, options)[:, 0].mean():.3f}" for name in SETS]
             print("|", " | ".join([title, *means]), "|", flush=True)

@@ -9,6 +9,7 @@ spoilt on purpose. Labels or landmarks say whether a result is right.
 import json
 import sys
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,11 +23,13 @@ from scipy.spatial.transform import Rotation
 import claire_mpi
 from benchmarks import anatomies
 from benchmarks.common import data
+from claire_mpi.registration.quality.verdict import ALIKE, FEWEST_CONFIRMED
 
 FLAT = ("brain_slices", "histology", "retina")
 SPOILS = ("stiff", "missing part", "wrong start", "another anatomy", "missing part", "mirror")
 VOXELS, CELLS = 300_000, {2: 200, 3: 64}
 """Larger images are averaged down to this size. Landmark errors are counted in so many cells."""
+THRESHOLDS = list(product((1, 0.75, 1.25), (2.5, 1.5, 4), (0.11, 0.06, 0.08, 0.15, 0.2)))
 
 
 class Scan(NamedTuple):
@@ -124,7 +127,7 @@ def runs() -> Iterator[tuple[dict[str, Any], Scan, Scan, dict[str, Any]]]:
         about = {"set": name, "pair": number, "labels": fixed.labels is not None}
         yield about | {"kind": "as it is"}, fixed, moving, {}
         others = [p for p in listed if p[0] != name and (p[0] in FLAT) == (name in FLAT)]
-        for kind in (SPOILS[(2 * number + n) % len(SPOILS)] for n in (0, 1)):
+        for kind in (SPOILS[(2 * number + n + 3) % len(SPOILS)] for n in (0, 1)):
             stranger = moving
             if kind == "another anatomy":
                 stranger = scan(others[7 * number % len(others)][2])
@@ -134,8 +137,11 @@ def runs() -> Iterator[tuple[dict[str, Any], Scan, Scan, dict[str, Any]]]:
 def measured(fixed: Scan, moving: Scan, options: dict[str, Any]) -> dict[str, Any]:
     result = claire_mpi.register(fixed.image, moving.image, quiet=True, **options)
     confidence, found = result.confidence(), parts(result, fixed, moving)
-    figures = {name: result.summary[name] for name in ("trusted", "verdict", "confirmed")}
-    return figures | {
+    summary = result.summary
+    return {name: summary[name] for name in ("trusted", "verdict", "confirmed", "contradicted")} | {
+        "block_agreement": summary["evidence"]["block_agreement"],
+        "region": (summary["worst_region"] or {"fraction": 0})["fraction"],
+        "checking": summary["time"]["checking"] / summary["seconds"],
         "scores": [float(score) for score, _ in found],
         "confidences": [float(read_at(confidence, points).mean()) for _, points in found],
     }
@@ -166,20 +172,38 @@ def area_under_curve(own: list[dict[str, Any]]) -> str:
     return f"{wins / bad.sum() / (~bad).sum():.2f}"
 
 
+def flags(run: dict[str, Any], fewest: float, odds: float, region: float) -> bool:
+    """Apply the verdict's rules on the confidence with other thresholds."""
+    fewest *= FEWEST_CONFIRMED[2 if run["set"] in FLAT else 3]
+    unconfirmed = run["confirmed"] < fewest and run["block_agreement"] < ALIKE
+    outweighed = run["contradicted"] > max(run["confirmed"] / odds, region / 2)
+    reasons = run["verdict"].split(";") if not run["trusted"] else []
+    others = any("confirmed" not in reason and "not match" not in reason for reason in reasons)
+    return bool(others or unconfirmed or outweighed or run["region"] > region)
+
+
 def table(done: list[dict[str, Any]]) -> None:
+    """Print the verdict as it is, and with its thresholds fitted to the other sets alone."""
     plain = {run["pair"]: run for run in done if run["kind"] == "as it is"}
-    print(
-        "| set | wrong results flagged | right results flagged | neither | area under the curve |"
-    )
-    print("| --- | --- | --- | --- | --- |")
-    for name in [*dict.fromkeys(run["set"] for run in done), "all"]:
-        own = [run for run in done if name in (run["set"], "all")]
-        flags = {
-            kind: [not run["trusted"] for run in own if truth(run, plain[run["pair"]]) == kind]
-            for kind in ("wrong", "right", "neither")
-        }
-        cells = [f"{sum(flagged)} of {len(flagged)}" for flagged in flags.values()]
-        print(f"| {name} | {' | '.join(cells)} | {area_under_curve(own) * (name != 'all')} |")
+    for run in done:
+        run["truth"] = truth(run, plain[run["pair"]])
+    names = [*dict.fromkeys(run["set"] for run in done)]
+    for name in names:
+        others = [run for run in done if run["set"] != name and run["truth"] != "neither"]
+        errors = [sum(flags(r, *t) != (r["truth"] == "wrong") for r in others) for t in THRESHOLDS]
+        for run in (run for run in done if run["set"] == name):
+            run["left out"] = flags(run, *THRESHOLDS[np.argmin(errors)])
+    print("| set | wrong: flagged | left out | right: flagged | left out | area under the curve |")
+    print("| --- | --- | --- | --- | --- | --- |")
+    for name in [*names, "all"]:
+        own, cells = [run for run in done if name in (run["set"], "all")], []
+        for kind in "wrong", "right":
+            some = [run for run in own if run["truth"] == kind]
+            cells.append(f"{sum(not run['trusted'] for run in some)} of {len(some)}")
+            cells.append(str(sum(run["left out"] for run in some)))
+        print(
+            f"| {name} | {' | '.join(cells)} | {'' if name == 'all' else area_under_curve(own)} |"
+        )
 
 
 def main(path: Path) -> None:
