@@ -52,8 +52,8 @@ def open_series(folder: Any, comm: MPI.Comm) -> Part | None:
     name = os.fspath(folder)
     paths = (Path(folder, frame_map_name(time, times)) for time in range(times))
     parts = [Part.of(name, *stored.read_result(path, comm)) for path in paths]
-    doubted = sum(bool(part.warnings) for part in parts)
-    warnings = [f"{name} has {counted(doubted, 'flagged frame')}"] if doubted else []
+    flagged = sum(bool(part.warnings) for part in parts)
+    warnings = [f"{name} has {counted(flagged, 'flagged frame')}"] if flagged else []
     own, reference = parts[0].moving, parts[0].fixed
     assert own.grid is not None
     frames = {

@@ -86,8 +86,10 @@ def batch(
         try:
             entries = register_rows(rows, top, top, world, ranks_each, quiet, how, options)
         except Interrupted as stop:
-            flags = flag("--resume", True) + f" {flag('--overwrite', True)}" * overwrite
-            stop.args = (f"stopped by a signal; {output} is saved: go on with {flags}",)
+            flags = flag("--resume", True)
+            if overwrite:
+                flags += f" {flag('--overwrite', True)}"
+            stop.args = (f"stopped by a signal; {output} is saved: continue with {flags}",)
             raise
         with folder.staging() as stage:
             on_root(world, lambda: write_overview(stage, top, "batch", title, entries))

@@ -40,7 +40,7 @@ def compose(
     """
     comm = communicator(comm)
     if not links:
-        raise InputError("compose needs at least one link")
+        raise InputError("compose needs at least one transform")
     if output is None:
         return _joined(links, reference, comm)
     inputs = [link[-1] if isinstance(link, tuple) and link else link for link in links]
@@ -70,10 +70,12 @@ def _joined(links: tuple[Any, ...], reference: Source | None, comm: MPI.Comm) ->
 
     low, high, folded = Warps(whole.chain, whole.fixed.grid, keep=0).determinants
     warnings = [*whole.warnings, *whole.chain.notices]
-    warnings += [f"the map folds at {counted(folded, 'voxel')}"] * (folded > 0)
+    if folded:
+        warnings.append(f"the map folds at {counted(folded, 'voxel')}")
     for warning in (*notices, *warnings):
         progress.warn(warning)
-    sound = f"Joined {counted(len(parts), 'link')}, and the map has no folds."
+    sound = f"Composed {counted(len(parts), 'transform')}"
+    sound += ", and the map has no folds." if whole.chain.flows or whole.chain.fields else "."
     summary = {
         "links": [part.name for part in parts],
         "det_min": low,

@@ -93,7 +93,7 @@ def plot(path: Path, rows: Sequence[dict[str, Any]]) -> None:
         axes.set_ylabel(title)
         axes.grid(alpha=0.3)
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
-    axes.set_xlabel("frame" + " (red: doubted)" * (not all(row["trusted"] for row in rows)))
+    axes.set_xlabel("frame" if all(row["trusted"] for row in rows) else "frame (red: flagged)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     picture = BytesIO()
     figure.savefig(picture, format="png", dpi=100)

@@ -47,6 +47,11 @@ class Entry:
         return {None: "failed", False: "doubted", True: "trusted"}[self.summary.get("trusted")]
 
     @property
+    def shown_status(self) -> str:
+        """The status in the words of the messages. summary.csv keeps the value "doubted"."""
+        return "flagged" if self.status == "doubted" else self.status
+
+    @property
     def row(self) -> dict[str, Any]:
         """Its row of summary.csv."""
         return {
@@ -78,8 +83,9 @@ def ranked(entries: Sequence[Entry]) -> list[Entry]:
 
 
 def tally(entries: Sequence[Entry]) -> str:
-    statuses = [entry.status for entry in entries]
-    text = ", ".join(f"{statuses.count(name)} {name}" for name in STATUS_STYLES if name in statuses)
+    statuses = [entry.shown_status for entry in entries]
+    names = [name for name in ("failed", "flagged", "trusted") if name in statuses]
+    text = ", ".join(f"{statuses.count(name)} {name}" for name in names)
     outliers = sum(bool(entry.outlier) for entry in entries)
     return f"{text}; {outliers} far from the rest" if outliers else text
 
@@ -134,12 +140,13 @@ def _outliers(rows: list[dict[str, Any]], column: str) -> Iterator[str]:
 def _figures(row: Mapping[str, Any]) -> dict[str, str]:
     """The HTML of a row's figures, by the heading of their column."""
     confirmed, ends = row["confirmed"], [row[key] for key in ("det_min", "det_max")]
+    linear = None in ends or np.isclose(ends[0], ends[1], rtol=1e-3)
     meter = f'{confirmed or 0:.0%}<meter value="{confirmed or 0:.3f}"></meter>'
     return {
         "Confirmed": "" if confirmed is None else meter,
         "Contradicted": "" if row["contradicted"] is None else f"{row['contradicted']:.0%}",
         "Dice": "" if row["dice"] is None else f"{row['dice']:.3f}",
-        "Determinant": "" if None in ends else " to ".join(_plain(end, 2) for end in ends),
+        "Determinant": "" if linear else " to ".join(_plain(end, 2) for end in ends),
     }
 
 
@@ -148,13 +155,14 @@ def _line(entry: Entry, figures: list[str], top: Path) -> str:
     if entry.status != "failed" and os.path.exists(top / report):
         name = f'<a href="./{quote(os.fsencode(report))}">{name}</a>'
     picture = entry.thumbnail and f'<img src="{entry.thumbnail}" alt="" loading="lazy">'
-    # The verdict of a trusted result says the same in every row, and that of a doubted one
+    # The verdict of a trusted result says the same in every row, and that of a flagged one
     # repeats its warnings.
     remarks = [entry.outlier, *entry.summary.get("warnings", [])]
     if entry.status != "trusted" and not remarks[1:]:
         remarks.append(entry.summary["verdict"])
+    status = f"{entry.shown_status}<br>outlier" if entry.outlier else entry.shown_status
     return (
-        f'<tr class="{_style(entry)}"><th>{entry.status}{entry.outlier and "<br>outlier"}</th>'
+        f'<tr class="{_style(entry)}"><th>{status}</th>'
         f"<td>{picture}</td><td>{name}<p>{escape(entry.moving)} → {escape(entry.fixed)}</p>"
         + "".join(f'<p class="remark">{escape(remark)}</p>' for remark in remarks if remark)
         + f"</td>{''.join(f'<td>{figure}</td>' for figure in figures)}</tr>\n"

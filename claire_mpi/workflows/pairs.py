@@ -100,7 +100,7 @@ def unused_settings(rows: list[Row]) -> str:
     """Return a warning if columns name settings that a row cannot have for itself."""
     settings = {*fields_of(Settings), "config"} - {*OWN_OPTIONS}
     unused = ", ".join(sorted(settings & {name for row in rows for name in row.others}))
-    return unused and f"these columns are passed over, though they name settings: {unused}"
+    return unused and f"these columns are ignored, although they name settings: {unused}"
 
 
 def _records(path: str | os.PathLike[str]) -> Iterator[tuple[int, str]]:

@@ -127,9 +127,9 @@ def series(
     for notice in (*image.notices, *(target.notices if target else ())):
         progress.warn(notice)
     noun = "section" if sections else "frame"
-    if doubted := [str(row["frame"]) for row in rows if not row["trusted"]]:
-        listed = ", ".join(doubted[:12] + ["..."] if doubted[12:] else doubted)
-        progress.warn(f"check {counted(len(doubted), noun)} ({listed}); {MOTION} says why")
+    if flagged := [str(row["frame"]) for row in rows if not row["trusted"]]:
+        listed = ", ".join(flagged[:12] + ["..."] if flagged[12:] else flagged)
+        progress.warn(f"check {counted(len(flagged), noun)} ({listed}); {MOTION} says why")
     most = max(row["displacement"] for row in rows)
     progress.line(f"{times} {noun}s moved by up to {most:.3g} mm (see {Path(output) / PAGE})")
     return rows

@@ -32,7 +32,7 @@ from claire_mpi.workflows.stationary import FEWEST_FRAMES, stationary_structure
 BETTER, MARGIN = 1.3, 0.05
 """One similarity is clearly better than another if it exceeds it by this factor and this margin."""
 FAR = 0.05
-"""A doubted frame may not leave its start by more than this fraction of the image's diagonal."""
+"""A flagged frame may not leave its start by more than this fraction of the image's diagonal."""
 SAME_PLACE = 0.01
 """Two alignments are the same within this fraction of the image's size."""
 NOISY, ALL_NOISY = 0.5, 0.7
@@ -180,7 +180,7 @@ class Tracker:
                     neighbour, usual = result, score
             self.frames.save(time, result)
             self.say(
-                group, f"frame {time}: {'aligned' if result.summary['trusted'] else 'doubted'}"
+                group, f"frame {time}: {'aligned' if result.summary['trusted'] else 'flagged'}"
             )
 
     def _best(

@@ -107,7 +107,7 @@ def test_flagged_results_come_first_and_link_to_their_reports(tmp_path, claire):
     nibabel.Nifti1Image(noise, np.eye(4)).to_filename(tmp_path / "noise.nii")
     words = "batch", "pairs.csv", "-o", "out", "--transform", "rigid", "--strict", "-j", 2
     done = claire(*words, cwd=tmp_path, status=3)
-    assert "bad one: Check" in done.stderr and "1 doubted, 1 trusted" in done.stdout
+    assert "bad one: Check" in done.stderr and "1 flagged, 1 trusted" in done.stdout
     page = (tmp_path / "out/report.html").read_text()
     assert page.index('"./bad%20one/report.html"') < page.index('"./good/report.html"')
     assert json.loads((tmp_path / "out/good/summary.json").read_text())["ranks"] == 1
