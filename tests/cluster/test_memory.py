@@ -106,13 +106,15 @@ def test_any_grid_can_be_planned_on_any_ranks(monkeypatch, shape, preset, ranks)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the counts are those of glibc's heap")
-@pytest.mark.parametrize("flags", ["-j 1 --initial none --domain periodic", "-j 2 --preset claire"])
+@pytest.mark.parametrize("flags", ["-j 1 --initial none", "-j 2 --preset claire"])
 def test_the_prediction_is_within_a_quarter_of_the_peak(claire, tmp_path, flags):
-    """On the fixed grid, as a dry run can only guess how far the foreground crops it."""
-    side = 88 if "claire" in flags else 124  # large enough for the arrays to outweigh the libraries
-    pair, out = benchmark.generated_pair(tmp_path, side), tmp_path / "out"
+    """The images are filled with texture, so the dry run's largest figure is the one that holds."""
+    side = 88 if "claire" in flags else 108  # large enough for the arrays to outweigh the libraries
+    x, pair, out = np.arange(side), [tmp_path / "a.npy", tmp_path / "b.npy"], tmp_path / "out"
+    for shift, path in enumerate(pair):
+        np.save(path, np.float32(sum(np.ix_(*(np.sin((x + shift) / k) for k in (3, 4, 5))))))
     words = "register", *pair, "-o", out, "--max-iterations", 2, *flags.split()
-    predicted = int(re.search(r"(\d+) MB per rank", claire(*words, "--dry-run").stdout)[1])
+    predicted = int(re.findall(r"(\d+) MB", claire(*words, "--dry-run").stdout)[-1])
     claire(*words)
     peak = json.loads((out / "summary.json").read_text())["peak_mb_per_rank"]
     assert peak > 200 and predicted == pytest.approx(peak, rel=0.25)

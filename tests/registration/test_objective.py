@@ -46,7 +46,7 @@ def unknown(space, velocity):
 def problem(comm, shape=SIZES[2], matched=False, **options):
     """An objective with two channels and a weight, a point, and two directions."""
     options = {"distance": "ssd", "precision": "double", "time_steps": 8, "beta": 1e-3} | options
-    settings = choices.resolve(interpolation="cubic", domain="periodic", **options)
+    settings = choices.resolve(**{"interpolation": "cubic", "domain": "periodic"} | options)
     grid = Grid(comm, shape, settings.dtype, (7.0, 5.5, 6.0)[: len(shape)])
     moving = 0.5 + 0.25 * smooth(grid, 1, 2)
     fixed = 0.1 + 0.8 * moving + 0.06 * smooth(grid, 2, 2)
@@ -77,6 +77,17 @@ def gradient_error(objective, x, direction, step=1e-4):
         above, below = (objective.evaluate(x + s * d).value for s in (step, -step))
         errors.append(abs((above - below) / (2 * step) - dot(gradient, d)))
     return max(errors) / dot(data, steepest)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_the_gradient_under_the_default_boundary(comm, symmetric):
+    """Points that leave the box find the image's edge there, and not its other side."""
+    options = {"domain": "padded", "distance": "lncc", "symmetric": symmetric}
+    with problem(comm, **options) as (objective, x, a, _):
+        grid, (points, *_) = objective.level.grid, objective.points(x)
+        assert grid.min(points) < -0.5 and objective.comparison.boundary == "edge"
+        assert gradient_error(objective, x, a) < 0.02
 
 
 @pytest.mark.parametrize("name", DISTANCES)
