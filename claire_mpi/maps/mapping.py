@@ -155,7 +155,7 @@ class Map:
         source = self._opened(image, "the image")
         frames = self._frame_maps(source, inverse)
         view = self._from_the_frames() if frames else self
-        place(source, view._spaces[start], f"the {start} image", spacing, "--spacing")
+        place(source, view._spaces[start], f"the {start} image", spacing, flag("--spacing"))
         here, header = view._output_grid(end, reference, output_spacing)
         kind = "scalars" if labels else kind_of(source, components)
         reorient = reorientation(kind, source, here)

@@ -87,7 +87,7 @@ def closing_lines(summary: Mapping[str, Any]) -> list[str]:
         f"  alignment    rotation {motion['turn_degrees']:.1f} degrees,"
         f" translation {distance:.3g} mm, scale {motion['scale']:.2f}",
     ]
-    if summary["iterations"]:
+    if summary["time_intervals"]:
         lines.append(f"  determinant  {summary['det_min']:.3g} to {summary['det_max']:.3g}")
     lines.append(
         f"  time         {summary['seconds']:.1f} s on {counted(summary['ranks'], 'rank')},"

@@ -121,7 +121,7 @@ def _flags(options: Mapping[str, Any]) -> Iterator[str]:
 def _cards(summary: Summary, deforms: bool) -> str:
     cards, ranks = {}, summary.get("ranks")
     if summary.get("confirmed") is not None:
-        title = f"of the map is confirmed, and {summary['contradicted']:.0%} contradicted"
+        title = f"of the image is confirmed, and {summary['contradicted']:.0%} contradicted"
         cards[title] = f"{summary['confirmed']:.0%}"
     if deforms:
         ends = (_text(summary.get(name), 3) for name in ("det_min", "det_max"))

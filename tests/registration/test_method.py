@@ -46,7 +46,7 @@ def test_the_distance_suits_the_pair(measured, distance):
 )
 def test_no_measurement_tips_the_distance(name, ends):
     others = {"linear_residual": 0.5, "curve_residual": 0.5 if name == "motion" else 0.41}
-    methods = [chosen(2, **others | {name: value}) for value in np.linspace(*ends, 400)]
+    methods = [chosen(2, **others | {name: value}) for value in np.linspace(*ends, 800)]
     weights = np.array([[m.distance_weights.get(t, 0) for t in ("lncc", "mi")] for m in methods])
     assert np.ptp(weights, axis=0).max() > 0.9 and abs(np.diff(weights, axis=0)).max() < 0.1
 

@@ -24,7 +24,7 @@ def test_a_good_result_has_no_warning():
     ("changes", "words"),
     [
         ({"evidence": replace(EVIDENCE, moving_compared=0.05)}, "5% of the moving one"),
-        ({"confirmed": 0.1}, "only 10% of the map is confirmed"),
+        ({"confirmed": 0.1}, "only 10% of the image is confirmed"),
         ({"confirmed": 0.5, "contradicted": 0.3}, "30% is contradicted"),
         (
             {"worst_region": Region(0.21, [0, 0, 0], "at the top")},

@@ -147,7 +147,7 @@ def test_the_page_is_self_contained_and_text_stays_text(tmp_path, planes):
     assert [tag for tag, _ in page.tags].count("script") == 1
     assert not any({"src", "href"} & {*attributes} for _, attributes in page.tags)
     assert page.text.count(HOSTILE.replace("\udcff", "\\udcff")) >= 5
-    assert page.text[page.text.index("of the map is confirmed, and 2% contradicted") - 1] == "74%"
+    assert page.text[page.text.index("of the image is confirmed, and 2% contradicted") - 1] == "74%"
     assert "This result has no confidence map." in page.text
     for name in "fixed", "before", "aligned", "warped", "change":
         assert len(page.images(name)) == 3

@@ -123,7 +123,7 @@ def _distance(pair: PairStatistics, ndim: int) -> dict[str, Any]:
     """Blend local correlation, mutual information and self-similarity."""
     unlike = max(_unlike_contrasts(pair), _misled(pair))
     # Intensities reach further than a window does.
-    far = _ramp(pair.motion, FAR, 1.0) * _ramp(pair.samples, FEWEST_SAMPLES, FEWEST_SAMPLES / 3)
+    far = _ramp(pair.motion, FAR, 0.5) * _ramp(pair.samples, FEWEST_SAMPLES, FEWEST_SAMPLES / 3)
     if ndim == 3:  # Across a volume, a coil's shading soon loosens their relation too much.
         far *= _ramp(TIGHT, pair.linear_residual, 0.03)
     parts = {"lncc": (1 - unlike) * (1 - far), "lncc+mi": (1 - unlike) * far, "mind+mi": unlike}

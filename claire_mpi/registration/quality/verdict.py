@@ -31,7 +31,7 @@ def warnings(summary: Summary, method: Method) -> list[str]:
 def verdict(summary: Summary, reasons: list[str]) -> str:
     if reasons:
         return "Check this result: " + "; ".join(reason.split(";")[0] for reason in reasons) + "."
-    if summary.iterations:
+    if summary.time_intervals:
         return "The images agree, and the map has no folds."
     return "The images agree."
 
@@ -53,7 +53,7 @@ def _on_the_match(summary: Summary, method: Method) -> Iterator[str]:
     unconfirmed = summary.confirmed < fewest and evidence.block_agreement < ALIKE
     if unconfirmed or summary.contradicted > max(summary.confirmed / ODDS, LARGEST_REGION / 2):
         yield (
-            f"only {summary.confirmed:.0%} of the map is confirmed, and"
+            f"only {summary.confirmed:.0%} of the image is confirmed, and"
             f" {summary.contradicted:.0%} is contradicted; check that the images show the same"
             f" thing{_or_landmarks()}"
         )
