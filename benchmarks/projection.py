@@ -12,21 +12,23 @@ from types import SimpleNamespace
 import numpy as np
 
 STEPS, REAL = 4, 4
+GHOST, NEAR = 4, 2
+"""The ghost layers, and how many of them serve the departure points near a block."""
 SAMPLED_RANKS, SAMPLED_NODES = 32, 20_000
 
-# For each operation: forward and backward FFTs; fields that get 3 and 4 ghost layers; plans for
-# departure points; and fields that are interpolated there.
-STATE = np.array([0, 3, 3, STEPS + 1, 2, 3 + STEPS])
-ADJOINT_PATHS = np.array([0, 0, 4, 3, 2, 4])
-GRADIENT = np.array([3, 0, 0, STEPS + 1, 0, STEPS])
-PRODUCT = np.array([3, 3, 0, 2 * STEPS + 1, 0, 2 * STEPS])
-SMOOTHING = np.array([2, 2, 0, 0, 0, 0])
+# For each operation: forward and backward FFTs; fields that get ghost layers; plans for departure
+# points; and fields that are interpolated there.
+STATE = np.array([0, 3, 4 + STEPS, 2, 3 + STEPS])
+ADJOINT_PATHS = np.array([0, 0, 7, 2, 4])
+GRADIENT = np.array([3, 0, STEPS + 1, 0, STEPS])
+PRODUCT = np.array([3, 3, 2 * STEPS + 1, 0, 2 * STEPS])
+SMOOTHING = np.array([2, 2, 0, 0, 0])
 
 
 def operations(run):
     """The counts on the fine and on the coarse grid, for the iterations that a run took."""
     linearised, iterations = STATE + ADJOINT_PATHS, run["iterations"]
-    first = np.array([0, 0, 0, 0, 1, 1])  # At v = 0 no point leaves its rank.
+    first = np.array([0, 0, 0, 1, 1])  # At v = 0 no point leaves its rank.
     fine = (run["gradients"] - first) * (linearised + GRADIENT) + SMOOTHING
     later = 1 - first / iterations
     coarse = iterations * linearised + run["coarse_hessian_products"] * PRODUCT
@@ -34,13 +36,15 @@ def operations(run):
 
 
 def crossing(grid):
-    """The share of a block's nodes that depart from another under v*, and from how many others."""
+    """The fraction of a block's nodes that depart from beyond its ghost layers, and the peers."""
     rng, n = np.random.default_rng(0), grid.shape[0]
     nodes = np.array([rng.integers(part.start, part.stop, SAMPLED_NODES) for part in grid.slices])
     x1, x2, x3 = nodes * tau / n
     velocity = np.sin([x3, x1, x2]) * np.sin([2 * x2, 2 * x3, 2 * x1]) / 2
-    owners = grid.owners(np.floor(nodes - velocity * n / tau / STEPS).astype(int) % n)
-    foreign = owners[owners != grid.comm.rank]
+    cells = np.floor(nodes - velocity * n / tau / STEPS).astype(int)
+    starts, counts = (np.reshape(values, (3, 1)) for values in (grid.start, grid.local_shape))
+    beyond = ((cells - starts + NEAR) % n >= counts + 2 * NEAR).any(axis=0)
+    foreign = grid.owners(cells[:, beyond] % n)
     return len(foreign) / SAMPLED_NODES, len(np.unique(foreign))
 
 
@@ -67,13 +71,12 @@ def _load_of(comm, run, size):
         total[f"{use} messages"] += times * len(parcels)
 
     for n, counts in zip((size, (size + 1) // 2), operations(run), strict=True):
-        forward, backward, narrow, wide, plans, fields = counts.tolist()
+        forward, backward, pads, plans, fields = counts.tolist()
         grid = Grid(comm, (n, n, n))
         if grid.place is None:
             continue
-        for width, pads in (3, narrow), (4, wide):
-            padding = Exchange(grid, grid, [partial(_wrapped, n)] * 3, width)
-            send("ghost", pads, padding.parcels(), REAL)
+        padding = Exchange(grid, grid, [partial(_wrapped, n)] * 3, GHOST)
+        send("ghost", pads, padding.parcels(), REAL)
 
         spectrum, modes = spectrum_layout(grid), Modes(grid)
         for parts in grid.mesh:
@@ -90,8 +93,8 @@ def _load_of(comm, run, size):
         total["points messages"] += peers * (2 * plans + fields)
         total["points routed"] += voxels * share * (plans + fields / 4)
         total["reduction steps"] += plans * log2(comm.size)
-        total["voxels"] += (narrow + wide) * voxels
-        total["padded voxels"] += (narrow + wide) * prod(side + 8 for side in grid.local_shape)
+        total["voxels"] += pads * voxels
+        total["padded voxels"] += pads * prod(side + 2 * GHOST for side in grid.local_shape)
     return total
 
 

@@ -202,7 +202,9 @@ def project(args):
     print("The model over the measurement:")
     for run in (run for run in runs if run["ranks"] > 1):
         load = projection.load(run, run["size"], run["ranks"])
-        ratios = {f"{use} bytes": load[f"{use} bytes"] / run["bytes"][use] for use in PURPOSES}
+        ratios = {
+            f"{use} bytes": (load[f"{use} bytes"] + 1) / (run["bytes"][use] + 1) for use in PURPOSES
+        }
         ratios["messages"] = load["messages"] / sum(run["messages"].values())
         ratios["memory"] = megabytes(run["size"], run["ranks"]) / run["peak_mb_per_rank"]
         figures = ", ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items())
