@@ -177,7 +177,6 @@ class Run:
         if not method.needs_statistics:
             return {"distance": method.distance}
         statistics = measure(thumbnails, start, method, shapes)
-
         return choose(method, statistics, thumbnails.domain.geometry.ndim)
 
     @timed("arithmetic")

@@ -63,6 +63,13 @@ def test_an_old_checkpoint_resumes(comm, shared_tmp, version, name, options, pix
     assert np.linalg.norm(found - unbroken, axis=1).mean() / 3 < pixels
 
 
+def test_a_stored_confidence_opens_and_an_older_result_says_that_it_has_none(comm):
+    values = np.asarray(claire_mpi.load(STORED / "confidence-1", comm=comm).confidence().dataobj)
+    assert values.shape == (56, 62) and values.mean() == pytest.approx(0.9406, abs=1e-3)
+    with pytest.raises(claire_mpi.InputError, match="has no confidence map"):
+        claire_mpi.load(STORED / "version-2", comm=comm).confidence()
+
+
 def test_an_old_transport_is_read_as_the_manual_says(comm, tmp_path):
     i, j = np.indices((12, 10))
     source, target = (0.1 + np.exp(-((i - at) ** 2 + (j - 4.5) ** 2) / 6) for at in (4, 7))

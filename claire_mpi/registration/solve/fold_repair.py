@@ -105,7 +105,7 @@ def _relaxed(transforms: Iterable[Transform], trouble: Volume, scale: float) -> 
                 visited += grid.interior(padded)
             trouble = Volume(grid, transform.geometry, np.ascontiguousarray(grid.interior(padded)))
             back, threshold = np.eye(4), 0.1
-            share = gaussian(grid, (visited > 0.3).astype(grid.dtype), 0.8)
+            weight = gaussian(grid, (visited > 0.3).astype(grid.dtype), 0.8)
             change = gaussian(grid, velocity, 0.7) - velocity
-            transform = replace(transform, velocity=(velocity + share * change) * scale)
+            transform = replace(transform, velocity=(velocity + weight * change) * scale)
         yield transform
