@@ -90,9 +90,10 @@ class Loader:
         )
         if "apertures" in self.method.adapt and self.method.rescale:
             views = apertures([fixed.channels[0], moving.channels[0]])
-            if views is not None:
-                fixed = fixed.within(views[0], self.method.clip)
-                moving = moving.within(views[1], self.method.clip)
+            fixed, moving = (
+                side if view is None else side.within(view, self.method.clip)
+                for side, view in zip((fixed, moving), views, strict=True)
+            )
         pair = guided(Pair(fixed, moving, self.method), self.files, self.landmarks)
         return self.given.pulled(pair)
 

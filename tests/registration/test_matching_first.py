@@ -46,7 +46,8 @@ def test_only_an_instruments_outline_is_an_aperture(comm):
 
     tissue, lobes = 0.7 + 0.2 * texture(P), 33 + 3 * np.cos(5 * np.arctan2(*P))
     stripped = [(np.hypot(*points) < lobes) * tissue for points in (P, P + 1)]
-    assert found(*stripped) is None and found(1.0 * DISC, 1.0 * DISC) is None
+    assert found(*stripped) == found(1.0 * DISC, 1.0 * DISC) == [None, None]
+    assert [view is None for view in found(tissue, DISC * tissue)] == [True, False]
     views = found(
         noisy(DISC * tissue, 0.003, 0), noisy((np.hypot(*(P + 1)) < 34) * tissue, 0.003, 1)
     )

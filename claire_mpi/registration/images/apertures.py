@@ -24,23 +24,28 @@ RIM = 0.012
 """The fraction of a round aperture's width over which its edge is blurred."""
 
 
-def apertures(volumes: Sequence[Volume]) -> list[Volume] | None:
-    """Return a mask of the field of view for both images, or None if they show no apertures.
+def apertures(volumes: Sequence[Volume]) -> list[Volume | None]:
+    """Return for each of two images a mask of its field of view, or None if it has no aperture.
 
-    An outline is an aperture if it is the same in both images, or if both are convex and wide.
-    The outline of a brain whose skull was removed is neither.
+    An outline is an aperture if it is the same in both images, or if it is convex and wide. The
+    outline of a brain whose skull was removed is neither. Unless both images have a convex one,
+    its surroundings must be exactly constant.
     """
     lattices = [_lattice(volume) for volume in volumes]
     contrasts = [np.abs(values - np.median(_corners(values))) for values in lattices]
-    if any(np.median(_corners(contrast)) > BLACK / 4 for contrast in contrasts):
+    views = _still(contrasts) or [_round(contrast, BLACK) for contrast in contrasts]
+    if any(view is None for view in views):
+        views = [_round(contrast, 0.0) for contrast in contrasts]
+    # The outline of a blank shape is all that there is to match.
+    return [
+        None if view is None or values[view].std() < 0.01 else _mask(volume, view)
+        for volume, values, view in zip(volumes, lattices, views, strict=True)
+    ]
+
+
+def _still(contrasts: Sequence[Array]) -> list[Array | None] | None:
+    if any(np.median(_corners(contrast)) for contrast in contrasts):
         return None
-    views = _still(contrasts) or _round(contrasts)
-    if views is None or any(v[view].std() < 0.01 for v, view in zip(lattices, views, strict=True)):
-        return None  # The outline of a blank shape is all that there is to match.
-    return list(map(_mask, volumes, views))
-
-
-def _still(contrasts: Sequence[Array]) -> list[Array] | None:
     one, two = (contrast == 0 for contrast in contrasts)
     both = np.count_nonzero(one & two) if one.shape == two.shape else 0
     if not 0.02 * one.size < both < 0.7 * one.size or np.count_nonzero(one != two) > 0.2 * both:
@@ -55,25 +60,31 @@ def _still(contrasts: Sequence[Array]) -> list[Array] | None:
     return [view, view] if view.any() else None
 
 
-def _round(contrasts: Sequence[Array]) -> list[Array] | None:
-    if not all(WIDE < np.mean(contrast > BLACK) < 0.97 for contrast in contrasts):
+def _round(contrast: Array, black: float) -> Array | None:
+    """Return what lies within a wide and convex outline, if the image has one."""
+    dark_corners = np.median(_corners(contrast)) <= black / 4
+    if not (dark_corners and WIDE < np.mean(contrast > black) < 0.97 and min(contrast.shape) >= 4):
         return None
     from scipy import ndimage, spatial
 
-    views = []
-    for contrast in contrasts:
-        parts, _ = ndimage.label(ndimage.binary_fill_holes(contrast > BLACK))
-        view = parts == 1 + np.bincount(parts.ravel())[1:].argmax()
-        outline = view & ~ndimage.binary_erosion(view)
-        if min(view.shape) < 4 or not WIDE < view.mean() < 0.97:
-            return None
-        # The hull of the nodes' centres lacks the outer half of the outline's voxels.
-        hull = spatial.ConvexHull(np.argwhere(outline), qhull_options="QJ").volume
-        if view.sum() - outline.sum() / 2 < ROUND * hull:
-            return None
-        rim = 1 + ceil(RIM * view.sum() ** (1 / view.ndim))
-        views.append(ndimage.binary_erosion(view, iterations=rim, border_value=1))
-    return views if all(view.any() for view in views) else None
+    parts, _ = ndimage.label(ndimage.binary_fill_holes(contrast > black))
+    view = parts == 1 + np.bincount(parts.ravel())[1:].argmax()
+    if not WIDE < view.mean() < 0.97:
+        return None
+    outline = view & ~ndimage.binary_erosion(view)
+    hull = spatial.ConvexHull(np.argwhere(outline), qhull_options="QJ")
+    if black:  # The hull of the nodes' centres lacks the outer half of the outline's voxels.
+        convex = view.sum() - outline.sum() / 2 >= ROUND * hull.volume
+    else:  # An outline that a program drew leaves no node of the surroundings within its hull.
+        beside = np.argwhere(ndimage.binary_dilation(view) & ~view)
+        beside = beside[:: len(beside) // 1000 + 1]
+        heights = beside @ hull.equations[:, :-1].T + hull.equations[:, -1]
+        convex = np.mean(heights.max(axis=1) < -1e-3) < 1 - ROUND
+    if not convex:
+        return None
+    rim = 1 + ceil(RIM * view.sum() ** (1 / view.ndim)) if black else 1
+    view = ndimage.binary_erosion(view, iterations=rim, border_value=1)
+    return np.asarray(view) if view.any() else None
 
 
 def _corners(values: Array) -> Array:
