@@ -28,7 +28,6 @@ def test_each_preset_is_a_whole_table(name):
     [
         ({}, "lncc"),
         ({"motion": 9.0}, "lncc+mi"),
-        ({"motion": 9.0, "linear_residual": 0.4, "curve_residual": 0.39}, "lncc"),
         ({"motion": 9.0, "samples": 500}, "lncc"),
         ({"linear_residual": 0.6, "curve_residual": 0.2}, "mind+mi"),
         ({"descent_ratio": 1.2}, "mind+mi"),

@@ -30,8 +30,6 @@ EVEN_NOISE = 0.55
 """After this Gaussian, in voxels, noise is about as strong between the nodes as on them."""
 MOST_PENALTY = 30.0
 """The largest factor by which noise raises β."""
-TIGHT = 0.18
-"""The fraction of the variance that a line leaves between images of shared intensities."""
 FEWEST_SAMPLES = 3000
 """A joint histogram of fewer voxels is too rough to steer by."""
 
@@ -113,19 +111,17 @@ def choose(method: Method, pair: PairStatistics, ndim: int) -> dict[str, Any]:
             if method.continuation == ("grid", "beta") and "continuation" not in method.given:
                 chosen["continuation"] = ("beta", "scale")
     elif method.distance == "auto":
-        chosen |= _distance(pair, ndim) if method.rescale else {"distance": "lncc"}
+        chosen |= _distance(pair) if method.rescale else {"distance": "lncc"}
     if "noise" in method.adapt and not pair.shapes:
         chosen |= _for_noise(method, pair, ndim)
     return chosen
 
 
-def _distance(pair: PairStatistics, ndim: int) -> dict[str, Any]:
+def _distance(pair: PairStatistics) -> dict[str, Any]:
     """Blend local correlation, mutual information and self-similarity."""
     unlike = max(_unlike_contrasts(pair), _misled(pair))
     # Intensities reach further than a window does.
     far = _ramp(pair.motion, FAR, 0.5) * _ramp(pair.samples, FEWEST_SAMPLES, FEWEST_SAMPLES / 3)
-    if ndim == 3:  # Across a volume, a coil's shading soon loosens their relation too much.
-        far *= _ramp(TIGHT, pair.linear_residual, 0.03)
     parts = {"lncc": (1 - unlike) * (1 - far), "lncc+mi": (1 - unlike) * far, "mind+mi": unlike}
     name = max(parts, key=parts.__getitem__)
     if parts[name] == 1:
