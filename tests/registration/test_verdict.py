@@ -44,6 +44,7 @@ def test_each_fault_has_its_warning_and_a_remedy(changes, words):
     summary = replace(GOOD, **changes)
     (warning,) = warnings(summary, resolve())
     assert words in warning.split(";")[0] and len(warning.split(";")) == 2
+    assert "{" not in warning
     assert verdict(summary, [warning]).startswith("Check") and words in verdict(summary, [warning])
     with unavailable("--landmarks", "--initial"):
         (warning,) = warnings(summary, resolve())

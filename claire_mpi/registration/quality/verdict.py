@@ -102,7 +102,7 @@ def _on_the_start(summary: Summary, method: Method) -> Iterator[str]:
     if motion.turn_degrees > 75 and (weak or flipped):
         yield (
             f"the initial alignment rotates by {motion.turn_degrees:.0f} degrees; check the"
-            " headers' orientations, as a mirror image would go unnoticed{_or_landmarks()}"
+            f" headers' orientations, as a mirror image would go unnoticed{_or_landmarks()}"
         )
     low, high = (0.65, 1.55) if weak else (0.45, 2.2)
     if not low < least <= most < min(high, 1.7 * least):
