@@ -61,7 +61,7 @@ def test_noise_and_lack_of_support_raise_the_penalty_unless_it_is_given():
 def test_a_longitudinal_run_is_regularised_by_the_noise_however_far_the_head_moved():
     how = {"options": {"preset": "longitudinal"}, "noise": 0.04**2}
     still, moved = (chosen(**how, motion=motion) for motion in (0.3, 9.0))
-    assert still == moved and still.beta == pytest.approx(4.5 * 3e-4) and still.smoothing == 1
+    assert still == moved and still.beta == pytest.approx(4.5 * 2e-4) and still.smoothing == 1
 
 
 def test_the_paper_takes_nothing_from_the_images():

@@ -66,7 +66,7 @@ _LONGITUDINAL = {
     "adapt": ("apertures", "blur", "shading", "noise", "slices"),
     # First-order penalties understate a change of volume; this one lets a uniform change go free.
     "regularizer": "h2",
-    "beta": 3e-4,
+    "beta": 2e-4,
     "velocity_spacing": 4.0,
     "tolerance": 2e-3,
     "objective_tolerance": 2e-4,
