@@ -18,10 +18,10 @@ from benchmarks import common
 
 PRESETS, PEERS = ("fast", "default", "accurate"), ("greedy", "demons", "ants")
 BARE = ("--initial", "none", "--no-report")
-FLAGS = {preset: ("--preset", preset, *BARE) for preset in PRESETS} | {
-    "whole": (),
-    "one-rank": (*BARE, "-j", "1"),
-    "gauss-newton": (*BARE, "--solver", "gauss-newton"),
+FLAGS = {preset: ("--preset", preset) for preset in PRESETS} | {
+    "bare": BARE,
+    "one-rank": ("-j", "1"),
+    "gauss-newton": ("--solver", "gauss-newton"),
 }
 LABELS = {"greedy": "greedy", "demons": "Demons", "ants": "ANTs SyN"}
 
@@ -118,7 +118,7 @@ if __name__ == "__main__":
         nargs="+",
         choices=(*FLAGS, *PEERS),
         default=[*PRESETS, "greedy"],
-        help='"whole" (affine stage and report), "one-rank" and "gauss-newton" vary the default',
+        help='"bare" (no affine stage, no report), "one-rank" and "gauss-newton" vary the default',
     )
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()

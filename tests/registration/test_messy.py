@@ -132,7 +132,7 @@ def test_a_disc_becomes_a_c_over_several_intervals(noise):
     result = solve(noisy(c, noise, 1), noisy(disc, noise, 2))
     warped = ndimage.map_coordinates(1.0 * disc, mapped(result) + (SIDE - 1) / 2, order=1) > 0.5
     assert 2 * (warped & c).sum() / (warped.sum() + c.sum()) > 0.99
-    assert result.summary["time_intervals"] > 1 and not result.summary["folded_voxels"]
+    assert result.summary["time_intervals"] > 1 and result.summary["trusted"]
 
 
 @pytest.mark.parametrize("scales", [(1.08, 1.08), (1.15, 0.92)])

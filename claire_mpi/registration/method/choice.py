@@ -50,6 +50,8 @@ class Method(Settings):
 
     blend: Mapping[str, float] | None = None
     """The weight of each distance, if the pair lies between two of the named choices."""
+    shapes: bool = False
+    """Whether the images were found to be black-and-white shapes."""
     given: frozenset[str] = frozenset()
     """The options that the user set."""
 
@@ -104,12 +106,15 @@ def choose(method: Method, pair: PairStatistics, ndim: int) -> dict[str, Any]:
     """
     chosen: dict[str, Any] = {"distance": method.distance}
     if pair.shapes and method.distance == "auto":
-        chosen |= {"distance": "ssd", "time_steps": max(method.time_steps, SHAPE_STEPS)}
+        chosen |= {"distance": "ssd", "shapes": True}
+        chosen["time_steps"] = max(method.time_steps, SHAPE_STEPS)
         if pair.linear_residual > UNLIKE_SHAPES:
             chosen["time_intervals"] = method.time_intervals or SHAPE_INTERVALS
             # Where the map stretches, a sharp outline falls between the nodes and no longer pulls.
             if method.continuation == ("grid", "beta") and "continuation" not in method.given:
                 chosen["continuation"] = ("beta", "scale")
+            if "objective_tolerance" not in method.given:  # A long way is gone in small steps.
+                chosen["objective_tolerance"] = method.objective_tolerance / 10
     elif method.distance == "auto":
         chosen |= _distance(pair) if method.rescale else {"distance": "lncc"}
     if "noise" in method.adapt and not pair.shapes:

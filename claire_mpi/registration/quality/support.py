@@ -95,10 +95,11 @@ def of_map(level: Level, moves: Array, geometry: Geometry) -> Support:
     """Judge a displacement, in voxels of the level, which `geometry` puts in the fixed world."""
     grid = level.grid
     smooth = gaussian(grid, moves, SMOOTH[grid.ndim], "edge")
-    return of_matches(match_blocks(warped(level, smooth), REACH[grid.ndim]), geometry)
+    matches = match_blocks(warped(level, smooth), REACH[grid.ndim])
+    return of_matches(matches, geometry, deforms=bool(np.abs(moves).max() > 0.01))
 
 
-def of_matches(matches: Matches, geometry: Geometry) -> Support:
+def of_matches(matches: Matches, geometry: Geometry, deforms: bool) -> Support:
     """Weigh the scores of the blocks, which lie on a grid of that geometry."""
     counts = _ramp(matches.texture, *TEXTURE) * _ramp(matches.seen, 0.5, 0.9)
     weight = matches.texture * counts / max((matches.texture * counts).sum(), 1e-12)
@@ -109,8 +110,9 @@ def of_matches(matches: Matches, geometry: Geometry) -> Support:
         float(np.quantile(values[confirmed], 0.75)) if confirmed.any() else 1e-3
         for values in (matches.central, matches.texture)
     )
-    for against in _unmatched(matches, good, textured), _cut_off(matches, shown, weight, good):
-        vote = vote - against * (1 + vote)
+    if deforms:  # A deformation can scramble the true match, so that no rival shows.
+        vote = vote - _unmatched(matches, good, textured) * (1 + vote)
+        vote = vote - _cut_off(matches, shown, weight, good) * (1 + vote)
     first = matches.centers.reshape(geometry.ndim, -1)[:, 0]
     lattice = geometry.regridded(vote.shape, CELL[geometry.ndim], first)
     better = matches.displacements * (matches.distinct & ~matches.in_place) * (shown > 0.5)

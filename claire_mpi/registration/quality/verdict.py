@@ -8,11 +8,16 @@ from claire_mpi.registration.summary import Summary
 from claire_mpi.text import flag, is_available
 
 FEWEST_CONFIRMED, ODDS = {2: 0.2, 3: 0.42}, 2.5
-"""This fraction must be confirmed, and so many times as much as is contradicted."""
+"""This fraction must be confirmed, and so many times as much as is contradicted.
+
+A deformed volume confirms more by chance than a 2D image does, or any image under a linear map.
+"""
 LARGEST_REGION = 0.11
 """A connected contradicted region of this fraction is too large to be one of chance."""
 ALIKE = 0.35
 """Blocks that correlate this well on average need not have distinct matches."""
+SHAPES_MEET = 0.03
+"""Black-and-white shapes match once this fraction of their mismatch is left."""
 MOSTLY, HARDLY = 0.45, 0.08
 """The overlap must cover the first fraction of one image, and the second of both."""
 CONVINCING = 0.7
@@ -49,9 +54,11 @@ def _on_the_match(summary: Summary, method: Method) -> Iterator[str]:
             f" compared; check their positions and masks{_or_landmarks()}"
         )
     # Smooth shapes have no distinct blocks, and are taken on their correlation.
-    fewest = FEWEST_CONFIRMED[len(summary.motion.stretches)]
+    fewest = FEWEST_CONFIRMED[len(summary.motion.stretches) if summary.time_intervals else 2]
     unconfirmed = summary.confirmed < fewest and evidence.block_agreement < ALIKE
-    if unconfirmed or summary.contradicted > max(summary.confirmed / ODDS, LARGEST_REGION / 2):
+    if method.shapes and summary.relative_mismatch < SHAPES_MEET:
+        pass  # Within a blank shape, any map that matches the outline is as good as another.
+    elif unconfirmed or summary.contradicted > max(summary.confirmed / ODDS, LARGEST_REGION / 2):
         yield (
             f"only {summary.confirmed:.0%} of the image is confirmed, and"
             f" {summary.contradicted:.0%} is contradicted; check that the images show the same"
