@@ -72,6 +72,8 @@ def _round(contrast: Array, black: float) -> Array | None:
     if not WIDE < view.mean() < 0.97:
         return None
     outline = view & ~ndimage.binary_erosion(view)
+    if np.mean(contrast[outline] > BLACK) < 0.1:
+        return None  # The subject fades out there, whereas an aperture cuts through it.
     hull = spatial.ConvexHull(np.argwhere(outline), qhull_options="QJ")
     if black:  # The hull of the nodes' centres lacks the outer half of the outline's voxels.
         convex = view.sum() - outline.sum() / 2 >= ROUND * hull.volume
